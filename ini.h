@@ -23,7 +23,7 @@
 
 /* ---- Characters ----------------------------------------------------------------------------- */
 
-enum { INI_CTRL_Z = 0x1a, INI_BOM = 0xfeff, INI_INVALID = 0x110000 };
+enum { INI_CTRL_Z = 0x1a, INI_APOSTROPHE = 0x2019, INI_BOM = 0xfeff, INI_INVALID = 0x110000 };
 
 enum ini_encoding { INI_UTF8, INI_UTF16_LE, INI_UTF16_BE, INI_UTF32 };
 
@@ -253,23 +253,24 @@ static inline char *ini_find_comment(char *text)
     return text;
 }
 
-/* Ends text at the first quote of this kind that only blanks or a comment follow. */
+/* Ends text at its closing quote. A typographic apostrophe with more text after it is not one. */
 static inline const char *ini_cut_at_closing_quote(char *text, char kind)
 {
     const char *error = "a quote is opened and never closed; add the closing quote";
 
     while (*text) {
         char *start = text;
+        uint32_t c = ini_next(&text);
 
-        if (ini_quote_kind(ini_next(&text)) != kind)
+        if (ini_quote_kind(c) != kind)
             continue;
-        if (ini_is_empty_or_comment(text)) {
+        if (ini_is_empty_or_comment(text) && !ini_is_comment_mark((uint8_t)*text)) {
             *start = '\0';
             return NULL;
         }
         error = "there is text after the closing quote; put the whole value inside the quotes";
-        if (*start == kind)
-            break; /* only a typographic quote can be an apostrophe */
+        if (c != INI_APOSTROPHE)
+            break;
     }
     return error;
 }
