@@ -1,0 +1,182 @@
+# make              ./p2pcache; by hand, cc -O2 -pthread -o p2pcache p2pcache.c sha1.c
+# make run          start a node
+# make install      into PREFIX (/usr/local), under DESTDIR
+# make windows      p2pcache.exe, for 32-bit Windows XP and everything later
+# make usb          the folder usb/, to copy onto a stick
+# make dist         the source tarball
+# make test         the tests; T='word ...' picks those with a word in their name
+# make test-BUILD   the tests against another build: asan, tsan, x86_64, i686 or win64
+# make BUILD        just that build, in .build/BUILD/
+# make lint, format, bench, experiments, fuzz, chaos, coverage, test/sim, clean
+
+CFLAGS ?= -O2 -Wall -Wextra
+PREFIX ?= /usr/local
+PYTHON ?= python3
+
+SOURCES = p2pcache.c sha1.c
+HEADERS = sha1.h ini.h
+VERSION = $(shell sed -n 's/^.define VERSION "\(.*\)".*/\1/p' p2pcache.c)
+TARBALL = p2pcache-$(VERSION).tar.gz
+
+.DELETE_ON_ERROR:
+.SUFFIXES:
+.PHONY: all run install windows usb dist clean test lint format
+.PHONY: bench experiments fuzz chaos coverage
+
+all: p2pcache
+
+p2pcache: $(SOURCES) $(HEADERS)
+	$(CC) $(CPPFLAGS) $(CFLAGS) -pthread $(LDFLAGS) -o $@ $(SOURCES) $(LDLIBS)
+
+run: p2pcache
+	./p2pcache run
+
+clean:
+	rm -rf .build usb p2pcache p2pcache.exe p2pcache-*.tar.gz test/sim
+	rm -rf test/__pycache__ test/*/__pycache__
+
+# ---- Other builds ------------------------------------------------------------------------------
+# Each has a folder in .build/, a compiler with its flags, and the Debian packages that it needs.
+
+SMALL    = -O2 -Wall -Wextra -ffunction-sections -fdata-sections -fno-asynchronous-unwind-tables \
+           -Wl,--gc-sections
+SANITIZE = -O1 -g -fno-omit-frame-pointer -pthread
+NO_SSE   = -march=i686 -mtune=generic -mno-sse
+XP       = -Wl,--major-os-version,5,--minor-os-version,1 \
+           -Wl,--major-subsystem-version,5,--minor-subsystem-version,1
+WINDOWS  = -O2 -Wall -Wextra -static -Wl,--dynamicbase,--nxcompat,--no-insert-timestamp
+
+cc.native   = $(CC) $(CPPFLAGS) $(CFLAGS) -O1 -g -pthread
+cc.asan     = clang $(SANITIZE) -fsanitize=address,undefined -fno-sanitize-recover=all
+cc.tsan     = clang $(SANITIZE) -fsanitize=thread
+cc.coverage = gcc -O0 -g -pthread --coverage -fprofile-update=atomic -fprofile-abs-path
+cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) -static -pthread
+cc.i686     = i386-linux-musl-gcc $(SMALL) $(NO_SSE) -static -pthread
+cc.win32    = i686-w64-mingw32-gcc $(WINDOWS) $(NO_SSE) $(XP)
+cc.win64    = x86_64-w64-mingw32-gcc $(WINDOWS) -s
+
+packages.native   = gcc
+packages.asan     = clang libclang-rt-dev
+packages.tsan     = clang libclang-rt-dev
+packages.coverage = gcc
+packages.x86_64   = musl-tools
+packages.i686     = gcc-i686-linux-gnu musl-dev:i386 (after dpkg --add-architecture i386 and apt update)
+packages.win32    = gcc-mingw-w64-i686-win32
+packages.win64    = gcc-mingw-w64-x86-64-win32
+
+# $(call compile,BUILD) starts the command that makes $@, once it has seen that the compiler works.
+define compile
+@$(firstword $(cc.$1)) --version >/dev/null 2>&1 || { \
+    echo "The $1 build needs $(firstword $(cc.$1)). On Debian: apt install $(packages.$1)" >&2; \
+    exit 1; }
+@mkdir -p $(@D)
+$(cc.$1) -o $@
+endef
+
+.build/%/p2pcache: $(SOURCES) $(HEADERS) Makefile
+	$(call compile,$*) $(SOURCES)
+
+.build/%/p2pcache.exe: $(SOURCES) $(HEADERS) Makefile
+	$(call compile,$*) $(SOURCES) -lws2_32 -ladvapi32 -lshell32
+
+.PHONY: asan tsan x86_64 i686 win64
+asan tsan x86_64 i686: %: .build/%/p2pcache
+win64: .build/win64/p2pcache.exe
+windows: p2pcache.exe
+
+# The copy in .build/ keeps its symbols, for debuggers and for the test that looks for SSE2.
+p2pcache.exe: .build/win32/p2pcache.exe
+	i686-w64-mingw32-strip -o $@ $<
+
+# ---- Shipping ----------------------------------------------------------------------------------
+
+install: p2pcache
+	mkdir -p "$(DESTDIR)$(PREFIX)/bin" "$(DESTDIR)$(PREFIX)/share/doc/p2pcache"
+	install -m 755 p2pcache "$(DESTDIR)$(PREFIX)/bin"
+	install -m 644 README p2pcache.conf.example "$(DESTDIR)$(PREFIX)/share/doc/p2pcache"
+
+# Notepad on XP shows a file with bare line feeds as one long line.
+CRLF = awk '{ printf "%s\r\n", $$0 }'
+
+usb: p2pcache.exe .build/i686/p2pcache .build/x86_64/p2pcache .build/guide.txt
+	rm -rf usb
+	mkdir usb
+	cp p2pcache.exe usb/
+	i686-linux-gnu-strip -o usb/p2pcache-linux-i686 .build/i686/p2pcache
+	x86_64-linux-gnu-strip -o usb/p2pcache-linux-x86_64 .build/x86_64/p2pcache
+	$(CRLF) p2pcache.conf.example >usb/p2pcache.conf.example
+	$(CRLF) .build/guide.txt >usb/README.txt
+
+# The guide is one section of the README. A heading is a line in capitals after a blank line.
+.build/guide.txt: README Makefile
+	@mkdir -p $(@D)
+	LC_ALL=C awk '/^[A-Z][^a-z]*$$/ && !previous { inside = $$0 == "SETTING UP A LAB" } \
+	    inside; { previous = NF }' README >$@
+	@test -s $@ || { echo "README has no section headed SETTING UP A LAB." >&2; exit 1; }
+
+dist:
+	tar -czf "$(TARBALL)" --transform 's,^,p2pcache-$(VERSION)/,S' \
+	    --sort=name --owner=0 --group=0 --numeric-owner --exclude=__pycache__ \
+	    --exclude=test/sim --exclude=p2pcache.key --exclude=p2pcache.conf \
+	    $(SOURCES) $(HEADERS) test p2pcache.conf.example Makefile README \
+	    .ci .clang-format .clang-tidy .flake8 .gitignore
+
+# ---- Tests and measurements --------------------------------------------------------------------
+
+test: p2pcache
+	$(PYTHON) test/run.py $(T)
+
+command.asan   = .build/asan/p2pcache
+command.tsan   = .build/tsan/p2pcache
+command.x86_64 = .build/x86_64/p2pcache
+command.i686   = qemu-i386 .build/i686/p2pcache
+command.win64  = wine64 .build/win64/p2pcache.exe
+
+OTHER_TESTS = test-asan test-tsan test-x86_64 test-i686 test-win64
+.PHONY: $(OTHER_TESTS)
+$(OTHER_TESTS): test-%: %
+	P2PCACHE='$(command.$*)' $(PYTHON) test/run.py $(T)
+
+# .build/BUILD/unit_NAME, which the runner asks for, comes from test/unit_NAME.c.
+define unit_rule
+.build/$1/unit_%: test/unit_%.c $(wildcard test/*.h $(SOURCES)) $(HEADERS) Makefile
+	$$(call compile,$1) $$< sha1.c
+endef
+$(foreach build,native asan coverage i686,$(eval $(call unit_rule,$(build))))
+
+test/sim: test/sim.c $(SOURCES) $(HEADERS)
+	$(CC) $(CPPFLAGS) $(CFLAGS) -pthread $(LDFLAGS) -o $@ $< sha1.c $(LDLIBS) -lm
+
+bench: p2pcache
+	set -e; for script in test/bench_*.py; do $(PYTHON) $$script; done
+
+experiments: p2pcache test/sim
+chaos: p2pcache
+coverage: .build/coverage/p2pcache
+experiments fuzz chaos coverage:
+	$(PYTHON) test/$@.py $(T)
+
+# ---- Lint --------------------------------------------------------------------------------------
+
+C_FILES   = $(SOURCES) $(HEADERS) $(wildcard test/*.[ch] test/*/*.[ch])
+COMPILERS = $(addprefix lint-,gcc clang i686-w64-mingw32-gcc x86_64-w64-mingw32-gcc)
+.PHONY: lint-format lint-tidy lint-python $(COMPILERS)
+
+lint: lint-format lint-python lint-tidy $(COMPILERS)
+
+lint-format:
+	clang-format --dry-run --Werror $(C_FILES)
+
+lint-python:
+	flake8 test
+
+lint-tidy:
+	clang-tidy --quiet $(SOURCES) -- -std=c99
+
+# Some warnings come only from the optimiser, so this compiles in earnest.
+$(COMPILERS): lint-%:
+	set -e; for source in $(SOURCES); do \
+	    $* -std=c99 -O2 -Wall -Wextra -Wconversion -Werror -S -o - $$source >/dev/null; done
+
+format:
+	clang-format -i $(C_FILES)
