@@ -1,0 +1,14097 @@
+/*
+ * p2pcache: a peer-to-peer web cache for classrooms and small LANs.
+ *
+ * Every machine runs this program as its own HTTP proxy. A request is answered from the local
+ * store, else from a peer, else from the origin, and machines that want the same object at the
+ * same time form a line in which each reads from the one before. The protocol grew out of
+ * Mahadik's thesis on peer-to-peer web caching, called "the thesis" below.
+ *
+ * Sections, in order. Each has a name prefix and calls only into those above it.
+ *
+ *   os           the platform: every #ifdef
+ *   text         spans, the bounded text builder, addresses
+ *   wire         the reader and writer of binary fields
+ *   log          messages, the clock and the counters
+ *   settings     the table of settings and the files that give them
+ *   seal         keys, object IDs, ChaCha20-Poly1305
+ *   http         HTTP syntax, without I/O
+ *   rules        what may be stored and reused, without I/O
+ *   catalog      the index of the store, and what goes next
+ *   peers        who is in the room, and who is home for an ID
+ *   directory    who holds what
+ *   query        one search of the room
+ *   purge        invalidations that reach every node
+ *   hosting      sealed copies kept for others
+ *   room         the dispatch of datagrams and timers
+ *   node         this process's catalog and room, and the messaging thread
+ *   store        objects on disk
+ *   download     growing objects and their readers
+ *   conn         buffered sockets, and bodies that flow between them
+ *   origin       connections to origins and to the parent proxy
+ *   link         sealed connections between peers, and their asking end
+ *   client       a client's connection and the reply it is owed
+ *   transfer     the thread that serves peers and tunnels
+ *   worker       the pool of search threads
+ *   relay        exchanges that are passed through uncached
+ *   fill         filling an object's gaps from peers or the origin
+ *   search       from a request to an answer
+ *   consistency  the thread that polls origins, checks peers and tidies up
+ *   sheet        one table, written as text, JSON or HTML
+ *   status       the status page, the metrics and the controls
+ *   listener     the thread that reads requests and sends stored bodies
+ *   run          starting and stopping a node
+ *   remote       commands that talk to a running node
+ *   fetch        loading the cache, and the crawler
+ *   install      setting a machine up, and putting it back
+ *   doctor       finding out what is wrong
+ *   main         the command line
+ *
+ * The sections from catalog to room do no I/O and keep their state in a struct, so that the
+ * simulator can run a thousand nodes on them. They reach the world through struct room_hooks.
+ * Those hooks and the `run` function of a job are the only calls that go down the file.
+ *
+ * Threads: listener, transfer, messaging, consistency, and the search workers.
+ *
+ * Locks: node_lock() guards everything that threads share: the catalog, the room, open objects,
+ * downloads and queues. It is never held across disk I/O or a wait. The settings, the counters,
+ * the random numbers and the access log each have a lock under which no other is taken.
+ */
+
+#define VERSION "1.0"
+
+/* ================================================================================================
+ * os: the platform. Paths and text are UTF-8, sockets never block, and sizes are 64-bit.
+ * ============================================================================================= */
+
+#ifdef _WIN32
+#undef _WIN32_WINNT
+#define _WIN32_WINNT 0x0501
+#undef __USE_MINGW_ANSI_STDIO
+#define __USE_MINGW_ANSI_STDIO 1
+#define FD_SETSIZE 2400
+#include <winsock2.h>
+#include <ws2tcpip.h>
+#include <windows.h>
+#include <process.h>
+#include <sddl.h>
+#include <shellapi.h>
+#include <shlobj.h>
+#else
+#ifndef _GNU_SOURCE
+#define _GNU_SOURCE
+#endif
+#define _FILE_OFFSET_BITS 64
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <ifaddrs.h>
+#include <net/if.h>
+#include <netdb.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <pthread.h>
+#include <signal.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+#endif
+
+#include <stdarg.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "ini.h"
+#include "sha1.h"
+
+typedef uint8_t u8;
+typedef uint16_t u16;
+typedef uint32_t u32;
+typedef unsigned long long u64;
+typedef long long i64;
+
+#define COUNT(array) ((int)(sizeof(array) / sizeof *(array)))
+#define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
+#define KIB 1024LL
+#define MIB (1024 * KIB)
+#define GIB (1024 * MIB)
+#define SECOND 1000LL
+#define MINUTE (60 * SECOND)
+#define HOUR (60 * MINUTE)
+#define DAY (24 * HOUR)
+#define ENDLESS (1LL << 62) /* an offset or a time that is never reached, with room to add to */
+
+#if defined __MINGW32__
+#define OS_PRINTF(string, first) __attribute__((format(gnu_printf, string, first)))
+#elif defined __GNUC__
+#define OS_PRINTF(string, first) __attribute__((format(printf, string, first)))
+#else
+#define OS_PRINTF(string, first)
+#endif
+
+/* MinGW cannot align its stack for AVX2, so Windows always runs the portable code. */
+#if defined __GNUC__ && defined __x86_64__ && !defined _WIN32
+#define OS_AVX2 __attribute__((target("avx2"), flatten))
+#define OS_HAS_AVX2 __builtin_cpu_supports("avx2")
+#else
+#define OS_AVX2
+#define OS_HAS_AVX2 false
+#endif
+
+enum { OS_PATH = 1024, OS_STACK = 256 * 1024 };
+
+/* What a read or a write returns instead of a count. Only reads end. */
+enum { IO_END = 0, IO_AGAIN = -1, IO_FAILED = -2 };
+
+enum os_mode {
+    OS_READ,
+    OS_UPDATE,  /* read and write; created private if missing */
+    OS_PRIVATE, /* a new file that only this user and administrators can read */
+    OS_PUBLIC,  /* a new file that everyone can read */
+    OS_PROGRAM  /* and run */
+};
+
+enum os_folder { OS_FOLDER_CACHE, OS_FOLDER_SETTINGS, OS_FOLDER_TEMPORARY };
+
+typedef intptr_t os_file; /* -1 for none, like a socket */
+typedef void os_visitor(void *context, const char *name, i64 size, i64 modified_s);
+
+/* An IPv4 address and port, in host order. */
+struct address {
+    u32 ip;
+    u16 port;
+};
+
+struct os_interface {
+    u32 ip, mask;
+    bool broadcasts;
+};
+
+/* An address of either family, as the system wants it. */
+union os_endpoint {
+    struct sockaddr any;
+    struct sockaddr_in v4;
+    struct sockaddr_in6 v6;
+};
+
+/* A thread to start. It must outlive the thread, which never ends. */
+struct os_thread {
+    void (*run)(void *);
+    void *argument;
+};
+
+#ifdef _WIN32
+
+#define OS_WINDOWS true
+#define OS_SLASH "\\"
+
+enum { POLLIN = 1, POLLOUT = 4, POLLERR = 8, POLLHUP = 16 };
+enum { OS_UDP_CONNRESET = 12 }; /* SIO_UDP_CONNRESET's number among the vendor controls */
+
+struct pollfd {
+    int fd;
+    short events, revents;
+};
+
+struct os_lock {
+    CRITICAL_SECTION section;
+};
+
+struct os_event {
+    HANDLE handle;
+};
+
+static struct {
+    CRITICAL_SECTION clock_lock;
+    DWORD ticks;
+    i64 now_ms;
+    HANDLE stop, stopped;
+    HCRYPTPROV random;
+} os;
+
+static wchar_t *os_widen(const char *text, wchar_t out[OS_PATH])
+{
+    if (!MultiByteToWideChar(CP_UTF8, 0, text, -1, out, OS_PATH))
+        out[0] = 0;
+    return out;
+}
+
+static bool os_narrow(const wchar_t *text, char out[OS_PATH])
+{
+    out[0] = 0;
+    return WideCharToMultiByte(CP_UTF8, 0, text, -1, out, OS_PATH, NULL, NULL) > 1;
+}
+
+/* Prepares the process, and replaces the arguments by their UTF-8 forms. */
+static void os_init(int *argc, char ***argv)
+{
+    WSADATA winsock;
+    WSAStartup(MAKEWORD(2, 2), &winsock);
+    InitializeCriticalSection(&os.clock_lock);
+    CryptAcquireContextW(&os.random, NULL, NULL, PROV_RSA_FULL, CRYPT_VERIFYCONTEXT);
+    SetErrorMode(SEM_FAILCRITICALERRORS); /* no dialog when the stick is gone */
+    os.stop = CreateEventW(NULL, TRUE, FALSE, NULL);
+    os.stopped = CreateEventW(NULL, TRUE, FALSE, NULL);
+    int count = 0;
+    wchar_t **wide = CommandLineToArgvW(GetCommandLineW(), &count);
+    char **narrow = calloc((size_t)count + 1, sizeof *narrow);
+    if (!wide || !narrow)
+        exit(1);
+    for (int i = 0; i < count; i++) {
+        int size = WideCharToMultiByte(CP_UTF8, 0, wide[i], -1, NULL, 0, NULL, NULL);
+        if (!(narrow[i] = malloc((size_t)size)))
+            exit(1);
+        WideCharToMultiByte(CP_UTF8, 0, wide[i], -1, narrow[i], size, NULL, NULL);
+    }
+    *argc = count;
+    *argv = narrow;
+}
+
+/* Why the last call on this thread failed. */
+static const char *os_error(void)
+{
+    switch (GetLastError()) {
+    case ERROR_FILE_NOT_FOUND:
+    case ERROR_PATH_NOT_FOUND:
+        return "No such file or folder";
+    case ERROR_ACCESS_DENIED:
+    case WSAEACCES:
+        return "Permission denied";
+    case ERROR_WRITE_PROTECT:
+        return "The disk is write-protected";
+    case ERROR_DISK_FULL:
+    case ERROR_HANDLE_DISK_FULL:
+        return "No space left on the disk";
+    case ERROR_SHARING_VIOLATION:
+        return "Another program is using the file";
+    case ERROR_INVALID_NAME:
+        return "That is not a valid file name";
+    case WSAEADDRINUSE:
+        return "Address already in use";
+    case WSAEADDRNOTAVAIL:
+        return "This machine does not have that address";
+    case WSAECONNREFUSED:
+        return "Connection refused";
+    case WSAETIMEDOUT:
+        return "Connection timed out";
+    case WSAENETUNREACH:
+    case WSAEHOSTUNREACH:
+        return "Network is unreachable";
+    default:
+        return "Windows refused the operation";
+    }
+}
+
+static bool os_error_is_missing(void)
+{
+    return GetLastError() == ERROR_FILE_NOT_FOUND || GetLastError() == ERROR_PATH_NOT_FOUND;
+}
+
+/* The tick count wraps after 49 days. The threads' timers read it far more often than that. */
+static i64 os_now_ms(void)
+{
+    EnterCriticalSection(&os.clock_lock);
+    DWORD ticks = GetTickCount();
+    i64 now_ms = os.now_ms += (DWORD)(ticks - os.ticks);
+    os.ticks = ticks;
+    LeaveCriticalSection(&os.clock_lock);
+    return now_ms;
+}
+
+static i64 os_file_time_ms(FILETIME time)
+{
+    const i64 from_1601_to_1970_ms = 11644473600000;
+    return ((i64)time.dwHighDateTime << 32 | time.dwLowDateTime) / 10000 - from_1601_to_1970_ms;
+}
+
+static i64 os_wall_ms(void)
+{
+    FILETIME now;
+    GetSystemTimeAsFileTime(&now);
+    return os_file_time_ms(now);
+}
+
+static void os_sleep(i64 ms)
+{
+    Sleep((DWORD)ms);
+}
+
+static bool os_random(u8 *out, size_t n)
+{
+    return CryptGenRandom(os.random, (DWORD)n, out);
+}
+
+static void os_lock_init(struct os_lock *lock)
+{
+    InitializeCriticalSection(&lock->section);
+}
+
+static void os_lock(struct os_lock *lock)
+{
+    EnterCriticalSection(&lock->section);
+}
+
+static void os_unlock(struct os_lock *lock)
+{
+    LeaveCriticalSection(&lock->section);
+}
+
+static void os_event_init(struct os_event *event)
+{
+    event->handle = CreateEventW(NULL, FALSE, FALSE, NULL);
+}
+
+static void os_event_set(struct os_event *event)
+{
+    SetEvent(event->handle);
+}
+
+/* Waits until the event is set or the time is up, and clears it. */
+static void os_event_wait(struct os_event *event, i64 ms)
+{
+    WaitForSingleObject(event->handle, (DWORD)MAX(ms, 0));
+}
+
+static unsigned __stdcall os_thread_main(void *argument)
+{
+    struct os_thread *thread = argument;
+    thread->run(thread->argument);
+    return 0;
+}
+
+static bool os_thread_start(struct os_thread *thread)
+{
+    uintptr_t handle = _beginthreadex(NULL, OS_STACK, os_thread_main, thread,
+                                      STACK_SIZE_PARAM_IS_A_RESERVATION, NULL);
+    return handle && CloseHandle((HANDLE)handle);
+}
+
+static void os_stop(void)
+{
+    SetEvent(os.stop);
+}
+
+/* Windows ends the process when this returns, so it waits for the node to say goodbye. */
+static BOOL WINAPI os_on_console_event(DWORD event)
+{
+    if (event == CTRL_LOGOFF_EVENT)
+        return FALSE;
+    os_stop();
+    WaitForSingleObject(os.stopped, 3000);
+    return TRUE;
+}
+
+/* Makes this process a long-running one: it stops on request and does not need the stick. */
+static void os_become_node(void)
+{
+    SetConsoleCtrlHandler(os_on_console_event, TRUE);
+    wchar_t folder[OS_PATH];
+    if (GetWindowsDirectoryW(folder, OS_PATH))
+        SetCurrentDirectoryW(folder);
+    DWORD mode; /* a click in a console with QuickEdit would block whoever logs next */
+    if (GetConsoleMode(GetStdHandle(STD_INPUT_HANDLE), &mode))
+        SetConsoleMode(GetStdHandle(STD_INPUT_HANDLE),
+                       (mode | ENABLE_EXTENDED_FLAGS) & ~(DWORD)ENABLE_QUICK_EDIT_MODE);
+}
+
+static void os_wait_for_stop(void)
+{
+    WaitForSingleObject(os.stop, INFINITE);
+}
+
+static i64 os_descriptor_limit(void)
+{
+    return 4096;
+}
+
+/* Access for the system, administrators and this user only. */
+static SECURITY_ATTRIBUTES os_private_access(void)
+{
+    SECURITY_ATTRIBUTES access = {sizeof access, NULL, FALSE};
+    union {
+        TOKEN_USER token;
+        char room[256];
+    } user;
+    HANDLE token;
+    DWORD size;
+    char *sid, rule[256];
+    if (!OpenProcessToken(GetCurrentProcess(), TOKEN_QUERY, &token))
+        return access;
+    if (GetTokenInformation(token, TokenUser, &user, sizeof user, &size) &&
+        ConvertSidToStringSidA(user.token.User.Sid, &sid)) {
+        snprintf(rule, sizeof rule, "D:P(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)(A;OICI;FA;;;%s)", sid);
+        ConvertStringSecurityDescriptorToSecurityDescriptorA(rule, SDDL_REVISION_1,
+                                                             &access.lpSecurityDescriptor, NULL);
+        LocalFree(sid);
+    }
+    CloseHandle(token);
+    return access;
+}
+
+static os_file os_open(const char *path, enum os_mode mode)
+{
+    wchar_t wide[OS_PATH];
+    SECURITY_ATTRIBUTES access = {sizeof access, NULL, FALSE};
+    if (mode == OS_PRIVATE)
+        access = os_private_access();
+    DWORD rights = mode == OS_READ ? GENERIC_READ : GENERIC_READ | GENERIC_WRITE;
+    DWORD creation = mode == OS_READ ? OPEN_EXISTING : mode == OS_UPDATE ? OPEN_ALWAYS : CREATE_NEW;
+    HANDLE file = CreateFileW(os_widen(path, wide), rights,
+                              FILE_SHARE_READ | FILE_SHARE_WRITE | FILE_SHARE_DELETE, &access,
+                              creation, FILE_ATTRIBUTE_NORMAL, NULL);
+    if (access.lpSecurityDescriptor)
+        LocalFree(access.lpSecurityDescriptor);
+    return (os_file)file;
+}
+
+static void os_close(os_file file)
+{
+    CloseHandle((HANDLE)file);
+}
+
+static OVERLAPPED os_position(i64 offset)
+{
+    OVERLAPPED position = {0};
+    position.Offset = (DWORD)offset;
+    position.OffsetHigh = (DWORD)(offset >> 32);
+    return position;
+}
+
+/* How many bytes there were. An error counts as the end of the file. */
+static size_t os_read(os_file file, void *out, size_t n, i64 offset)
+{
+    OVERLAPPED position = os_position(offset);
+    DWORD done = 0;
+    return ReadFile((HANDLE)file, out, (DWORD)n, &done, &position) ? done : 0;
+}
+
+static bool os_write(os_file file, const void *data, size_t n, i64 offset)
+{
+    OVERLAPPED position = os_position(offset);
+    DWORD done = 0;
+    return WriteFile((HANDLE)file, data, (DWORD)n, &done, &position) && done == n;
+}
+
+static i64 os_size(os_file file)
+{
+    LARGE_INTEGER size;
+    return GetFileSizeEx((HANDLE)file, &size) ? size.QuadPart : 0;
+}
+
+/* False if another process has claimed the file. The claim ends with the process. */
+static bool os_claim(os_file file)
+{
+    return LockFile((HANDLE)file, 1 << 20, 0, 1, 0) || GetLastError() != ERROR_LOCK_VIOLATION;
+}
+
+static bool os_remove(const char *path)
+{
+    wchar_t wide[OS_PATH];
+    return DeleteFileW(os_widen(path, wide));
+}
+
+static bool os_rename(const char *from, const char *to)
+{
+    wchar_t old_name[OS_PATH], new_name[OS_PATH];
+    return MoveFileExW(os_widen(from, old_name), os_widen(to, new_name), MOVEFILE_REPLACE_EXISTING);
+}
+
+static bool os_make_folder(const char *path, bool private)
+{
+    wchar_t wide[OS_PATH];
+    SECURITY_ATTRIBUTES access = {sizeof access, NULL, FALSE};
+    if (private)
+        access = os_private_access();
+    bool made = CreateDirectoryW(os_widen(path, wide), &access);
+    if (access.lpSecurityDescriptor)
+        LocalFree(access.lpSecurityDescriptor);
+    return made;
+}
+
+static bool os_exists(const char *path)
+{
+    wchar_t wide[OS_PATH];
+    return GetFileAttributesW(os_widen(path, wide)) != INVALID_FILE_ATTRIBUTES;
+}
+
+/* Visits the plain files of a folder. */
+static void os_list(const char *folder, os_visitor *visit, void *context)
+{
+    char name[OS_PATH];
+    wchar_t wide[OS_PATH];
+    WIN32_FIND_DATAW found;
+    snprintf(name, sizeof name, "%s\\*", folder);
+    HANDLE search = FindFirstFileW(os_widen(name, wide), &found);
+    if (search == INVALID_HANDLE_VALUE)
+        return;
+    do {
+        if (!(found.dwFileAttributes & FILE_ATTRIBUTE_DIRECTORY) &&
+            os_narrow(found.cFileName, name))
+            visit(context, name, (i64)found.nFileSizeHigh << 32 | found.nFileSizeLow,
+                  os_file_time_ms(found.ftLastWriteTime) / SECOND);
+    } while (FindNextFileW(search, &found));
+    FindClose(search);
+}
+
+static bool os_disk(const char *folder, i64 *free_bytes, i64 *total_bytes)
+{
+    wchar_t wide[OS_PATH];
+    ULARGE_INTEGER available, total;
+    if (!GetDiskFreeSpaceExW(os_widen(folder, wide), &available, &total, NULL))
+        return false;
+    *free_bytes = (i64)available.QuadPart;
+    *total_bytes = (i64)total.QuadPart;
+    return true;
+}
+
+static bool os_environment(const char *name, char out[OS_PATH])
+{
+    wchar_t wide[OS_PATH], value[OS_PATH];
+    DWORD n = GetEnvironmentVariableW(os_widen(name, wide), value, OS_PATH);
+    return n && n < OS_PATH && os_narrow(value, out);
+}
+
+/* Where this user keeps things of a kind. */
+static bool os_folder(enum os_folder kind, char out[OS_PATH])
+{
+    wchar_t wide[OS_PATH];
+    if (kind == OS_FOLDER_TEMPORARY)
+        return GetTempPathW(OS_PATH, wide) && os_narrow(wide, out);
+    int id = kind == OS_FOLDER_CACHE ? CSIDL_LOCAL_APPDATA : CSIDL_APPDATA;
+    return SHGetFolderPathW(NULL, id | CSIDL_FLAG_CREATE, NULL, 0, wide) == S_OK &&
+           os_narrow(wide, out);
+}
+
+static bool os_current_folder(char out[OS_PATH])
+{
+    wchar_t wide[OS_PATH];
+    return GetCurrentDirectoryW(OS_PATH, wide) && os_narrow(wide, out);
+}
+
+static bool os_program_path(char out[OS_PATH])
+{
+    wchar_t wide[OS_PATH];
+    return GetModuleFileNameW(NULL, wide, OS_PATH) && os_narrow(wide, out);
+}
+
+static HANDLE os_stream(FILE *stream)
+{
+    return GetStdHandle(stream == stdout ? STD_OUTPUT_HANDLE : STD_ERROR_HANDLE);
+}
+
+static bool os_is_terminal(FILE *stream)
+{
+    DWORD mode;
+    return GetConsoleMode(os_stream(stream), &mode);
+}
+
+static void os_print(FILE *stream, const char *text, size_t n)
+{
+    DWORD done;
+    wchar_t *wide = os_is_terminal(stream) ? malloc((n + 1) * sizeof *wide) : NULL;
+    if (!wide) {
+        WriteFile(os_stream(stream), text, (DWORD)n, &done, NULL);
+        return;
+    }
+    int length = MultiByteToWideChar(CP_UTF8, 0, text, (int)n, wide, (int)n);
+    for (int at = 0; at < length; at += 4096) /* XP's console refuses long writes */
+        WriteConsoleW(os_stream(stream), wide + at, (DWORD)MIN(length - at, 4096), &done, NULL);
+    free(wide);
+}
+
+static void os_clear_terminal(void)
+{
+    CONSOLE_SCREEN_BUFFER_INFO screen;
+    COORD corner = {0, 0};
+    DWORD done;
+    if (!GetConsoleScreenBufferInfo(os_stream(stdout), &screen))
+        return;
+    FillConsoleOutputCharacterW(os_stream(stdout), L' ', (DWORD)(screen.dwSize.X * screen.dwSize.Y),
+                                corner, &done);
+    SetConsoleCursorPosition(os_stream(stdout), corner);
+}
+
+/* A double-clicked program is alone in its console, which closes when it ends. */
+static bool os_was_double_clicked(void)
+{
+    DWORD processes[2];
+    return os_is_terminal(stdout) && GetConsoleProcessList(processes, 2) == 1;
+}
+
+static bool os_would_block(void)
+{
+    return WSAGetLastError() == WSAEWOULDBLOCK;
+}
+
+static void os_socket_close(int sock)
+{
+    DWORD error = GetLastError();
+    closesocket((SOCKET)sock);
+    SetLastError(error);
+}
+
+static void os_option(int sock, int level, int name, int value)
+{
+    setsockopt((SOCKET)sock, level, name, (const char *)&value, sizeof value);
+}
+
+/* XP's buffers start at 8 KB and never grow by themselves. */
+static int os_socket_prepare(SOCKET sock)
+{
+    u_long on = 1;
+    if (sock == INVALID_SOCKET)
+        return -1;
+    ioctlsocket(sock, (long)FIONBIO, &on);
+    SetHandleInformation((HANDLE)sock, HANDLE_FLAG_INHERIT, 0);
+    os_option((int)sock, SOL_SOCKET, SO_RCVBUF, 256 * 1024);
+    os_option((int)sock, SOL_SOCKET, SO_SNDBUF, 128 * 1024);
+    return (int)sock;
+}
+
+static int os_socket(int family, int type)
+{
+    int sock = os_socket_prepare(socket(family, type, 0));
+    BOOL off = FALSE;
+    DWORD size;
+    if (sock >= 0 && type == SOCK_DGRAM) /* else a datagram to a closed port fails the next read */
+        WSAIoctl((SOCKET)sock, _WSAIOW(IOC_VENDOR, OS_UDP_CONNRESET), &off, sizeof off, NULL, 0,
+                 &size, NULL, NULL);
+    return sock;
+}
+
+/* On XP only an administrator may bind exclusively. */
+static bool os_bind_endpoint(int sock, int type, const union os_endpoint *at)
+{
+    (void)type;
+    os_option(sock, SOL_SOCKET, (int)SO_EXCLUSIVEADDRUSE, 1);
+    if (bind((SOCKET)sock, &at->any, sizeof at->v4) == 0)
+        return true;
+    if (WSAGetLastError() != WSAEACCES)
+        return false;
+    os_option(sock, SOL_SOCKET, (int)SO_EXCLUSIVEADDRUSE, 0);
+    return bind((SOCKET)sock, &at->any, sizeof at->v4) == 0;
+}
+
+static void os_set_error(int error)
+{
+    WSASetLastError(error);
+}
+
+/* XP has no poll. Its select reports a failed connect as an exception. */
+static void os_poll(struct pollfd *polls, int count, i64 ms)
+{
+    fd_set reads, writes, errors;
+    reads.fd_count = writes.fd_count = errors.fd_count = 0;
+    for (int i = 0; i < count; i++) {
+        if (polls[i].events & POLLIN)
+            reads.fd_array[reads.fd_count++] = (SOCKET)polls[i].fd;
+        if (polls[i].events & POLLOUT)
+            writes.fd_array[writes.fd_count++] = errors.fd_array[errors.fd_count++] =
+                (SOCKET)polls[i].fd;
+        polls[i].revents = 0;
+    }
+    ms = MAX(ms, 0);
+    struct timeval timeout = {(long)(ms / 1000), (long)(ms % 1000 * 1000)};
+    if (!reads.fd_count && !writes.fd_count)
+        os_sleep(ms);
+    else if (select(0, &reads, &writes, &errors, &timeout) > 0)
+        for (int i = 0; i < count; i++)
+            polls[i].revents = (short)((FD_ISSET((SOCKET)polls[i].fd, &reads) ? POLLIN : 0) |
+                                       (FD_ISSET((SOCKET)polls[i].fd, &writes) ? POLLOUT : 0) |
+                                       (FD_ISSET((SOCKET)polls[i].fd, &errors) ? POLLERR : 0));
+}
+
+static int os_interfaces(struct os_interface *out, int max)
+{
+    INTERFACE_INFO list[32];
+    DWORD size = 0;
+    int count = 0, sock = os_socket(AF_INET, SOCK_DGRAM);
+    if (WSAIoctl((SOCKET)sock, SIO_GET_INTERFACE_LIST, NULL, 0, list, sizeof list, &size, NULL,
+                 NULL))
+        size = 0;
+    os_socket_close(sock);
+    for (size_t i = 0; i < size / sizeof *list && count < max; i++)
+        if (list[i].iiFlags & IFF_UP && list[i].iiAddress.AddressIn.sin_addr.s_addr)
+            out[count++] = (struct os_interface){
+                ntohl(list[i].iiAddress.AddressIn.sin_addr.s_addr),
+                ntohl(list[i].iiNetmask.AddressIn.sin_addr.s_addr),
+                (list[i].iiFlags & (IFF_BROADCAST | IFF_LOOPBACK)) == IFF_BROADCAST};
+    return count;
+}
+
+/* Only sockets can be polled, so the pair is one loopback socket that talks to itself. */
+static bool os_socket_pair(int pair[2])
+{
+    union os_endpoint self = {.v4 = {.sin_family = AF_INET}};
+    int size = sizeof self.v4;
+    self.v4.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
+    pair[0] = pair[1] = os_socket(AF_INET, SOCK_DGRAM);
+    SOCKET sock = (SOCKET)pair[0];
+    return pair[0] >= 0 && !bind(sock, &self.any, size) && !getsockname(sock, &self.any, &size) &&
+           !connect(sock, &self.any, size);
+}
+
+typedef SOCKET os_native_socket;
+typedef int os_native_size;
+
+#else /* POSIX */
+
+#define OS_WINDOWS false
+#define OS_SLASH "/"
+
+#ifdef CLOCK_BOOTTIME /* objects go on ageing while the machine sleeps */
+#define OS_CLOCK CLOCK_BOOTTIME
+#else
+#define OS_CLOCK CLOCK_MONOTONIC
+#endif
+
+struct os_lock {
+    pthread_mutex_t mutex;
+};
+
+struct os_event {
+    pthread_mutex_t mutex;
+    pthread_cond_t changed;
+    bool set;
+};
+
+static struct {
+    sigset_t stop_signals;
+    const char *program;
+} os;
+
+static void os_init(int *argc, char ***argv)
+{
+    struct rlimit limit;
+    if (!getrlimit(RLIMIT_NOFILE, &limit) && limit.rlim_cur < 4096) {
+        limit.rlim_cur = MIN(limit.rlim_max, 4096);
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+    os.program = *argc ? **argv : "";
+}
+
+static const char *os_error(void)
+{
+    return strerror(errno);
+}
+
+static bool os_error_is_missing(void)
+{
+    return errno == ENOENT || errno == ENOTDIR;
+}
+
+static i64 os_clock_ms(clockid_t clock)
+{
+    struct timespec now;
+    if (clock_gettime(clock, &now)) /* a kernel too old for CLOCK_BOOTTIME */
+        clock_gettime(CLOCK_MONOTONIC, &now);
+    return (i64)now.tv_sec * 1000 + now.tv_nsec / 1000000;
+}
+
+static i64 os_now_ms(void)
+{
+    return os_clock_ms(OS_CLOCK);
+}
+
+static i64 os_wall_ms(void)
+{
+    return os_clock_ms(CLOCK_REALTIME);
+}
+
+static void os_sleep(i64 ms)
+{
+    poll(NULL, 0, (int)ms);
+}
+
+static bool os_random(u8 *out, size_t n)
+{
+    int file = open("/dev/urandom", O_RDONLY);
+    bool done = file >= 0 && read(file, out, n) == (ssize_t)n;
+    if (file >= 0)
+        close(file);
+    return done;
+}
+
+static void os_lock_init(struct os_lock *lock)
+{
+    pthread_mutex_init(&lock->mutex, NULL);
+}
+
+static void os_lock(struct os_lock *lock)
+{
+    pthread_mutex_lock(&lock->mutex);
+}
+
+static void os_unlock(struct os_lock *lock)
+{
+    pthread_mutex_unlock(&lock->mutex);
+}
+
+static void os_event_init(struct os_event *event)
+{
+    pthread_condattr_t monotonic;
+    pthread_condattr_init(&monotonic);
+    pthread_condattr_setclock(&monotonic, CLOCK_MONOTONIC);
+    pthread_cond_init(&event->changed, &monotonic);
+    pthread_condattr_destroy(&monotonic);
+    pthread_mutex_init(&event->mutex, NULL);
+    event->set = false;
+}
+
+static void os_event_set(struct os_event *event)
+{
+    pthread_mutex_lock(&event->mutex);
+    event->set = true;
+    pthread_mutex_unlock(&event->mutex);
+    pthread_cond_signal(&event->changed);
+}
+
+static void os_event_wait(struct os_event *event, i64 ms)
+{
+    i64 until_ms = os_clock_ms(CLOCK_MONOTONIC) + MAX(ms, 0) + 1;
+    struct timespec until = {(time_t)(until_ms / 1000), (long)(until_ms % 1000 * 1000000)};
+    pthread_mutex_lock(&event->mutex);
+    while (!event->set && !pthread_cond_timedwait(&event->changed, &event->mutex, &until))
+        continue;
+    event->set = false;
+    pthread_mutex_unlock(&event->mutex);
+}
+
+static void *os_thread_main(void *argument)
+{
+    struct os_thread *thread = argument;
+    thread->run(thread->argument);
+    return NULL;
+}
+
+static bool os_thread_start(struct os_thread *thread)
+{
+    pthread_attr_t options;
+    pthread_t id;
+    pthread_attr_init(&options);
+    pthread_attr_setstacksize(&options, OS_STACK);
+    pthread_attr_setdetachstate(&options, PTHREAD_CREATE_DETACHED);
+    errno = pthread_create(&id, &options, os_thread_main, thread);
+    pthread_attr_destroy(&options);
+    return !errno;
+}
+
+static void os_stop(void)
+{
+    kill(getpid(), SIGTERM);
+}
+
+/* Holds every page of the program in memory, or it would be read from the stick on first use. */
+static void os_page_in_program(void)
+{
+    char line[OS_PATH + 128], program[OS_PATH] = "";
+    FILE *maps = fopen("/proc/self/maps", "r");
+    if (!maps)
+        return;
+    bool known = readlink("/proc/self/exe", program, sizeof program - 1) > 0;
+    while (known && fgets(line, sizeof line, maps)) {
+        char *rest;
+        uintptr_t from = (uintptr_t)strtoull(line, &rest, 16);
+        uintptr_t to = (uintptr_t)strtoull(rest + 1, &rest, 16);
+        if (rest[1] == 'r' && strstr(rest, program))
+            mlock((void *)from, to - from);
+    }
+    fclose(maps);
+}
+
+static void os_become_node(void)
+{
+    sigemptyset(&os.stop_signals);
+    sigaddset(&os.stop_signals, SIGINT);
+    sigaddset(&os.stop_signals, SIGTERM);
+    pthread_sigmask(SIG_BLOCK, &os.stop_signals, NULL);
+    os_page_in_program();
+    if (chdir("/"))
+        return; /* then the stick merely stays busy */
+}
+
+static void os_wait_for_stop(void)
+{
+    int number;
+    while (sigwait(&os.stop_signals, &number))
+        continue;
+}
+
+static i64 os_descriptor_limit(void)
+{
+    struct rlimit limit;
+    return getrlimit(RLIMIT_NOFILE, &limit) ? 256 : (i64)MIN(limit.rlim_cur, 4096);
+}
+
+static os_file os_open(const char *path, enum os_mode mode)
+{
+    int flags = mode == OS_READ ? O_RDONLY : O_RDWR | O_CREAT | (mode == OS_UPDATE ? 0 : O_EXCL);
+    int file = open(path, flags | O_CLOEXEC | O_NONBLOCK, 0600);
+    if (file >= 0 && mode >= OS_PUBLIC)
+        fchmod(file, mode == OS_PROGRAM ? 0755 : 0644);
+    return file;
+}
+
+static void os_close(os_file file)
+{
+    int error = errno;
+    close((int)file);
+    errno = error;
+}
+
+static size_t os_read(os_file file, void *out, size_t n, i64 offset)
+{
+    ssize_t done = pread((int)file, out, n, offset);
+    return done < 0 ? 0 : (size_t)done;
+}
+
+static bool os_write(os_file file, const void *data, size_t n, i64 offset)
+{
+    ssize_t done = pwrite((int)file, data, n, offset);
+    if (done >= 0 && (size_t)done < n)
+        errno = ENOSPC;
+    return done == (ssize_t)n;
+}
+
+static i64 os_size(os_file file)
+{
+    struct stat status;
+    return fstat((int)file, &status) ? 0 : status.st_size;
+}
+
+static bool os_claim(os_file file)
+{
+    return !flock((int)file, LOCK_EX | LOCK_NB) || errno != EWOULDBLOCK;
+}
+
+static bool os_remove(const char *path)
+{
+    return !unlink(path);
+}
+
+static bool os_rename(const char *from, const char *to)
+{
+    return !rename(from, to);
+}
+
+static bool os_make_folder(const char *path, bool private)
+{
+    return !mkdir(path, private ? 0700 : 0755);
+}
+
+static bool os_exists(const char *path)
+{
+    struct stat status;
+    return !stat(path, &status);
+}
+
+static void os_list(const char *folder, os_visitor *visit, void *context)
+{
+    DIR *list = opendir(folder);
+    if (!list)
+        return;
+    struct stat status;
+    for (struct dirent *item; (item = readdir(list));)
+        if (!fstatat(dirfd(list), item->d_name, &status, AT_SYMLINK_NOFOLLOW) &&
+            S_ISREG(status.st_mode))
+            visit(context, item->d_name, status.st_size, status.st_mtime);
+    closedir(list);
+}
+
+static bool os_disk(const char *folder, i64 *free_bytes, i64 *total_bytes)
+{
+    struct statvfs disk;
+    if (statvfs(folder, &disk))
+        return false;
+    *free_bytes = (i64)disk.f_bavail * (i64)disk.f_frsize;
+    *total_bytes = (i64)disk.f_blocks * (i64)disk.f_frsize;
+    return true;
+}
+
+static bool os_environment(const char *name, char out[OS_PATH])
+{
+    const char *value = getenv(name);
+    return value && *value && snprintf(out, OS_PATH, "%s", value) < OS_PATH;
+}
+
+static bool os_folder(enum os_folder kind, char out[OS_PATH])
+{
+    static const char *const variables[] = {"XDG_CACHE_HOME", "XDG_CONFIG_HOME", "TMPDIR"};
+    const char *home = getenv("HOME"), *below = kind == OS_FOLDER_CACHE ? ".cache" : ".config";
+    if (os_environment(variables[kind], out))
+        return true;
+    if (kind == OS_FOLDER_TEMPORARY)
+        return snprintf(out, OS_PATH, "/tmp") > 0;
+    return home && *home && snprintf(out, OS_PATH, "%s/%s", home, below) < OS_PATH;
+}
+
+static bool os_current_folder(char out[OS_PATH])
+{
+    return getcwd(out, OS_PATH);
+}
+
+static bool os_program_path(char out[OS_PATH])
+{
+    ssize_t n = readlink("/proc/self/exe", out, OS_PATH - 1);
+    if (n <= 0)
+        return strchr(os.program, '/') && snprintf(out, OS_PATH, "%s", os.program) < OS_PATH;
+    out[n] = 0;
+    return true;
+}
+
+static bool os_is_terminal(FILE *stream)
+{
+    return isatty(fileno(stream));
+}
+
+static void os_print(FILE *stream, const char *text, size_t n)
+{
+    fwrite(text, 1, n, stream);
+    fflush(stream);
+}
+
+static void os_clear_terminal(void)
+{
+    fputs("\033[H\033[2J", stdout);
+}
+
+static bool os_was_double_clicked(void)
+{
+    return false;
+}
+
+static bool os_would_block(void)
+{
+    return errno == EAGAIN || errno == EINPROGRESS || errno == EINTR;
+}
+
+static void os_socket_close(int sock)
+{
+    os_close(sock);
+}
+
+static void os_option(int sock, int level, int name, int value)
+{
+    setsockopt(sock, level, name, &value, sizeof value);
+}
+
+static int os_socket_prepare(int sock)
+{
+    if (sock >= 0)
+        fcntl(sock, F_SETFL, O_NONBLOCK);
+    return sock;
+}
+
+static int os_socket(int family, int type)
+{
+    return os_socket_prepare(socket(family, type, 0));
+}
+
+static bool os_bind_endpoint(int sock, int type, const union os_endpoint *at)
+{
+    os_option(sock, SOL_SOCKET, SO_REUSEADDR, type == SOCK_STREAM);
+    return !bind(sock, &at->any, sizeof at->v4);
+}
+
+static void os_set_error(int error)
+{
+    errno = error;
+}
+
+static void os_poll(struct pollfd *polls, int count, i64 ms)
+{
+    if (poll(polls, (nfds_t)count, (int)MAX(ms, 0)) < 0)
+        for (int i = 0; i < count; i++)
+            polls[i].revents = 0;
+}
+
+static int os_interfaces(struct os_interface *out, int max)
+{
+    struct ifaddrs *list;
+    int count = 0;
+    if (getifaddrs(&list))
+        return 0;
+    for (struct ifaddrs *item = list; item && count < max; item = item->ifa_next) {
+        struct sockaddr_in ip, mask;
+        if (!item->ifa_addr || item->ifa_addr->sa_family != AF_INET || !(item->ifa_flags & IFF_UP))
+            continue;
+        memcpy(&ip, item->ifa_addr, sizeof ip);
+        memcpy(&mask, item->ifa_netmask, sizeof mask);
+        out[count++] = (struct os_interface){ntohl(ip.sin_addr.s_addr), ntohl(mask.sin_addr.s_addr),
+                                             (item->ifa_flags & IFF_BROADCAST) != 0};
+    }
+    freeifaddrs(list);
+    return count;
+}
+
+static bool os_socket_pair(int pair[2])
+{
+    return !socketpair(AF_UNIX, SOCK_STREAM, 0, pair) && os_socket_prepare(pair[0]) >= 0 &&
+           os_socket_prepare(pair[1]) >= 0;
+}
+
+typedef int os_native_socket;
+typedef size_t os_native_size;
+
+#endif
+
+/* realloc, with a little patience: a small machine's memory comes back as other requests end. */
+static void *os_resize(void *memory, size_t size)
+{
+    void *resized;
+    for (int tries = 0; !(resized = realloc(memory, size)) && tries < 5; tries++)
+        os_sleep(10);
+    return resized;
+}
+
+static union os_endpoint os_endpoint_of(struct address address)
+{
+    union os_endpoint endpoint = {.v4 = {.sin_family = AF_INET, .sin_port = htons(address.port)}};
+    endpoint.v4.sin_addr.s_addr = htonl(address.ip);
+    return endpoint;
+}
+
+/* The IPv4 address that an endpoint amounts to: loopback for ::1, all ones for other IPv6. */
+static struct address os_address_of(const union os_endpoint *endpoint)
+{
+    static const u8 zeros[15], mapped[12] = {[10] = 0xff, 0xff};
+    if (endpoint->any.sa_family == AF_INET)
+        return (struct address){ntohl(endpoint->v4.sin_addr.s_addr), ntohs(endpoint->v4.sin_port)};
+    const u8 *bytes = endpoint->v6.sin6_addr.s6_addr;
+    u32 ip = UINT32_MAX;
+    if (!memcmp(bytes, mapped, sizeof mapped))
+        memcpy(&ip, bytes + sizeof mapped, sizeof ip);
+    else if (!memcmp(bytes, zeros, sizeof zeros) && bytes[15] <= 1)
+        ip = htonl(INADDR_LOOPBACK);
+    return (struct address){ntohl(ip), ntohs(endpoint->v6.sin6_port)};
+}
+
+/* Looks a name up, which may block for long. Returns how many addresses it has. */
+static int os_resolve(const char *host, u16 port, union os_endpoint *out, int max)
+{
+    struct addrinfo hints = {.ai_socktype = SOCK_STREAM}, *list;
+    char service[8];
+    int count = 0;
+    snprintf(service, sizeof service, "%u", port);
+    if (getaddrinfo(host, service, &hints, &list))
+        return 0;
+    for (struct addrinfo *item = list; item && count < max; item = item->ai_next)
+        if (item->ai_addrlen <= sizeof *out)
+            memcpy(&out[count++], item->ai_addr, item->ai_addrlen);
+    freeaddrinfo(list);
+    return count;
+}
+
+/* A listening TCP socket or a bound UDP one. */
+static int os_listen(int type, struct address address)
+{
+    union os_endpoint at = os_endpoint_of(address);
+    int sock = os_socket(AF_INET, type);
+    if (sock < 0)
+        return -1;
+    if (type == SOCK_DGRAM) {
+        os_option(sock, SOL_SOCKET, SO_BROADCAST, 1);
+        os_option(sock, SOL_SOCKET, SO_RCVBUF, 1 << 20);
+    }
+    if (os_bind_endpoint(sock, type, &at) &&
+        (type == SOCK_DGRAM || !listen((os_native_socket)sock, 1024)))
+        return sock;
+    os_socket_close(sock);
+    return -1;
+}
+
+/* The next connection, or IO_AGAIN or IO_FAILED. */
+static int os_accept(int listener, struct address *from)
+{
+    union os_endpoint remote = {0};
+    socklen_t size = sizeof remote;
+    int sock = os_socket_prepare(accept((os_native_socket)listener, &remote.any, &size));
+    if (sock < 0)
+        return os_would_block() ? IO_AGAIN : IO_FAILED;
+    os_option(sock, IPPROTO_TCP, TCP_NODELAY, 1);
+    *from = os_address_of(&remote);
+    return sock;
+}
+
+/* Starts to connect, from a given local address unless that is 0. Poll for POLLOUT next. */
+static int os_connect(const union os_endpoint *to, u32 from_ip)
+{
+    union os_endpoint from = os_endpoint_of((struct address){from_ip, 0});
+    socklen_t size = to->any.sa_family == AF_INET ? sizeof to->v4 : sizeof to->v6;
+    int sock = os_socket(to->any.sa_family, SOCK_STREAM);
+    if (sock < 0)
+        return -1;
+    os_option(sock, IPPROTO_TCP, TCP_NODELAY, 1);
+    os_option(sock, SOL_SOCKET, SO_KEEPALIVE, 1);
+    if ((!from_ip || !bind((os_native_socket)sock, &from.any, sizeof from.v4)) &&
+        (!connect((os_native_socket)sock, &to->any, size) || os_would_block()))
+        return sock;
+    os_socket_close(sock);
+    return -1;
+}
+
+static bool os_connected(int sock)
+{
+    int error = 0;
+    socklen_t size = sizeof error;
+    getsockopt((os_native_socket)sock, SOL_SOCKET, SO_ERROR, (char *)&error, &size);
+    os_set_error(error);
+    return !error;
+}
+
+static int os_receive(int sock, void *out, size_t n)
+{
+    int done = (int)recv((os_native_socket)sock, out, (os_native_size)n, 0);
+    return done >= 0 ? done : os_would_block() ? IO_AGAIN : IO_FAILED;
+}
+
+/* How many bytes the socket took, which may be none, or IO_FAILED. */
+static int os_send(int sock, const void *data, size_t n)
+{
+    int done = (int)send((os_native_socket)sock, data, (os_native_size)n, 0);
+    return done >= 0 ? done : os_would_block() ? 0 : IO_FAILED;
+}
+
+static int os_receive_from(int sock, void *out, size_t n, struct address *from)
+{
+    union os_endpoint remote = {0};
+    socklen_t size = sizeof remote;
+    int done = (int)recvfrom((os_native_socket)sock, out, (os_native_size)n, 0, &remote.any, &size);
+    *from = os_address_of(&remote);
+    return done;
+}
+
+static void os_send_to(int sock, const void *data, size_t n, struct address to)
+{
+    union os_endpoint remote = os_endpoint_of(to);
+    sendto((os_native_socket)sock, data, (os_native_size)n, 0, &remote.any, sizeof remote.v4);
+}
+
+static void os_finish_sending(int sock)
+{
+    shutdown((os_native_socket)sock, 1);
+}
+
+/* Makes the coming close a reset, which the other end cannot take for the end of a body. */
+static void os_reset_on_close(int sock)
+{
+    struct linger at_once = {1, 0};
+    setsockopt((os_native_socket)sock, SOL_SOCKET, SO_LINGER, (char *)&at_once, sizeof at_once);
+}
+
+static bool os_wait(int sock, short events, i64 ms)
+{
+    struct pollfd one = {sock, events, 0};
+    os_poll(&one, 1, ms);
+    return one.revents;
+}
+
+static bool os_is_slash(char c)
+{
+    return c == '/' || c == OS_SLASH[0];
+}
+
+/* Makes a folder, private if asked, and those above it. */
+static bool os_make_folders(const char *path, bool private)
+{
+    char above[OS_PATH];
+    for (size_t n = 1; n < sizeof above && path[n - 1] && path[n]; n++)
+        if (os_is_slash(path[n]) && path[n + 1]) {
+            memcpy(above, path, n);
+            above[n] = 0;
+            os_make_folder(above, false);
+        }
+    return os_exists(path) || os_make_folder(path, private);
+}
+
+/* Replaces a small file in one step. */
+static bool os_save(const char *path, const void *data, size_t n, enum os_mode mode)
+{
+    char draft[OS_PATH + 8];
+    snprintf(draft, sizeof draft, "%s.new", path);
+    os_remove(draft);
+    os_file file = os_open(draft, mode);
+    if (file < 0)
+        return false;
+    bool written = os_write(file, data, n, 0);
+    os_close(file);
+    if (!written)
+        os_remove(draft);
+    return written && os_rename(draft, path);
+}
+
+/* ================================================================================================
+ * text: spans of other people's bytes, a builder for our own, and the small parsers that every
+ * section needs.
+ * ============================================================================================= */
+
+struct span {
+    const char *p;
+    size_t n;
+};
+
+#define SPAN(s) (int)(s).n, (s).p ? (s).p : "" /* the arguments of "%.*s" */
+
+/* A text grows on demand up to TEXT_MAX and always ends in a NUL. Once an addition has failed it
+ * takes no more, so a caller checks `failed` once, at the end. All zeros is an empty text. */
+struct text {
+    char *p;
+    size_t n, room;
+    bool failed;
+};
+
+enum { TEXT_MAX = 4 << 20, TEXT_KEPT = 2048 };
+
+/* A short string that is returned by value. */
+struct label {
+    char s[40];
+};
+
+static struct span span_of(const char *string)
+{
+    return (struct span){string, strlen(string)};
+}
+
+static struct span span_from(struct span s, size_t start)
+{
+    return start < s.n ? (struct span){s.p + start, s.n - start} : (struct span){"", 0};
+}
+
+static char span_lower(char c)
+{
+    return c >= 'A' && c <= 'Z' ? (char)(c - 'A' + 'a') : c;
+}
+
+static bool span_is_digit(char c)
+{
+    return c >= '0' && c <= '9';
+}
+
+static bool span_is_letter(char c)
+{
+    return span_lower(c) >= 'a' && span_lower(c) <= 'z';
+}
+
+static bool span_is_blank(char c)
+{
+    return c == ' ' || c == '\t' || c == '\r' || c == '\n';
+}
+
+/* The value of a hexadecimal digit, or -1. */
+static int span_hex_digit(char c)
+{
+    c = span_lower(c);
+    return span_is_digit(c) ? c - '0' : c >= 'a' && c <= 'f' ? c - 'a' + 10 : -1;
+}
+
+static bool span_equal(struct span a, struct span b)
+{
+    return a.n == b.n && (!a.n || !memcmp(a.p, b.p, a.n));
+}
+
+/* Equal but for letter case, as are all the comparisons that follow. */
+static bool span_alike(struct span a, struct span b)
+{
+    if (a.n != b.n)
+        return false;
+    for (size_t i = 0; i < a.n; i++)
+        if (span_lower(a.p[i]) != span_lower(b.p[i]))
+            return false;
+    return true;
+}
+
+static bool span_is(struct span s, const char *word)
+{
+    return span_alike(s, span_of(word));
+}
+
+static bool span_starts(struct span s, const char *prefix)
+{
+    return span_is((struct span){s.p, MIN(s.n, strlen(prefix))}, prefix);
+}
+
+static bool span_ends(struct span s, const char *suffix)
+{
+    return s.n >= strlen(suffix) && span_is(span_from(s, s.n - strlen(suffix)), suffix);
+}
+
+/* Where a word first occurs, or s.n. */
+static size_t span_find(struct span s, const char *word)
+{
+    size_t at = 0;
+    while (at < s.n && !span_starts(span_from(s, at), word))
+        at++;
+    return at;
+}
+
+static bool span_has(struct span s, char c)
+{
+    return s.n && memchr(s.p, c, s.n);
+}
+
+static struct span span_trim(struct span s)
+{
+    while (s.n && span_is_blank(s.p[0]))
+        s.p++, s.n--;
+    while (s.n && span_is_blank(s.p[s.n - 1]))
+        s.n--;
+    return s;
+}
+
+/* Takes what comes before the separator, or all, and leaves what comes after it. */
+static struct span span_cut(struct span *rest, char separator)
+{
+    const char *end = rest->n ? memchr(rest->p, separator, rest->n) : NULL;
+    struct span first = {rest->p, end ? (size_t)(end - rest->p) : rest->n};
+    *rest = span_from(*rest, first.n + 1);
+    return first;
+}
+
+/* What follows the last separator, or all. */
+static struct span span_after_last(struct span s, char separator)
+{
+    size_t at = s.n;
+    while (at && s.p[at - 1] != separator)
+        at--;
+    return span_from(s, at);
+}
+
+/* Takes the next word of a list that is separated by blanks or commas. */
+static bool span_next_word(struct span *rest, struct span *word)
+{
+    while (rest->n && (span_is_blank(rest->p[0]) || rest->p[0] == ','))
+        *rest = span_from(*rest, 1);
+    *word = (struct span){rest->p, 0};
+    while (word->n < rest->n && !span_is_blank(rest->p[word->n]) && rest->p[word->n] != ',')
+        word->n++;
+    *rest = span_from(*rest, word->n);
+    return word->n;
+}
+
+/* The place of a word in a list, or -1. */
+static int span_index(struct span s, const char *list)
+{
+    struct span rest = span_of(list), word;
+    for (int i = 0; span_next_word(&rest, &word); i++)
+        if (span_alike(s, word))
+            return i;
+    return -1;
+}
+
+static bool span_among(struct span s, const char *list)
+{
+    return span_index(s, list) >= 0;
+}
+
+/* A decimal number, ENDLESS if it is larger than that, and -1 if it is anything else. */
+static i64 span_number(struct span s)
+{
+    i64 value = 0;
+    for (size_t i = 0; i < s.n; i++) {
+        if (!span_is_digit(s.p[i]))
+            return -1;
+        value = value >= ENDLESS / 10 ? ENDLESS : value * 10 + (s.p[i] - '0');
+    }
+    return s.n ? value : -1;
+}
+
+/* Reads exactly n bytes in hexadecimal. */
+static bool span_unhex(struct span s, u8 *out, size_t n)
+{
+    for (size_t i = 0; s.n == 2 * n && i < n; i++) {
+        int high = span_hex_digit(s.p[2 * i]), low = span_hex_digit(s.p[2 * i + 1]);
+        if (high < 0 || low < 0)
+            return false;
+        out[i] = (u8)(high << 4 | low);
+    }
+    return s.n == 2 * n;
+}
+
+/* Copies as much as fits, and says whether that was all. */
+static bool span_copy(struct span s, char *out, size_t size)
+{
+    size_t n = MIN(s.n, size - 1);
+    if (n)
+        memmove(out, s.p, n);
+    out[n] = 0;
+    return n == s.n;
+}
+
+static struct span text_span(const struct text *text)
+{
+    return (struct span){text->p ? text->p : "", text->n};
+}
+
+static const char *text_string(const struct text *text)
+{
+    return text_span(text).p;
+}
+
+static void text_free(struct text *text)
+{
+    free(text->p);
+    *text = (struct text){0};
+}
+
+static void text_truncate(struct text *text, size_t n)
+{
+    text->n = n;
+    if (text->p)
+        text->p[n] = 0;
+}
+
+/* Empties a text, and gives its memory back unless that is little. */
+static void text_clear(struct text *text)
+{
+    if (text->room > TEXT_KEPT)
+        text_free(text);
+    text_truncate(text, 0);
+    text->failed = false;
+}
+
+/* Room for n more bytes, which the caller fills and then counts with text_truncate. */
+static char *text_reserve(struct text *text, size_t n)
+{
+    if (text->failed || n >= TEXT_MAX - text->n) {
+        text->failed = true;
+        return NULL;
+    }
+    if (text->n + n >= text->room) {
+        size_t room = MAX(text->n + n + 1, text->room * 3 / 2 + 128);
+        char *p = os_resize(text->p, room);
+        if (!p) {
+            text->failed = true;
+            return NULL;
+        }
+        text->p = p;
+        text->room = room;
+    }
+    return text->p + text->n;
+}
+
+static void text_add_bytes(struct text *text, const void *data, size_t n)
+{
+    char *end = text_reserve(text, n);
+    if (!end)
+        return;
+    if (n)
+        memcpy(end, data, n);
+    text_truncate(text, text->n + n);
+}
+
+static void text_add_span(struct text *text, struct span s)
+{
+    text_add_bytes(text, s.p, s.n);
+}
+
+static void text_add(struct text *text, const char *string)
+{
+    text_add_span(text, span_of(string));
+}
+
+static void text_set(struct text *text, struct span s)
+{
+    text_clear(text);
+    text_add_span(text, s);
+}
+
+/* Drops the first n bytes. */
+static void text_consume(struct text *text, size_t n)
+{
+    if (n >= text->n) {
+        text_clear(text);
+        return;
+    }
+    memmove(text->p, text->p + n, text->n - n);
+    text_truncate(text, text->n - n);
+}
+
+OS_PRINTF(2, 0) static void text_format_list(struct text *text, const char *format, va_list list)
+{
+    for (size_t room = 100;;) {
+        char *end = text_reserve(text, room);
+        if (!end)
+            return;
+        va_list copy;
+        va_copy(copy, list);
+        size_t n = (size_t)vsnprintf(end, room + 1, format, copy);
+        va_end(copy);
+        if (n <= room) {
+            text->n += n;
+            return;
+        }
+        *end = 0;
+        room = n;
+    }
+}
+
+OS_PRINTF(2, 3) static void text_format(struct text *text, const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    text_format_list(text, format, list);
+    va_end(list);
+}
+
+/* Adds the reason for a failure, and returns false. */
+OS_PRINTF(2, 3) static bool text_fail(struct text *why, const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    text_format_list(why, format, list);
+    va_end(list);
+    return false;
+}
+
+static void text_add_lower(struct text *text, struct span s)
+{
+    size_t start = text->n;
+    text_add_span(text, s);
+    for (size_t i = start; i < text->n; i++)
+        text->p[i] = span_lower(text->p[i]);
+}
+
+static void text_add_hex(struct text *text, const u8 *bytes, size_t n)
+{
+    static const char digits[] = "0123456789abcdef";
+    for (size_t i = 0; i < n; i++)
+        text_add_bytes(text, (char[]){digits[bytes[i] >> 4], digits[bytes[i] & 15]}, 2);
+}
+
+static void text_add_base64(struct text *text, struct span s)
+{
+    static const char digits[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+    for (size_t at = 0; at < s.n; at += 3) {
+        size_t n = MIN(s.n - at, 3);
+        u32 group = 0;
+        for (size_t i = 0; i < 3; i++)
+            group = group << 8 | (i < n ? (u8)s.p[at + i] : 0);
+        for (size_t i = 0; i < 4; i++)
+            text_add_bytes(text, i <= n ? &digits[group >> (18 - 6 * i) & 63] : "=", 1);
+    }
+}
+
+/* Percent-encodes blanks, controls, non-ASCII bytes and the given characters. */
+static void text_add_encoded(struct text *text, struct span s, const char *also)
+{
+    for (size_t i = 0; i < s.n; i++)
+        if ((u8)s.p[i] <= ' ' || (u8)s.p[i] > '~' || strchr(also, s.p[i]))
+            text_format(text, "%%%02X", (u8)s.p[i]);
+        else
+            text_add_bytes(text, &s.p[i], 1);
+}
+
+static void text_add_decoded(struct text *text, struct span s)
+{
+    for (size_t i = 0; i < s.n; i++) {
+        u8 byte = (u8)s.p[i];
+        if (byte == '%' && i + 2 < s.n && span_unhex((struct span){s.p + i + 1, 2}, &byte, 1))
+            i += 2;
+        text_add_bytes(text, &byte, 1);
+    }
+}
+
+/* The length of the printable UTF-8 character at the start, or 0 if there is none. */
+static size_t text_printable(struct span s)
+{
+    static const u32 lowest[] = {0, ' ', 0xa0, 0x800, 0x10000};
+    u8 first = (u8)s.p[0];
+    size_t n = first < 0x7f ? 1 : first < 0xc0 ? 0 : first < 0xe0 ? 2 : first < 0xf0 ? 3 : 4;
+    if (!n || n > s.n || first > 0xf4)
+        return 0;
+    u32 code = n == 1 ? first : first & (0xffU >> (n + 1));
+    for (size_t i = 1; i < n; i++) {
+        if (((u8)s.p[i] & 0xc0) != 0x80)
+            return 0;
+        code = code << 6 | ((u8)s.p[i] & 0x3f);
+    }
+    bool surrogate = code >= 0xd800 && code < 0xe000;
+    return code >= lowest[n] && code <= 0x10ffff && !surrogate ? n : 0;
+}
+
+enum format { FORMAT_TEXT, FORMAT_JSON, FORMAT_HTML };
+
+/* Adds a stranger's words so that they stay words. Controls and broken UTF-8 become '?'. */
+static void text_add_escaped(struct text *text, struct span s, enum format format)
+{
+    while (s.n) {
+        size_t n = text_printable(s);
+        if (!n)
+            text_add(text, "?");
+        else if (format == FORMAT_HTML && strchr("<>&\"'", s.p[0]))
+            text_format(text, "&#%d;", s.p[0]);
+        else if (format == FORMAT_JSON && strchr("\"\\", s.p[0]))
+            text_format(text, "\\%c", s.p[0]);
+        else
+            text_add_bytes(text, s.p, n);
+        s = span_from(s, MAX(n, 1));
+    }
+}
+
+/* Adds a whole file. */
+static bool text_load(struct text *text, const char *path)
+{
+    os_file file = os_open(path, OS_READ);
+    if (file < 0)
+        return false;
+    size_t size = (size_t)MIN(os_size(file), TEXT_MAX);
+    char *end = text_reserve(text, size);
+    size_t n = end ? os_read(file, end, size, 0) : 0;
+    text_truncate(text, text->n + n);
+    os_close(file);
+    return end && n == size;
+}
+
+/* Writes folder and name as one path, or nothing if that would be too long. */
+static char *path_join(char out[OS_PATH], const char *folder, const char *name)
+{
+    size_t n = strlen(folder), slash = n && !os_is_slash(folder[n - 1]);
+    if (n + slash + strlen(name) >= OS_PATH) {
+        out[0] = 0;
+        return out;
+    }
+    memmove(out, folder, n);
+    out[n] = OS_SLASH[0];
+    memcpy(out + n + slash, name, strlen(name) + 1);
+    return out;
+}
+
+/* The folder that a file is in. */
+static char *path_folder(char out[OS_PATH], const char *path)
+{
+    size_t n = strlen(path);
+    while (n && !os_is_slash(path[n - 1]))
+        n--;
+    span_copy((struct span){path, n > 1 ? n - 1 : n}, out, OS_PATH);
+    return out;
+}
+
+/* Writes `path` as it is meant from `folder`. */
+static char *path_resolve(char out[OS_PATH], const char *folder, const char *path)
+{
+    bool absolute = os_is_slash(path[0]) || (OS_WINDOWS && path[0] && path[1] == ':');
+    return path_join(out, absolute ? "" : folder, path);
+}
+
+OS_PRINTF(1, 2) static struct label label_format(const char *format, ...)
+{
+    struct label label;
+    va_list list;
+    va_start(list, format);
+    vsnprintf(label.s, sizeof label.s, format, list);
+    va_end(list);
+    return label;
+}
+
+static struct label label_bytes(i64 bytes)
+{
+    static const char *const units[] = {"KB", "MB", "GB", "TB", "PB", "EB"};
+    if (bytes < KIB)
+        return label_format("%lld B", bytes);
+    int unit = 0;
+    for (; bytes >= 1000 * KIB; bytes /= KIB)
+        unit++;
+    i64 tenths = (bytes * 10 + KIB / 2) / KIB;
+    return label_format("%lld.%lld %s", tenths / 10, tenths % 10, units[unit]);
+}
+
+static struct label label_duration(i64 ms)
+{
+    if (ms < 2 * MINUTE)
+        return label_format("%lld s", ms / SECOND);
+    if (ms < 2 * HOUR)
+        return label_format("%lld min", ms / MINUTE);
+    return ms < 2 * DAY ? label_format("%lld h", ms / HOUR) : label_format("%lld days", ms / DAY);
+}
+
+static struct label label_ip(u32 ip)
+{
+    return label_format("%u.%u.%u.%u", ip >> 24, ip >> 16 & 255, ip >> 8 & 255, ip & 255);
+}
+
+static struct label label_address(struct address address)
+{
+    return label_format("%s:%u", label_ip(address.ip).s, address.port);
+}
+
+static bool address_equal(struct address a, struct address b)
+{
+    return a.ip == b.ip && a.port == b.port;
+}
+
+static bool address_is_loopback(u32 ip)
+{
+    return ip >> 24 == 127;
+}
+
+/* Whether a connection to this address stays on this machine. */
+static bool address_is_own(u32 ip)
+{
+    struct os_interface interfaces[32];
+    if (address_is_loopback(ip) || !ip)
+        return true;
+    for (int i = os_interfaces(interfaces, COUNT(interfaces)); i--;)
+        if (interfaces[i].ip == ip)
+            return true;
+    return false;
+}
+
+static bool address_parse_ip(struct span s, u32 *ip)
+{
+    if (span_is(s, "localhost"))
+        s = span_of("127.0.0.1");
+    *ip = 0;
+    for (int i = 0; i < 4; i++) {
+        i64 part = span_number(i < 3 ? span_cut(&s, '.') : s);
+        if (part < 0 || part > 255)
+            return false;
+        *ip = *ip << 8 | (u32)part;
+    }
+    return true;
+}
+
+/* Reads `ip` or `ip:port`. */
+static bool address_parse(struct span s, u16 default_port, struct address *address)
+{
+    bool has_port = span_has(s, ':');
+    struct span ip = span_cut(&s, ':');
+    i64 port = has_port ? span_number(s) : default_port;
+    address->port = (u16)port;
+    return address_parse_ip(ip, &address->ip) && port > 0 && port <= UINT16_MAX;
+}
+
+/* Reads `ip` or `ip/bits`. */
+static bool address_parse_network(struct span s, u32 *ip, u32 *mask)
+{
+    bool has_bits = span_has(s, '/');
+    struct span base = span_cut(&s, '/');
+    i64 bits = has_bits ? span_number(s) : 32;
+    *mask = bits > 0 && bits <= 32 ? UINT32_MAX << (32 - bits) : 0;
+    return address_parse_ip(base, ip) && bits >= 0 && bits <= 32;
+}
+
+static bool address_in_network(u32 ip, struct span network)
+{
+    u32 base, mask;
+    return address_parse_network(network, &base, &mask) && !((ip ^ base) & mask);
+}
+
+/* ================================================================================================
+ * wire: binary fields, for the network and the disk alike. Integers are big-endian. A `number`
+ * takes seven bits a byte, lowest first. Reading or writing past the end sets `bad` and yields
+ * zeros, so a caller checks once, before it acts. Later versions may add fields at the end.
+ * ============================================================================================= */
+
+struct wire {
+    u8 *p;
+    size_t at, size;
+    bool bad;
+};
+
+static struct wire wire_over(void *buffer, size_t size)
+{
+    return (struct wire){buffer, 0, size, false};
+}
+
+static size_t wire_left(const struct wire *wire)
+{
+    return wire->bad ? 0 : wire->size - wire->at;
+}
+
+/* Passes over n bytes and returns them, or NULL. */
+static u8 *wire_take(struct wire *wire, size_t n)
+{
+    wire->bad |= n > wire_left(wire);
+    if (wire->bad)
+        return NULL;
+    wire->at += n;
+    return wire->p + wire->at - n;
+}
+
+static void wire_put(struct wire *wire, size_t bytes, u64 value)
+{
+    for (u8 *p = wire_take(wire, bytes); p && bytes--; value >>= 8)
+        p[bytes] = (u8)value;
+}
+
+static u64 wire_get(struct wire *wire, size_t bytes)
+{
+    u64 value = 0;
+    for (const u8 *p = wire_take(wire, bytes); p && bytes--; p++)
+        value = value << 8 | *p;
+    return value;
+}
+
+static void wire_put_bytes(struct wire *wire, const void *data, size_t n)
+{
+    u8 *p = wire_take(wire, n);
+    if (p && n)
+        memcpy(p, data, n);
+}
+
+static void wire_get_bytes(struct wire *wire, void *out, size_t n)
+{
+    const u8 *p = wire_take(wire, n);
+    if (p)
+        memcpy(out, p, n);
+    else
+        memset(out, 0, n);
+}
+
+static void wire_put_number(struct wire *wire, i64 number)
+{
+    u64 value = (u64)MAX(number, 0);
+    for (; value > 127; value >>= 7)
+        wire_put(wire, 1, value | 128);
+    wire_put(wire, 1, value);
+}
+
+/* A number from 0 to ENDLESS. */
+static i64 wire_get_number(struct wire *wire)
+{
+    u64 value = 0, byte = 128;
+    for (int shift = 0; byte & 128 && shift < 63; shift += 7) {
+        byte = wire_get(wire, 1);
+        value |= (byte & 127) << shift;
+    }
+    wire->bad |= byte & 128 || value > ENDLESS;
+    return wire->bad ? 0 : (i64)value;
+}
+
+static void wire_put_span(struct wire *wire, struct span s)
+{
+    wire_put_number(wire, (i64)s.n);
+    wire_put_bytes(wire, s.p, s.n);
+}
+
+static struct span wire_get_span(struct wire *wire)
+{
+    i64 n = wire_get_number(wire);
+    const u8 *p = wire_take(wire, (size_t)MIN(n, TEXT_MAX));
+    return p ? (struct span){(const char *)p, (size_t)n} : span_of("");
+}
+
+static void wire_put_address(struct wire *wire, struct address address)
+{
+    wire_put(wire, 4, address.ip);
+    wire_put(wire, 2, address.port);
+}
+
+static struct address wire_get_address(struct wire *wire)
+{
+    u32 ip = (u32)wire_get(wire, 4);
+    return (struct address){ip, (u16)wire_get(wire, 2)};
+}
+
+/* Starts to write up to n bytes at the end of a text. wire_end_text counts them in. */
+static struct wire wire_begin_text(struct text *text, size_t n)
+{
+    char *end = text_reserve(text, n);
+    return (struct wire){(u8 *)end, 0, n, !end};
+}
+
+static bool wire_end_text(struct text *text, const struct wire *wire)
+{
+    text->failed |= wire->bad;
+    text_truncate(text, text->n + (wire->bad ? 0 : wire->at));
+    return !text->failed;
+}
+
+static u32 wire_little32(const u8 *p)
+{
+    return p[0] | (u32)p[1] << 8 | (u32)p[2] << 16 | (u32)p[3] << 24;
+}
+
+static void wire_set_little32(u8 *p, u32 value)
+{
+    p[0] = (u8)value;
+    p[1] = (u8)(value >> 8);
+    p[2] = (u8)(value >> 16);
+    p[3] = (u8)(value >> 24);
+}
+
+static u64 wire_little64(const u8 *p)
+{
+    return wire_little32(p) | (u64)wire_little32(p + 4) << 32;
+}
+
+/* A bijection in which every bit of the input moves every bit of the output. The constants are
+ * those of Steele, Lea and Flood's SplitMix. Homes and checksums depend on them. */
+static u64 wire_mix(u64 x)
+{
+    x = (x ^ x >> 30) * 0xbf58476d1ce4e5b9;
+    x = (x ^ x >> 27) * 0x94d049bb133111eb;
+    return x ^ x >> 31;
+}
+
+static u64 wire_stir(u64 lane, const u8 *word)
+{
+    lane = (lane ^ wire_little64(word)) * 0x9e3779b97f4a7c15;
+    return lane << 29 | lane >> 35;
+}
+
+/* A quick checksum against accidents, not against people. It is never 0. */
+static u64 wire_checksum(const void *data, size_t n, u64 seed)
+{
+    const u8 *p = data;
+    u8 rest[32] = {0};
+    u64 sum = wire_mix(seed) + n, a = sum, b = sum + 1, c = sum + 2, d = sum + 3;
+    if (n % sizeof rest)
+        memcpy(rest, p + n - n % sizeof rest, n % sizeof rest);
+    for (size_t at = 0; at < n; at += sizeof rest) {
+        const u8 *words = n - at < sizeof rest ? rest : p + at;
+        a = wire_stir(a, words);
+        b = wire_stir(b, words + 8);
+        c = wire_stir(c, words + 16);
+        d = wire_stir(d, words + 24);
+    }
+    sum = wire_mix(wire_mix(wire_mix(wire_mix(a) ^ b) ^ c) ^ d);
+    return sum ? sum : 1;
+}
+
+/* ================================================================================================
+ * log: what the node says, what time it thinks it is, and what it has counted.
+ * ============================================================================================= */
+
+/* The counters up to COUNTERS_SHARED travel to peers in this order, so new ones go last. */
+#define COUNTER_TABLE(X)                                                                           \
+    X(LOCAL_HITS, "local_hits", "Requests answered from the machine's own store")                  \
+    X(PEER_HITS, "peer_hits", "Requests answered from a peer")                                     \
+    X(MISSES, "misses", "Requests passed to the origin, or failed")                                \
+    X(TUNNELS, "tunnels", "Tunnels opened, as for HTTPS")                                          \
+    X(LOCAL_BYTES, "local_bytes", "Body bytes sent to clients from the machine's own store")       \
+    X(PEER_BYTES, "peer_bytes", "Body bytes sent to clients from peers")                           \
+    X(ORIGIN_BYTES, "origin_bytes", "Body bytes sent to clients from origins")                     \
+    X(TUNNEL_BYTES, "tunnel_bytes", "Bytes carried through tunnels, both ways")                    \
+    X(UPLINK_BYTES, "uplink_bytes", "Body bytes received from origins")                            \
+    X(SERVED_BYTES, "served_bytes", "Body bytes sent to peers")                                    \
+    X(ORIGIN_REQUESTS, "origin_requests", "Requests sent to origins")                              \
+    X(REVALIDATIONS, "revalidations", "Stored copies that the origin confirmed")                   \
+    X(STALE_HITS, "stale_hits", "Hits that were past their lifetime")                              \
+    X(ERRORS, "errors", "Requests that got an error page or a cut body")                           \
+    X(EVICTIONS, "evictions", "Objects dropped to make room")                                      \
+    X(HOSTED, "hosted", "Sealed copies taken in for other machines")                               \
+    X(STORE_FAULTS, "store_faults", "Failed writes and damaged copies")                            \
+    X(SPOT_CHECKS, "spot_checks", "Peer copies compared with the origin")
+
+enum counter {
+#define X(id, name, help) COUNTER_##id,
+    COUNTER_TABLE(X)
+#undef X
+        COUNTERS,
+    COUNTERS_SHARED = COUNTER_ORIGIN_REQUESTS + 1
+};
+
+static const struct {
+    const char *name, *help;
+} counter_rows[] = {
+#define X(id, name, help) {name, help},
+    COUNTER_TABLE(X)
+#undef X
+};
+
+/* Where a reply's body came from. Each has a counter of requests and one of bytes. */
+enum source { SOURCE_LOCAL, SOURCE_PEER, SOURCE_ORIGIN, SOURCE_TUNNEL, SOURCES };
+
+static struct {
+    struct os_lock lock;
+    i64 values[COUNTERS];
+} counters;
+
+static i64 clock_offset_ms; /* set before any thread starts */
+
+/* The node's time: it starts near the wall clock's, and then neither jumps nor goes back. */
+static i64 clock_ms(void)
+{
+    return os_now_ms() + clock_offset_ms;
+}
+
+/* A machine with a dead battery wakes up in a year before this program was written. */
+static bool clock_is_set(void)
+{
+    const i64 start_of_2025_ms = 1735689600 * SECOND;
+    return os_wall_ms() > start_of_2025_ms;
+}
+
+static void counter_add(enum counter counter, i64 amount)
+{
+    os_lock(&counters.lock);
+    counters.values[counter] += amount;
+    os_unlock(&counters.lock);
+}
+
+static void counter_read_all(i64 out[COUNTERS])
+{
+    os_lock(&counters.lock);
+    memcpy(out, counters.values, sizeof counters.values);
+    os_unlock(&counters.lock);
+}
+
+OS_PRINTF(3, 0) static void log_write(FILE *stream, bool line, const char *format, va_list list)
+{
+    struct text text = {0};
+    text_add(&text, line ? "p2pcache: " : "");
+    text_format_list(&text, format, list);
+    text_add(&text, line ? "\n" : "");
+    os_print(stream, text_string(&text), text.n);
+    text_free(&text);
+}
+
+/* A command's output. */
+OS_PRINTF(1, 2) static void log_print(const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    log_write(stdout, false, format, list);
+    va_end(list);
+}
+
+/* One line about something that went wrong. Returns false. */
+OS_PRINTF(1, 2) static bool log_problem(const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    log_write(stderr, true, format, list);
+    va_end(list);
+    return false;
+}
+
+/* ================================================================================================
+ * settings: one table gives each setting its name, kind, default and range. Parsing, listing and
+ * changing all read it. p2pcache.conf.example says what each one means.
+ * ============================================================================================= */
+
+enum setting_kind {
+    KIND_NUMBER,
+    KIND_SIZE, /* bytes; "auto" is 0 where that is the default */
+    KIND_TIME, /* milliseconds; a bare number is seconds */
+    KIND_SWITCH,
+    KIND_CHOICE,
+    KIND_IP,
+    KIND_TEXT,
+    KIND_PATH,
+    KIND_PROXY,
+    KIND_HOSTS, /* from here on, lists: a second line in the file adds to the first */
+    KIND_NETWORKS,
+    KIND_PEERS,
+    KIND_MIRRORS
+};
+
+enum replacement { REPLACE_LRU, REPLACE_LFU, REPLACE_LFUDA, REPLACE_GDSF, REPLACE_GRADE };
+enum sharing { SHARE_DIRECTORY, SHARE_HOME, SHARE_HYBRID };
+
+enum { AT_START, LIVE }; /* when a change takes effect */
+
+/* clang-format off */
+#define SETTING_TABLE(X)                                                                           \
+    X(HTTP_ADDRESS,     "HTTPAddress",                IP,       "127.0.0.1", "", "",      AT_START)\
+    X(HTTP_PORT,        "HTTPPort",                   NUMBER,   "3128", "1", "65535",     AT_START)\
+    X(ALLOWED_NETWORKS, "AllowedNetworks",            NETWORKS, "", "", "",               LIVE)    \
+    X(PEER_ADDRESS,     "PeerAddress",                IP,       "0.0.0.0", "", "",        AT_START)\
+    X(PORT,             "Port",                       NUMBER,   "7380", "1", "65535",     AT_START)\
+    X(DISCOVERY,        "Discovery",                  SWITCH,   "on", "", "",             LIVE)    \
+    X(PEERS,            "Peers",                      PEERS,    "", "", "",               LIVE)    \
+    X(ADDRESS_FILE,     "CacheAddressPath",           PATH,     "", "", "",               AT_START)\
+    X(KEY,              "Key",                        TEXT,     "", "", "",               AT_START)\
+    X(NAME,             "Name",                       TEXT,     "", "", "",               AT_START)\
+    X(CACHE_FOLDER,     "CacheFilePath",              PATH,     "", "", "",               AT_START)\
+    X(CACHE_SIZE,       "CacheSize",                  SIZE,     "auto", "0", "3T",        LIVE)    \
+    X(MIN_FREE_DISK,    "MinFreeDisk",                SIZE,     "auto", "0", "3T",        LIVE)    \
+    X(MAX_OBJECTS,      "MaxObjects",                 NUMBER,   "auto", "16", "4000000",  AT_START)\
+    X(ENCRYPT_CACHE,    "EncryptCache",               SWITCH,   "off", "", "",            AT_START)\
+    X(REPLACEMENT,      "Replacement",                CHOICE,   "grade",                           \
+                                                      "lru, lfu, lfuda, gdsf, grade", "", AT_START)\
+    X(SHARING,          "Sharing",                    CHOICE,   "hybrid",                          \
+                                                      "directory, home, hybrid", "",      LIVE)    \
+    X(HOME_SHARE,       "HomeShare",                  NUMBER,   "30", "0", "100",         LIVE)    \
+    X(REFERENCE_LIMIT,  "ReferenceLimit",             NUMBER,   "100", "1", "1000000",    LIVE)    \
+    X(GROUP,            "Group",                      TEXT,     "", "", "",               AT_START)\
+    X(GROUP_SHARE,      "GroupShare",                 NUMBER,   "10", "0", "100",         LIVE)    \
+    X(AFFINITY_GROUPS,  "AffinityGroups",             NUMBER,   "1", "0", "64",           AT_START)\
+    X(PARENT_PROXY,     "ParentProxy",                PROXY,    "", "", "",               LIVE)    \
+    X(PARENT_BYPASS,    "ParentBypass",               HOSTS,    "", "", "",               LIVE)    \
+    X(MIRRORS,          "Mirrors",                    MIRRORS,  "", "", "",               LIVE)    \
+    X(OFFLINE,          "Offline",                    SWITCH,   "off", "", "",            LIVE)    \
+    X(SILENCE,          "SilenceTimeOut",             TIME,     "5m", "1s", "1d",         LIVE)    \
+    X(ACCESS_LOG,       "AccessLog",                  PATH,     "", "", "",               AT_START)\
+    X(ACCESS_LOG_SIZE,  "AccessLogSize",              SIZE,     "10M", "4K", "2G",        LIVE)    \
+    X(SPOT_CHECK,       "SpotCheckInterval",          TIME,     "1m", "0", "1d",          LIVE)    \
+    X(SEARCH_TIME,      "SearchTimeInterval",         TIME,     "1s", "1ms", "1d",        LIVE)    \
+    X(HEARTBEAT,        "HeartBeatInterval",          TIME,     "2s", "10ms", "1d",       LIVE)    \
+    X(HEARTBEAT_OUT,    "HeartBeatTimeOut",           TIME,     "6s", "100ms", "1d",      LIVE)    \
+    X(TIME_TO_LIVE,     "TimeToLive",                 NUMBER,   "1", "1", "255",          LIVE)    \
+    X(MIN_NEIGHBOURS,   "MinNumOfNeighbours",         NUMBER,   "1", "0", "1000",         LIVE)    \
+    X(MAX_NEIGHBOURS,   "MaxNumOfNeighbours",         NUMBER,   "192", "1", "1000",       AT_START)\
+    X(ADVERTISE,        "AdvertiseInterval",          TIME,     "3s", "10ms", "1d",       LIVE)    \
+    X(INITIAL_MINUTE,   "InitialExpirationMinute",    NUMBER,   "10", "0", "525600",      LIVE)    \
+    X(INITIAL_SECOND,   "InitialExpirationSecond",    NUMBER,   "0", "0", "31536000",     LIVE)    \
+    X(MAXIMUM_MINUTE,   "MaximumExpirationMinute",    NUMBER,   "1440", "0", "525600",    LIVE)    \
+    X(MAXIMUM_SECOND,   "MaximumExpirationSecond",    NUMBER,   "0", "0", "31536000",     LIVE)    \
+    X(MINIMUM_MINUTE,   "MinimumExpirationMinute",    NUMBER,   "1", "0", "525600",       LIVE)    \
+    X(MINIMUM_SECOND,   "MinimumExpirationSecond",    NUMBER,   "0", "0", "31536000",     LIVE)    \
+    X(CHANGE_RATE,      "ExpirationPeriodChangeRate", NUMBER,   "2", "1", "1000",         LIVE)    \
+    X(FRESHNESS_CHECK,  "FreshnessListCheckInterval", TIME,     "10s", "10ms", "1d",      LIVE)
+
+enum setting {
+#define X(id, name, kind, standard, low, high, live) SETTING_##id,
+    SETTING_TABLE(X)
+#undef X
+    SETTINGS
+};
+
+static const struct setting_row {
+    const char *name, *standard;
+    const char *low, *high; /* as the user would write them; a choice has its words in `low` */
+    enum setting_kind kind;
+    bool live;
+} setting_rows[] = {
+#define X(id, name, kind, standard, low, high, live) {name, standard, low, high, KIND_##kind, live},
+    SETTING_TABLE(X)
+#undef X
+};
+/* clang-format on */
+
+static const i64 SETTING_AUTO = -1;
+
+/* A text that a change replaces is never freed, so a thread may keep one without the lock. */
+static struct {
+    struct os_lock lock;
+    struct setting_value {
+        i64 number;
+        const char *text;
+        const char *place; /* the file and line, or the option, that gave it; NULL by default */
+    } values[SETTINGS];
+    char file[OS_PATH]; /* the configuration file, if there is one */
+} settings;
+
+static struct setting_value setting_value(enum setting which)
+{
+    os_lock(&settings.lock);
+    struct setting_value value = settings.values[which];
+    os_unlock(&settings.lock);
+    return value;
+}
+
+static i64 setting(enum setting which)
+{
+    return setting_value(which).number;
+}
+
+static const char *setting_text(enum setting which)
+{
+    return setting_value(which).text;
+}
+
+static struct address setting_address(enum setting ip, enum setting port)
+{
+    return (struct address){(u32)setting(ip), (u16)setting(port)};
+}
+
+/* The thesis gives each period as minutes and seconds. Giving only the seconds means just those. */
+static i64 setting_period_ms(enum setting minutes)
+{
+    struct setting_value minute = setting_value(minutes), second = setting_value(minutes + 1);
+    return (minute.place || !second.place ? minute.number * MINUTE : 0) + second.number * SECOND;
+}
+
+/* A setting as it may be shown: without the key, and without a parent proxy's password. */
+static void setting_show(struct text *out, enum setting which)
+{
+    struct span text = span_of(setting_text(which));
+    if (which == SETTING_KEY && text.n && !span_is(text, "none"))
+        text_add(out, "(hidden)");
+    else if (which == SETTING_PARENT_PROXY && span_has(text, '@'))
+        text_format(out, "(hidden)@%.*s", SPAN(span_after_last(text, '@')));
+    else
+        text_add_span(out, text);
+}
+
+/* Reads "2", "1.5 GB" or "500ms". Returns -1 for anything else. */
+static i64 settings_quantity(struct span s, enum setting_kind kind)
+{
+    static const struct {
+        enum setting_kind kind;
+        const char *names;
+        i64 factor;
+    } units[] = {
+        {KIND_SIZE, "b byte bytes", 1},
+        {KIND_SIZE, "k kb kib", KIB},
+        {KIND_SIZE, "m mb mib", MIB},
+        {KIND_SIZE, "g gb gib", GIB},
+        {KIND_SIZE, "t tb tib", KIB * GIB},
+        {KIND_TIME, "ms msec", 1},
+        {KIND_TIME, "s sec secs second seconds", SECOND},
+        {KIND_TIME, "m min mins minute minutes", MINUTE},
+        {KIND_TIME, "h hour hours", HOUR},
+        {KIND_TIME, "d day days", DAY},
+    };
+    struct span digits = {s.p, 0};
+    while (digits.n < s.n && (span_is_digit(s.p[digits.n]) || s.p[digits.n] == '.'))
+        digits.n++;
+    struct span unit = span_trim(span_from(s, digits.n));
+    i64 factor = unit.n ? 0 : kind == KIND_TIME ? SECOND : 1;
+    for (int i = 0; i < COUNT(units); i++)
+        if (units[i].kind == kind && span_among(unit, units[i].names))
+            factor = units[i].factor;
+    bool has_fraction = span_has(digits, '.');
+    i64 whole = span_number(span_cut(&digits, '.'));
+    i64 fraction = has_fraction ? span_number(digits) : 0;
+    if (!factor || whole < 0 || fraction < 0 || digits.n > 6 || (has_fraction && factor == 1))
+        return -1;
+    for (fraction *= factor; digits.n; digits.n--)
+        fraction /= 10;
+    return whole >= ENDLESS / factor ? ENDLESS : whole * factor + fraction;
+}
+
+/* A parent proxy, from `[http://][user:password@]host:port`. */
+struct parent {
+    struct span credentials, host;
+    u16 port;
+};
+
+static bool settings_parse_parent(struct span s, struct parent *parent)
+{
+    if (span_starts(s, "http://"))
+        s = span_from(s, strlen("http://"));
+    s.n -= span_ends(s, "/");
+    struct span server = span_after_last(s, '@'), port = span_after_last(server, ':');
+    i64 number = span_number(port);
+    if (port.n + 1 >= server.n || number < 1 || number > UINT16_MAX)
+        return false;
+    parent->credentials = (struct span){s.p, s.n > server.n ? s.n - server.n - 1 : 0};
+    parent->host = (struct span){server.p, server.n - port.n - 1};
+    parent->port = (u16)number;
+    return !span_has(server, '/') && !span_has(server, ' ');
+}
+
+static bool settings_is_list_item(enum setting_kind kind, struct span word)
+{
+    struct address address;
+    u32 ip, mask;
+    switch (kind) {
+    case KIND_NETWORKS:
+        return address_parse_network(word, &ip, &mask);
+    case KIND_PEERS:
+        return address_parse(word, 1, &address);
+    case KIND_MIRRORS:
+        return span_is(word, "|") || (span_starts(word, "http://") && span_ends(word, "/"));
+    default:
+        return !span_has(word, '/') || address_parse_network(word, &ip, &mask);
+    }
+}
+
+static bool settings_is_list(enum setting_kind kind, struct span list)
+{
+    for (struct span word; span_next_word(&list, &word);)
+        if (!settings_is_list_item(kind, word))
+            return false;
+    return true;
+}
+
+/* Checks a value and works out its number. If it is wrong, `allowed` says what would be right. */
+static bool settings_parse(const struct setting_row *row, struct span s, i64 *number,
+                           struct text *allowed)
+{
+    static const char *const examples[] = {
+        [KIND_NUMBER] = "a whole number",
+        [KIND_SIZE] = "a size (as in 500M or 2G)",
+        [KIND_TIME] = "a time (as in 500ms, 2s or 5m)",
+        [KIND_HOSTS] = "a list of hosts, domains or networks, as in .school.example, 10.0.0.0/8",
+        [KIND_NETWORKS] = "a list of networks, as in 192.168.1.0/24",
+        [KIND_PEERS] = "a list of IPv4 addresses, as in 192.168.1.5:7380, 192.168.1.6",
+        [KIND_MIRRORS] = "a list of URLs that start with http:// and end with /",
+    };
+    struct parent parent;
+    u32 ip = 0;
+    *number = 0;
+    switch (row->kind) {
+    case KIND_NUMBER:
+    case KIND_SIZE:
+    case KIND_TIME:
+        *number = settings_quantity(s, row->kind);
+        return (span_is(s, "auto") && span_is(s, row->standard)) ||
+               (*number >= settings_quantity(span_of(row->low), row->kind) &&
+                *number <= settings_quantity(span_of(row->high), row->kind)) ||
+               text_fail(allowed, "%s from %s to %s", examples[row->kind], row->low, row->high);
+    case KIND_SWITCH:
+        *number = span_among(s, "on yes true 1");
+        return *number || span_among(s, "off no false 0") || text_fail(allowed, "on or off");
+    case KIND_CHOICE:
+        *number = span_index(s, row->low);
+        return *number >= 0 || text_fail(allowed, "one of %s", row->low);
+    case KIND_IP: {
+        bool valid = span_among(s, "all any *") || address_parse_ip(s, &ip);
+        *number = ip;
+        return valid || text_fail(allowed, "an IPv4 address, as in 127.0.0.1, or 0.0.0.0 for all");
+    }
+    case KIND_TEXT:
+    case KIND_PATH:
+        return s.n < OS_PATH - 100 || text_fail(allowed, "under %d characters", OS_PATH - 100);
+    case KIND_PROXY:
+        return !s.n || settings_parse_parent(s, &parent) ||
+               text_fail(allowed, "host:port or user:password@host:port");
+    default:
+        return settings_is_list(row->kind, s) || text_fail(allowed, "%s", examples[row->kind]);
+    }
+}
+
+/* One stick serves both systems, so the usual Windows variables have a meaning on Linux too. */
+static bool settings_variable(struct span name, char out[OS_PATH])
+{
+    char variable[64];
+    if (!span_copy(name, variable, sizeof variable) || os_environment(variable, out))
+        return name.n < sizeof variable;
+    if (span_among(name, "HOME USERPROFILE"))
+        return os_environment("HOME", out) || os_environment("USERPROFILE", out);
+    int kind = span_index(name, "LOCALAPPDATA APPDATA TEMP");
+    return kind >= 0 && os_folder((enum os_folder)kind, out);
+}
+
+/* Expands ~, $NAME and %NAME%, accepts either slash, and resolves the path from `folder`. */
+static bool settings_expand_path(struct span s, const char *folder, struct text *out,
+                                 struct text *allowed)
+{
+    char value[OS_PATH];
+    if (!OS_WINDOWS && s.n > 2 && span_is_letter(s.p[0]) && s.p[1] == ':')
+        return text_fail(allowed, "a path that exists on this system, which has no drive letters");
+    for (size_t at = 0; at < s.n; at++) {
+        struct span rest = span_from(s, at + 1), name = {rest.p, 0};
+        while (name.n < rest.n && !strchr("/\\%", rest.p[name.n]))
+            name.n++;
+        if (!at && s.p[0] == '~' && !name.n) {
+            name = span_of("HOME");
+        } else if (!at && s.p[0] == '$' && name.n) {
+            at += name.n;
+        } else if (s.p[at] == '%' && name.n && name.n < rest.n && rest.p[name.n] == '%') {
+            at += name.n + 1;
+        } else {
+            text_add_bytes(out, strchr("/\\", s.p[at]) ? OS_SLASH : s.p + at, 1);
+            continue;
+        }
+        if (!settings_variable(name, value))
+            return text_fail(allowed, "a path without the variable %.*s, which is not set",
+                             SPAN(name));
+        text_add(out, value);
+    }
+    text_set(out, span_of(path_resolve(value, folder, text_string(out))));
+    return (out->n && out->n < OS_PATH - 100) || text_fail(allowed, "a shorter path");
+}
+
+/* How many letters must change to make one word the other. */
+static size_t settings_distance(struct span a, struct span b)
+{
+    size_t row[64];
+    b.n = MIN(b.n, (size_t)COUNT(row) - 1);
+    for (size_t j = 0; j <= b.n; j++)
+        row[j] = j;
+    for (size_t i = 0; i < a.n; i++) {
+        size_t diagonal = row[0]++;
+        for (size_t j = 0; j < b.n; j++) {
+            size_t replaced = diagonal + (span_lower(a.p[i]) != span_lower(b.p[j]));
+            diagonal = row[j + 1];
+            row[j + 1] = MIN(replaced, MIN(row[j], diagonal) + 1);
+        }
+    }
+    return row[b.n];
+}
+
+static bool settings_find(struct span name, enum setting *found, struct text *why)
+{
+    size_t least = SIZE_MAX;
+    for (enum setting which = 0; which < SETTINGS; which++) {
+        size_t distance = settings_distance(name, span_of(setting_rows[which].name));
+        if (distance < least) {
+            least = distance;
+            *found = which;
+        }
+    }
+    if (!least)
+        return true;
+    text_add(why, "there is no setting \"");
+    text_add_escaped(why, name, FORMAT_TEXT);
+    if (least <= name.n / 2 + 1)
+        return text_fail(why, "\"; did you mean %s?", setting_rows[*found].name);
+    return text_fail(why, "\"; p2pcache.conf.example lists them all");
+}
+
+/* Turns what the user wrote into a value. An empty value means the default. */
+static bool settings_check(enum setting which, struct span s, const char *folder,
+                           struct setting_value *value, struct text *why)
+{
+    const struct setting_row *row = &setting_rows[which];
+    struct text allowed = {0}, text = {0};
+    if (!s.n || (span_is(s, "none") && row->kind >= KIND_PATH))
+        s = span_of(row->standard);
+    bool valid = settings_parse(row, s, &value->number, &allowed);
+    if (valid && row->kind == KIND_PATH && s.n)
+        valid = settings_expand_path(s, folder, &text, &allowed);
+    else
+        text_add_span(&text, s);
+    valid = valid && !text.failed;
+    value->text = text.p;
+    if (!valid) {
+        text_format(why, "%s cannot be \"", row->name);
+        text_add_escaped(why, s, FORMAT_TEXT);
+        text_format(why, "\": it must be %s", text_string(&allowed));
+        text_free(&text);
+    }
+    text_free(&allowed);
+    return valid;
+}
+
+/* Gives a setting a value. Relative paths are meant from `folder`. */
+static bool settings_assign(enum setting which, struct span s, const char *folder,
+                            const char *place, struct text *why)
+{
+    struct setting_value value = {0};
+    struct text kept = {0};
+    if (!settings_check(which, s, folder, &value, why))
+        return false;
+    if (place)
+        text_add(&kept, place);
+    value.place = kept.p;
+    os_lock(&settings.lock);
+    settings.values[which] = value;
+    os_unlock(&settings.lock);
+    return true;
+}
+
+/* Takes `Name=value` from the command line. */
+static bool settings_option(struct span option, struct text *why)
+{
+    char folder[OS_PATH] = "";
+    enum setting which;
+    os_current_folder(folder);
+    if (!span_has(option, '='))
+        return text_fail(why, "-o takes Name=value, as in -o CacheSize=2G");
+    struct span name = span_trim(span_cut(&option, '='));
+    return settings_find(name, &which, why) &&
+           settings_assign(which, span_trim(option), folder, "-o on the command line", why);
+}
+
+/* Takes one line of a file, whose `place` is "FILE, line N". */
+typedef bool settings_line_reader(void *context, char *line, const char *place, struct text *why);
+
+/* Reads a text file however it was saved, line by line. */
+static bool settings_read_lines(const char *path, settings_line_reader *read, void *context,
+                                struct text *why)
+{
+    struct text raw = {0}, decoded = {0}, problem = {0};
+    if (!text_load(&raw, path) || !text_reserve(&decoded, 2 * raw.n + 1)) {
+        text_format(why, "cannot read %s: %s", path,
+                    raw.failed || raw.n ? "too large" : os_error());
+        text_free(&raw);
+        return false;
+    }
+    int number = 0;
+    const char *error = ini_decode(raw.p, raw.n, decoded.p, decoded.room, &number);
+    char place[OS_PATH + 32], *cursor = decoded.p;
+    bool valid = !error || text_fail(why, "%s, line %d: %s", path, number, error);
+    number = 0;
+    for (char *line; valid && (line = ini_line(&cursor));) {
+        snprintf(place, sizeof place, "%s, line %d", path, ++number);
+        valid = read(context, line, place, &problem) ||
+                text_fail(why, "%s: %s", place, text_string(&problem));
+    }
+    text_free(&raw);
+    text_free(&decoded);
+    text_free(&problem);
+    return valid;
+}
+
+static bool settings_read_line(void *folder, char *line, const char *place, struct text *why)
+{
+    char *name, *written;
+    enum setting which;
+    const char *error = ini_pair(line, &name, &written);
+    if (error || !name)
+        return !error || text_fail(why, "%s", error);
+    if (!settings_find(span_of(name), &which, why))
+        return false;
+    struct setting_value before = setting_value(which);
+    struct text value = {0};
+    enum setting_kind kind = setting_rows[which].kind;
+    if (before.place && kind >= KIND_HOSTS)
+        text_format(&value, "%s%s", before.text, kind == KIND_MIRRORS ? " | " : ", ");
+    else if (before.place)
+        log_problem("%s: %s is set again, which overrides %s", place, name, before.place);
+    text_add(&value, written);
+    bool valid = settings_assign(which, text_span(&value), folder, place, why);
+    text_free(&value);
+    return valid;
+}
+
+static bool settings_read_file(const char *path, struct text *why)
+{
+    char folder[OS_PATH] = "";
+    os_current_folder(folder);
+    path_resolve(settings.file, folder, path);
+    return settings_read_lines(settings.file, settings_read_line,
+                               path_folder(folder, settings.file), why);
+}
+
+static void settings_init(void)
+{
+    os_lock_init(&settings.lock);
+    for (enum setting which = 0; which < SETTINGS; which++) {
+        struct text unused = {0};
+        settings.values[which].text = setting_rows[which].standard;
+        settings_parse(&setting_rows[which], span_of(setting_rows[which].standard),
+                       &settings.values[which].number, &unused);
+    }
+}
+
+/* ================================================================================================
+ * seal: the lab's keys, the names they give to objects, and ChaCha20-Poly1305 (RFC 8439).
+ *
+ * The passphrase is stretched with PBKDF2 into the lab secret. Everything else is an HMAC-SHA-1
+ * under that secret, with a label that keeps the uses apart:
+ *
+ *   object ID   "id", URL           all that a peer learns of a URL that it does not know
+ *   object key  "object", URL       Sheng and Bastani's K = f(URL); seals heads and bodies
+ *   datagram    "message", bytes    the tag of a peer message
+ *   link        "link", nonces      the key of one TCP connection
+ * ============================================================================================= */
+
+enum { SEAL_ID = 16, SEAL_KEY = 32, SEAL_NONCE = 12, SEAL_TAG = 16 };
+enum { SEAL_ROUNDS = 50000, SEAL_LANES = 8 };
+
+struct id {
+    u8 bytes[SEAL_ID];
+};
+
+struct key {
+    u8 bytes[SEAL_KEY];
+};
+
+static struct {
+    struct sha1_hmac lab; /* keyed once, then copied for each use */
+    struct os_lock lock;  /* guards the count of random blocks */
+    struct key random_key;
+    u64 random_blocks;
+} seal;
+
+static bool id_equal(const struct id *a, const struct id *b)
+{
+    return !memcmp(a, b, sizeof *a);
+}
+
+/* The part of an ID that picks its bucket and its home. */
+static u32 id_route(const struct id *id)
+{
+    return wire_little32(id->bytes);
+}
+
+/* Compares in a time that does not tell where the difference is. */
+static bool seal_same(const void *a, const void *b, size_t n)
+{
+    int difference = 0;
+    for (size_t i = 0; i < n; i++)
+        difference |= ((const u8 *)a)[i] ^ ((const u8 *)b)[i];
+    return !difference;
+}
+
+static inline u32 seal_rotate(u32 x, int bits)
+{
+    return x << bits | x >> (32 - bits);
+}
+
+static inline void seal_quarter(u32 x[16][SEAL_LANES], int lanes, int a, int b, int c, int d)
+{
+    for (int i = 0; i < lanes; i++) {
+        x[d][i] = seal_rotate(x[d][i] ^ (x[a][i] += x[b][i]), 16);
+        x[b][i] = seal_rotate(x[b][i] ^ (x[c][i] += x[d][i]), 12);
+        x[d][i] = seal_rotate(x[d][i] ^ (x[a][i] += x[b][i]), 8);
+        x[b][i] = seal_rotate(x[b][i] ^ (x[c][i] += x[d][i]), 7);
+    }
+}
+
+/* XORs `lanes` consecutive ChaCha20 blocks into the data. The blocks are computed side by side,
+ * so that with a constant count the compiler turns each loop over them into one vector step. */
+static inline void seal_blocks(const u32 state[16], int lanes, u8 *data)
+{
+    u32 x[16][SEAL_LANES], start[16][SEAL_LANES];
+    for (int word = 0; word < 16; word++)
+        for (int i = 0; i < lanes; i++)
+            x[word][i] = start[word][i] = state[word] + (word == 12 ? (u32)i : 0);
+    for (int round = 0; round < 20; round += 2) {
+        seal_quarter(x, lanes, 0, 4, 8, 12);
+        seal_quarter(x, lanes, 1, 5, 9, 13);
+        seal_quarter(x, lanes, 2, 6, 10, 14);
+        seal_quarter(x, lanes, 3, 7, 11, 15);
+        seal_quarter(x, lanes, 0, 5, 10, 15);
+        seal_quarter(x, lanes, 1, 6, 11, 12);
+        seal_quarter(x, lanes, 2, 7, 8, 13);
+        seal_quarter(x, lanes, 3, 4, 9, 14);
+    }
+    for (int i = 0; i < lanes; i++)
+        for (int word = 0; word < 16; word++, data += 4)
+            wire_set_little32(data, wire_little32(data) ^ (x[word][i] + start[word][i]));
+}
+
+OS_AVX2 static void seal_blocks_avx2(const u32 state[16], u8 *data)
+{
+    seal_blocks(state, SEAL_LANES, data);
+}
+
+/* XORs the data with the ChaCha20 stream from a given byte of it on. */
+static void seal_xor(const struct key *key, const u8 nonce[SEAL_NONCE], u64 offset, u8 *data,
+                     size_t n)
+{
+    u32 state[16];
+    for (size_t i = 0; i < 4; i++)
+        state[i] = wire_little32((const u8 *)"expand 32-byte k" + 4 * i);
+    for (size_t i = 0; i < 8; i++)
+        state[4 + i] = wire_little32(key->bytes + 4 * i);
+    for (size_t i = 0; i < 3; i++)
+        state[13 + i] = wire_little32(nonce + 4 * i);
+    for (size_t step; n; data += step, offset += step, n -= step) {
+        size_t skip = offset % 64;
+        state[12] = (u32)(offset / 64);
+        step = (size_t)64 * SEAL_LANES;
+        if (!skip && n >= step && OS_HAS_AVX2) {
+            seal_blocks_avx2(state, data);
+            continue;
+        }
+        u8 block[64] = {0};
+        step = MIN(n, sizeof block - skip);
+        memcpy(block + skip, data, step);
+        seal_blocks(state, 1, block);
+        memcpy(data, block + skip, step);
+    }
+}
+
+/* Poly1305, with its 130-bit numbers in five limbs of 26 bits, so that products fit in 64. */
+struct seal_poly {
+    u32 r[5], h[5];
+};
+
+enum { SEAL_LIMB = (1 << 26) - 1 };
+
+static inline void seal_limbs(const u8 bytes[16], u32 limbs[5])
+{
+    limbs[0] = wire_little32(bytes) & SEAL_LIMB;
+    limbs[1] = wire_little32(bytes + 3) >> 2 & SEAL_LIMB;
+    limbs[2] = wire_little32(bytes + 6) >> 4 & SEAL_LIMB;
+    limbs[3] = wire_little32(bytes + 9) >> 6;
+    limbs[4] = wire_little32(bytes + 12) >> 8;
+}
+
+/* h = (h + block + 2^128) * r for each block, with the last padded as the AEAD pads it. Since
+ * 2^130 is 5 modulo the prime, what overflows the top limb comes back times 5. */
+static void seal_poly_add(struct seal_poly *poly, const u8 *data, size_t n)
+{
+    const u64 r0 = poly->r[0], r1 = poly->r[1], r2 = poly->r[2], r3 = poly->r[3], r4 = poly->r[4];
+    const u64 w1 = (u32)(5 * r1), w2 = (u32)(5 * r2), w3 = (u32)(5 * r3), w4 = (u32)(5 * r4);
+    u32 h[5], m[5];
+    u8 last[16] = {0};
+    if (n % 16)
+        memcpy(last, data + n - n % 16, n % 16);
+    memcpy(h, poly->h, sizeof h);
+    for (size_t at = 0; at < n; at += 16) {
+        seal_limbs(n - at < 16 ? last : data + at, m);
+        u32 a = h[0] + m[0], b = h[1] + m[1], c = h[2] + m[2], d = h[3] + m[3];
+        u32 e = h[4] + m[4] + (1 << 24);
+        u64 t0 = a * r0 + b * w4 + c * w3 + d * w2 + e * w1;
+        u64 t1 = a * r1 + b * r0 + c * w4 + d * w3 + e * w2 + (t0 >> 26);
+        u64 t2 = a * r2 + b * r1 + c * r0 + d * w4 + e * w3 + (t1 >> 26);
+        u64 t3 = a * r3 + b * r2 + c * r1 + d * r0 + e * w4 + (t2 >> 26);
+        u64 t4 = a * r4 + b * r3 + c * r2 + d * r1 + e * r0 + (t3 >> 26);
+        t0 = (t0 & SEAL_LIMB) + (t4 >> 26) * 5;
+        h[0] = t0 & SEAL_LIMB;
+        h[1] = (u32)((t1 & SEAL_LIMB) + (t0 >> 26));
+        h[2] = t2 & SEAL_LIMB;
+        h[3] = t3 & SEAL_LIMB;
+        h[4] = t4 & SEAL_LIMB;
+    }
+    memcpy(poly->h, h, sizeof h);
+}
+
+/* tag = (h mod 2^130 - 5) + s, modulo 2^128. Here h is below twice the prime, and subtracting the
+ * prime changes the low 128 bits as adding 5 does. */
+static void seal_poly_finish(const struct seal_poly *poly, const u8 s[16], u8 tag[SEAL_TAG])
+{
+    u32 beyond = 5;
+    for (int i = 0; i < 5; i++)
+        beyond = (beyond + poly->h[i]) >> 26;
+    u64 sum = poly->h[0] + 5 * beyond;
+    for (size_t i = 0; i < 4; i++) {
+        sum += ((u64)poly->h[i + 1] << (26 - 6 * i)) + wire_little32(s + 4 * i);
+        wire_set_little32(tag + 4 * i, (u32)sum);
+        sum >>= 32;
+    }
+}
+
+static void seal_tag(const struct key *key, const u8 nonce[SEAL_NONCE], struct span clear,
+                     const u8 *sealed, size_t n, u8 tag[SEAL_TAG])
+{
+    struct seal_poly poly = {{0}, {0}};
+    u8 once[32] = {0}, lengths[16] = {0};
+    seal_xor(key, nonce, 0, once, sizeof once);
+    for (int i = 3; i < 16; i += 4)
+        once[i] &= 15;
+    for (int i = 4; i < 16; i += 4)
+        once[i] &= 252;
+    seal_limbs(once, poly.r);
+    wire_set_little32(lengths, (u32)clear.n);
+    wire_set_little32(lengths + 8, (u32)n);
+    seal_poly_add(&poly, (const u8 *)clear.p, clear.n);
+    seal_poly_add(&poly, sealed, n);
+    seal_poly_add(&poly, lengths, sizeof lengths);
+    seal_poly_finish(&poly, once + 16, tag);
+}
+
+/* Encrypts in place. The tag also covers `clear`. */
+static void seal_close(const struct key *key, const u8 nonce[SEAL_NONCE], struct span clear,
+                       u8 *data, size_t n, u8 tag[SEAL_TAG])
+{
+    seal_xor(key, nonce, 64, data, n);
+    seal_tag(key, nonce, clear, data, n, tag);
+}
+
+/* Decrypts in place, if the tag is right. */
+static bool seal_open(const struct key *key, const u8 nonce[SEAL_NONCE], struct span clear,
+                      u8 *data, size_t n, const u8 tag[SEAL_TAG])
+{
+    u8 expected[SEAL_TAG];
+    seal_tag(key, nonce, clear, data, n, expected);
+    if (!seal_same(tag, expected, SEAL_TAG))
+        return false;
+    seal_xor(key, nonce, 64, data, n);
+    return true;
+}
+
+static void seal_random(void *out, size_t n)
+{
+    u8 nonce[SEAL_NONCE] = {0};
+    struct wire wire = wire_over(nonce, sizeof nonce);
+    os_lock(&seal.lock);
+    wire_put(&wire, 8, ++seal.random_blocks);
+    os_unlock(&seal.lock);
+    memset(out, 0, n);
+    seal_xor(&seal.random_key, nonce, 0, out, n);
+}
+
+/* A random number other than 0. */
+static u64 seal_random_number(void)
+{
+    u64 number;
+    seal_random(&number, sizeof number);
+    return number ? number : 1;
+}
+
+/* n bytes that stand for (label, data) under an HMAC key: the HMAC of the label, a count and the
+ * data, for as many counts as it takes. */
+static void seal_expand(const struct sha1_hmac *keyed, const char *label, const void *data,
+                        size_t size, u8 *out, size_t n)
+{
+    for (u8 count = 0; n; count++) {
+        u8 digest[SHA1_SIZE];
+        struct sha1_hmac hmac = *keyed;
+        sha1_hmac_update(&hmac, label, strlen(label));
+        sha1_hmac_update(&hmac, &count, 1);
+        sha1_hmac_update(&hmac, data, size);
+        sha1_hmac_final(&hmac, digest);
+        size_t step = MIN(n, sizeof digest);
+        memcpy(out, digest, step);
+        out += step;
+        n -= step;
+    }
+}
+
+static void seal_under_lab(const char *label, const void *data, size_t size, u8 *out, size_t n)
+{
+    seal_expand(&seal.lab, label, data, size, out, n);
+}
+
+static struct key seal_derive(const struct key *parent, const char *label, const void *data,
+                              size_t size)
+{
+    struct sha1_hmac keyed;
+    struct key key;
+    sha1_hmac_init(&keyed, parent, sizeof *parent);
+    seal_expand(&keyed, label, data, size, key.bytes, sizeof key);
+    return key;
+}
+
+static struct id seal_object_id(struct span url)
+{
+    struct id id;
+    seal_under_lab("id", url.p, url.n, id.bytes, sizeof id);
+    return id;
+}
+
+static struct key seal_object_key(struct span url)
+{
+    struct key key;
+    seal_under_lab("object", url.p, url.n, key.bytes, sizeof key);
+    return key;
+}
+
+/* A number that stands for some text about an object. Its low half is never 0. */
+static u64 seal_fingerprint(struct span url, const struct text *text)
+{
+    struct sha1_hmac keyed = seal.lab;
+    u8 digest[8];
+    sha1_hmac_update(&keyed, "about ", 6);
+    sha1_hmac_update(&keyed, url.p, url.n);
+    seal_expand(&keyed, " ", text_string(text), text->n, digest, sizeof digest);
+    return text->failed ? seal_random_number() | 1 : wire_little64(digest) | 1;
+}
+
+static void seal_set_passphrase(struct span passphrase)
+{
+    static const char salt[] = "p2pcache lab key";
+    u8 secret[SHA1_SIZE];
+    sha1_pbkdf2(passphrase.p, passphrase.n, salt, strlen(salt), SEAL_ROUNDS, secret, sizeof secret);
+    sha1_hmac_init(&seal.lab, secret, sizeof secret);
+}
+
+static bool seal_init(void)
+{
+    os_lock_init(&seal.lock);
+    return os_random(seal.random_key.bytes, sizeof seal.random_key);
+}
+
+/* ================================================================================================
+ * http: the syntax of RFC 9110 and 9112. Nothing here does I/O, and a parsed head is only spans
+ * into the text it came from.
+ * ============================================================================================= */
+
+enum { HTTP_HEAD_MAX = 64 * 1024, HTTP_CHUNK_LINE_MAX = 16 * 1024 };
+
+struct head {
+    struct span method, target; /* of a request */
+    struct span reason;         /* of a response */
+    int status;
+    int minor; /* HTTP/1.x */
+    struct span fields;
+};
+
+struct field {
+    struct span name, value;
+};
+
+struct url {
+    struct span authority, host; /* an IPv6 host is without its brackets */
+    struct span path;            /* with the query, exactly as it came */
+    u16 port;
+};
+
+/* How a body ends, and how far it has been read. */
+struct body {
+    enum { BODY_LENGTH, BODY_CHUNKED, BODY_UNTIL_CLOSE } framing;
+    enum { CHUNK_SIZE, CHUNK_EXTENSION, CHUNK_DATA, CHUNK_DATA_END, CHUNK_TRAILER } step;
+    i64 left;     /* of the body, or of this chunk */
+    int line;     /* bytes in the current line of framing */
+    int trailers; /* bytes in the trailer section */
+    bool after_cr, done;
+};
+
+static bool http_is_token(struct span s)
+{
+    for (size_t i = 0; i < s.n; i++)
+        if (!span_is_letter(s.p[i]) && !span_is_digit(s.p[i]) &&
+            (!s.p[i] || !strchr("-!#$%&'*+.^_`|~", s.p[i])))
+            return false;
+    return s.n;
+}
+
+/* The length of the head at the start of the input, or 0 if it is not all there. The first
+ * `searched` bytes are known not to hold its end. */
+static size_t http_head_length(struct span input, size_t searched)
+{
+    for (struct span rest = span_from(input, searched < 3 ? 0 : searched - 3); rest.n;) {
+        span_cut(&rest, '\n');
+        size_t blank = rest.n && rest.p[0] == '\r';
+        if (rest.n > blank && rest.p[blank] == '\n')
+            return (size_t)(rest.p - input.p) + blank + 1;
+    }
+    return 0;
+}
+
+static struct span http_cut_line(struct span *rest)
+{
+    struct span line = span_cut(rest, '\n');
+    line.n -= line.n && line.p[line.n - 1] == '\r';
+    return line;
+}
+
+static bool http_next_field(struct span *rest, struct field *field)
+{
+    struct span line = http_cut_line(rest);
+    field->name = span_trim(span_cut(&line, ':'));
+    field->value = span_trim(line);
+    return field->name.n;
+}
+
+static bool http_parse_version(struct span s, struct head *head)
+{
+    head->minor = s.n == 8 && s.p[7] != '0';
+    return s.n == 8 && !memcmp(s.p, "HTTP/1.", 7) && span_is_digit(s.p[7]);
+}
+
+/* A CR or a NUL inside a line means different things to different readers (RFC 9112, 2.2). */
+static bool http_is_clean(struct span line)
+{
+    return !span_has(line, '\r') && !span_has(line, '\0');
+}
+
+/* Checks the field lines. A response may have blanks before a colon, and a request may not. */
+static const char *http_check_fields(struct span rest, bool request)
+{
+    for (struct span line; (line = http_cut_line(&rest)).n;) {
+        if (!http_is_clean(line) || !span_has(line, ':') || span_is_blank(line.p[0]))
+            return "A header line is malformed or folded";
+        struct span name = span_cut(&line, ':');
+        if (!http_is_token(request ? name : span_trim(name)))
+            return "A header name is malformed";
+    }
+    return NULL;
+}
+
+/* Each parser of a head returns NULL, or what is wrong with it. */
+static const char *http_parse_request(struct span text, struct head *head)
+{
+    struct span line = http_cut_line(&text);
+    *head = (struct head){.fields = text};
+    head->method = span_cut(&line, ' ');
+    head->target = span_cut(&line, ' ');
+    for (size_t i = 0; i < head->target.n; i++)
+        if ((u8)head->target.p[i] <= ' ' || head->target.p[i] == 0x7f)
+            return "The URL holds a control character";
+    if (!http_is_token(head->method) || !head->target.n || !http_parse_version(line, head))
+        return "The request line is not HTTP/1.0 or HTTP/1.1";
+    return http_check_fields(text, true);
+}
+
+static const char *http_parse_response(struct span text, struct head *head)
+{
+    struct span line = http_cut_line(&text);
+    *head = (struct head){.fields = text};
+    if (!http_is_clean(line) || !http_parse_version(span_cut(&line, ' '), head))
+        return "The answer is not HTTP/1.0 or HTTP/1.1";
+    struct span status = span_cut(&line, ' ');
+    if (status.n != 3 || span_number(status) < 100)
+        return "The status code is malformed";
+    head->status = (int)span_number(status);
+    head->reason = line;
+    return http_check_fields(text, false);
+}
+
+/* Joins the folded lines of a response (RFC 9112, 5.2). */
+static void http_unfold(char *head, size_t n)
+{
+    for (size_t i = 1; i + 1 < n; i++)
+        if (head[i] == '\n' && (head[i + 1] == ' ' || head[i + 1] == '\t')) {
+            head[i] = ' ';
+            if (head[i - 1] == '\r')
+                head[i - 1] = ' ';
+        }
+}
+
+static bool http_method_is(const struct head *request, const char *method)
+{
+    return span_equal(request->method, span_of(method));
+}
+
+/* Takes the value of the next line with this name. */
+static bool http_next_value(struct span *rest, struct span name, struct span *value)
+{
+    while (rest->n) {
+        struct span line = span_cut(rest, '\n');
+        if (line.n > name.n && (line.p[name.n] == ':' || span_is_blank(line.p[name.n])) &&
+            span_alike((struct span){line.p, name.n}, name)) {
+            span_cut(&line, ':');
+            *value = span_trim(line);
+            return true;
+        }
+    }
+    return false;
+}
+
+/* A field's first value, or an empty span. */
+static struct span http_value(const struct head *head, const char *name)
+{
+    struct span rest = head->fields, value = span_of("");
+    http_next_value(&rest, span_of(name), &value);
+    return value;
+}
+
+/* How many lines have this name. */
+static int http_count(const struct head *head, struct span name)
+{
+    int count = 0;
+    for (struct span rest = head->fields, value; http_next_value(&rest, name, &value);)
+        count++;
+    return count;
+}
+
+static bool http_has(const struct head *head, const char *name)
+{
+    return http_count(head, span_of(name));
+}
+
+/* The members of a comma-separated field, across all its lines. */
+struct members {
+    struct span name, fields, line;
+};
+
+static struct members http_members(const struct head *head, struct span name)
+{
+    return (struct members){name, head->fields, span_of("")};
+}
+
+static bool http_next_member(struct members *list, struct span *member)
+{
+    do {
+        if (!list->line.n && !http_next_value(&list->fields, list->name, &list->line))
+            return false;
+        size_t n = 0;
+        for (bool quoted = false; n < list->line.n && (quoted || list->line.p[n] != ','); n++) {
+            quoted ^= list->line.p[n] == '"';
+            n += quoted && list->line.p[n] == '\\' && n + 1 < list->line.n;
+        }
+        *member = span_trim((struct span){list->line.p, n});
+        list->line = span_from(list->line, n + 1);
+    } while (!member->n);
+    return true;
+}
+
+static bool http_lists(const struct head *head, const char *name, struct span word)
+{
+    struct members list = http_members(head, span_of(name));
+    for (struct span member; http_next_member(&list, &member);)
+        if (span_alike(member, word))
+            return true;
+    return false;
+}
+
+/* Whether the sender expects its connection to outlast this message. */
+static bool http_persists(const struct head *head)
+{
+    return head->minor && !http_lists(head, "Connection", span_of("close"));
+}
+
+static void http_add_field(struct text *out, struct field field)
+{
+    text_add_span(out, field.name);
+    text_add(out, ": ");
+    text_add_span(out, field.value);
+    text_add(out, "\r\n");
+}
+
+/* Copies the end-to-end fields (RFC 9110, 7.6.1), without the framing and those in `except`. */
+static void http_copy_fields(struct text *out, const struct head *head, const char *except)
+{
+    static const char hop_by_hop[] = "Connection Keep-Alive Proxy-Connection TE Trailer Upgrade "
+                                     "Transfer-Encoding Content-Length Proxy-Authenticate "
+                                     "Proxy-Authorization Proxy-Authentication-Info";
+    struct text named = {0};
+    struct span rest = head->fields, value;
+    while (http_next_value(&rest, span_of("Connection"), &value))
+        text_format(&named, "%.*s,", SPAN(value));
+    rest = head->fields;
+    for (struct field field; http_next_field(&rest, &field);)
+        if (!span_among(field.name, hop_by_hop) && !span_among(field.name, except) &&
+            !span_among(field.name, text_string(&named)))
+            http_add_field(out, field);
+    out->failed |= named.failed;
+    text_free(&named);
+}
+
+/* Copies the fields that are in a list. */
+static void http_copy_only(struct text *out, const struct head *head, const char *names)
+{
+    struct span rest = head->fields;
+    for (struct field field; http_next_field(&rest, &field);)
+        if (span_among(field.name, names))
+            http_add_field(out, field);
+}
+
+static void http_add_status_line(struct text *out, int status, struct span reason)
+{
+    text_format(out, "HTTP/1.1 %d %.*s\r\n", status, SPAN(reason));
+}
+
+/* Reads `host[:port]`. Without a default port, the port is required. */
+static bool http_parse_authority(struct span s, u16 default_port, struct url *url)
+{
+    bool literal = s.n && s.p[0] == '[';
+    struct span rest = span_from(s, literal);
+    url->authority = s;
+    url->host = span_cut(&rest, literal ? ']' : ':');
+    if (literal && (!span_has(s, ']') || !span_has(url->host, ':') || span_cut(&rest, ':').n))
+        return false;
+    for (size_t i = 0; i < url->host.n; i++) {
+        char c = url->host.p[i];
+        if (!span_is_letter(c) && !span_is_digit(c) && !(c && strchr(literal ? ":." : "-._~", c)))
+            return false;
+    }
+    i64 port = rest.n ? span_number(rest) : default_port;
+    url->port = (u16)port;
+    return url->host.n && url->host.n < 256 && port > 0 && port <= UINT16_MAX;
+}
+
+static bool http_parse_url(struct span s, struct url *url)
+{
+    if (!span_starts(s, "http://"))
+        return false;
+    s = span_from(s, strlen("http://"));
+    s = span_cut(&s, '#');
+    struct span authority = {s.p, 0};
+    while (authority.n < s.n && s.p[authority.n] != '/' && s.p[authority.n] != '?')
+        authority.n++;
+    url->path = span_from(s, authority.n);
+    return http_parse_authority(authority, 80, url);
+}
+
+static void http_add_path(struct text *out, const struct url *url)
+{
+    text_add(out, span_starts(url->path, "/") ? "" : "/");
+    text_add_span(out, url->path);
+}
+
+/* A URL with the scheme, host and port in their one spelling. */
+static void http_add_url(struct text *out, const struct url *url)
+{
+    bool literal = span_has(url->host, ':');
+    text_add(out, literal ? "http://[" : "http://");
+    text_add_lower(out, url->host);
+    text_add(out, literal ? "]" : "");
+    if (url->port != 80)
+        text_format(out, ":%u", url->port);
+    http_add_path(out, url);
+}
+
+/* Adds an absolute path without its "." and ".." segments (RFC 3986, 5.2.4). */
+static void http_add_without_dots(struct text *out, struct span path)
+{
+    size_t root = out->n;
+    path = span_from(path, 1);
+    for (bool last = false; !last;) {
+        last = !span_has(path, '/');
+        struct span segment = span_cut(&path, '/');
+        bool dots = span_among(segment, ". ..");
+        if (dots && segment.n == 2 && out->n > root)
+            text_truncate(out, out->n - span_after_last(text_span(out), '/').n - 1);
+        if (!dots || last)
+            text_format(out, "/%.*s", dots ? 0 : (int)segment.n, segment.p);
+    }
+}
+
+/* Writes the http URL that a reference on the page at `base` means, if it means one. */
+static bool http_resolve(const struct url *base, struct span reference, struct text *out)
+{
+    struct text joined = {0};
+    struct url url;
+    reference = span_cut(&reference, '#');
+    struct span rest = reference, scheme = span_cut(&rest, ':'), query = base->path;
+    struct span folder = span_cut(&query, '?');
+    if (span_starts(reference, "//")) {
+        text_add(&joined, "http:");
+    } else if (scheme.n == reference.n || !http_is_token(scheme)) {
+        if (span_starts(reference, "/"))
+            folder.n = 0;
+        else if (!reference.n)
+            folder = base->path;
+        else if (reference.p[0] != '?')
+            folder.n -= span_after_last(folder, '/').n;
+        text_format(&joined, "http://%.*s%.*s%s", SPAN(base->authority), SPAN(folder),
+                    folder.n || span_starts(reference, "/") ? "" : "/");
+    }
+    text_add_span(&joined, reference);
+    bool valid = !joined.failed && http_parse_url(text_span(&joined), &url);
+    text_clear(out);
+    if (valid) {
+        size_t path_length = span_find(url.path, "?");
+        struct span path = url.path;
+        url.path.n = 0;
+        http_add_url(out, &url);
+        text_truncate(out, out->n - (out->n > 0));
+        http_add_without_dots(out, (struct span){path.p, path_length});
+        text_add_span(out, span_from(path, path_length));
+    }
+    text_free(&joined);
+    return valid && !out->failed;
+}
+
+static const char http_months[] = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec";
+
+/* Days from 1970 to the first of a month, which counts from 0. */
+static i64 http_days_before(i64 year, int month)
+{
+    static const short days[] = {0, 31, 59, 90, 120, 151, 181, 212, 243, 273, 304, 334};
+    i64 leaps_to = year - (month < 2);
+    return (year - 1970) * 365 + leaps_to / 4 - leaps_to / 100 + leaps_to / 400 - 477 + days[month];
+}
+
+/* Matches a date against a pattern in which Y, D, h, m and s are digits (d may also be a blank),
+ * and bbb is the month. Returns seconds since 1970, or -1. */
+static i64 http_match_date(struct span s, const char *pattern)
+{
+    static const char letters[] = "YDhms";
+    i64 parts[5] = {0};
+    if (s.n != strlen(pattern))
+        return -1;
+    for (size_t i = 0; i < s.n; i++) {
+        const char *letter = strchr(letters, pattern[i] == 'd' ? 'D' : pattern[i]);
+        if (letter && span_is_digit(s.p[i]))
+            parts[letter - letters] = parts[letter - letters] * 10 + (s.p[i] - '0');
+        else if (letter ? pattern[i] != 'd' || s.p[i] != ' '
+                        : pattern[i] != 'b' && span_lower(s.p[i]) != span_lower(pattern[i]))
+            return -1;
+    }
+    int month = span_index((struct span){s.p + strcspn(pattern, "b"), 3}, http_months);
+    i64 year = strstr(pattern, "YYYY") ? parts[0] : parts[0] + (parts[0] < 76 ? 2000 : 1900);
+    if (month < 0 || parts[1] < 1 || parts[1] > 31 || parts[2] > 23 || parts[3] > 59 ||
+        parts[4] > 60)
+        return -1;
+    i64 days = http_days_before(year, month) + parts[1] - 1;
+    return days < 0 ? 0 : ((days * 24 + parts[2]) * 60 + parts[3]) * 60 + parts[4];
+}
+
+/* Any of the three forms of RFC 9110, 5.6.7, as seconds since 1970, or -1. */
+static i64 http_parse_date(struct span s)
+{
+    static const char *const patterns[] = {", DD bbb YYYY hh:mm:ss GMT", ", DD-bbb-YY hh:mm:ss GMT",
+                                           " bbb dD hh:mm:ss YYYY"};
+    i64 time_s = -1;
+    while (s.n && span_is_letter(s.p[0]))
+        s = span_from(s, 1);
+    for (int i = 0; i < COUNT(patterns) && time_s < 0; i++)
+        time_s = http_match_date(s, patterns[i]);
+    return time_s;
+}
+
+static i64 http_date(const struct head *head, const char *name)
+{
+    return http_parse_date(http_value(head, name));
+}
+
+static struct label http_label_date(i64 time_s)
+{
+    i64 days = time_s / 86400, year = 1970 + days / 366;
+    int month = 11;
+    while (http_days_before(year + 1, 0) <= days)
+        year++;
+    while (month && http_days_before(year, month) > days)
+        month--;
+    return label_format("%.3s, %02lld %.3s %lld %02lld:%02lld:%02lld GMT",
+                        &"ThuFriSatSunMonTueWed"[days % 7 * 3],
+                        days - http_days_before(year, month) + 1, &http_months[(size_t)month * 4],
+                        year, time_s / 3600 % 24, time_s / 60 % 60, time_s % 60);
+}
+
+/* The bytes from `from` up to, but without, `to`. */
+struct range {
+    i64 from, to;
+};
+
+/* Reads a Range field that asks for one range. The last N bytes are {-N, ENDLESS}. */
+static bool http_parse_range(struct span s, struct range *range)
+{
+    if (!span_starts(s, "bytes=") || !span_has(s, '-'))
+        return false;
+    s = span_trim(span_from(s, strlen("bytes=")));
+    struct span first = span_cut(&s, '-');
+    i64 from = span_number(first), last = s.n ? span_number(s) : ENDLESS;
+    if (!first.n) {
+        *range = (struct range){last ? -last : ENDLESS, ENDLESS};
+        return s.n && last >= 0;
+    }
+    *range = (struct range){from, MIN(last + 1, ENDLESS)};
+    return from >= 0 && last >= from;
+}
+
+/* Reads a Content-Range field that gives the whole length too. */
+static bool http_parse_content_range(struct span s, struct range *range, i64 *length)
+{
+    if (!span_is(span_cut(&s, ' '), "bytes"))
+        return false;
+    range->from = span_number(span_cut(&s, '-'));
+    range->to = span_number(span_cut(&s, '/')) + 1;
+    *length = span_number(s);
+    return range->from >= 0 && range->to > range->from && *length >= range->to && *length < ENDLESS;
+}
+
+/* The Content-Length: ENDLESS if there is none, and -1 if it is malformed or contradicts itself. */
+static i64 http_content_length(const struct head *head)
+{
+    struct members list = http_members(head, span_of("Content-Length"));
+    i64 length = -1;
+    for (struct span member; http_next_member(&list, &member); length = span_number(member))
+        if (span_number(member) < 0 || span_number(member) == ENDLESS ||
+            (length >= 0 && span_number(member) != length))
+            return -1;
+    return length < 0 && !http_has(head, "Content-Length") ? ENDLESS : length;
+}
+
+static bool http_status_has_body(int status)
+{
+    return status >= 200 && status != 204 && status != 304;
+}
+
+/* Works out how a message's body ends (RFC 9112, 6.3). Whatever two readers could take in two ways
+ * is refused, since that is how requests are smuggled. Returns NULL, or what is wrong. */
+static const char *http_framing(const struct head *head, bool answers_head, struct body *body)
+{
+    bool request = !head->status;
+    *body = (struct body){.done = true};
+    if (!request && (answers_head || !http_status_has_body(head->status)))
+        return NULL;
+    i64 length = http_content_length(head);
+    if (http_has(head, "Transfer-Encoding")) {
+        struct members list = http_members(head, span_of("Transfer-Encoding"));
+        int codings = 0;
+        bool chunked = false, known = false;
+        for (struct span coding; http_next_member(&list, &coding); codings++) {
+            chunked = span_is(coding, "chunked");
+            known |= chunked || span_among(coding, "gzip x-gzip deflate compress x-compress");
+        }
+        if (!head->minor || (request && length != ENDLESS))
+            return "Transfer-Encoding conflicts with Content-Length or with HTTP/1.0";
+        if ((request || known) && (codings != 1 || !chunked))
+            return "The only Transfer-Encoding that is supported is chunked";
+        *body = (struct body){.framing = chunked ? BODY_CHUNKED : BODY_UNTIL_CLOSE};
+    } else if (length < 0) {
+        return "Content-Length is malformed";
+    } else if (length != ENDLESS) {
+        *body = (struct body){.left = length, .done = !length};
+    } else if (!request) {
+        *body = (struct body){.framing = BODY_UNTIL_CLOSE};
+    }
+    return NULL;
+}
+
+static bool http_chunk_end_line(struct body *body)
+{
+    bool empty = !body->line;
+    body->line = 0;
+    body->after_cr = false;
+    if (body->step == CHUNK_TRAILER) {
+        body->done = empty;
+        return true;
+    }
+    bool had_data = body->step == CHUNK_DATA_END;
+    body->step = had_data ? CHUNK_SIZE : body->left ? CHUNK_DATA : CHUNK_TRAILER;
+    return empty == had_data;
+}
+
+/* Takes one byte of chunk framing. Extensions and trailers are dropped. False if malformed. */
+static bool http_chunk_byte(struct body *body, char c)
+{
+    if (body->after_cr || c == '\n')
+        return body->after_cr && c == '\n' && http_chunk_end_line(body);
+    if (c == '\r')
+        return body->after_cr = true;
+    if (++body->line > HTTP_CHUNK_LINE_MAX || body->step == CHUNK_DATA_END)
+        return false;
+    if (body->step == CHUNK_TRAILER)
+        return ++body->trailers < HTTP_HEAD_MAX;
+    if (body->step == CHUNK_EXTENSION)
+        return true;
+    if (span_hex_digit(c) < 0) {
+        body->step = CHUNK_EXTENSION;
+        return body->line > 1 && (c == ';' || c == ' ' || c == '\t');
+    }
+    body->left = body->left * 16 + span_hex_digit(c);
+    return body->left < ENDLESS / 16;
+}
+
+/* How many bytes of content come next. None means that framing does, or the end. */
+static i64 http_content_ahead(const struct body *body)
+{
+    if (body->framing == BODY_UNTIL_CLOSE)
+        return ENDLESS;
+    return body->framing == BODY_LENGTH || body->step == CHUNK_DATA ? body->left : 0;
+}
+
+static void http_content_taken(struct body *body, i64 n)
+{
+    if (body->framing == BODY_UNTIL_CLOSE || (body->left -= n) > 0)
+        return;
+    body->done = body->framing == BODY_LENGTH;
+    body->step = CHUNK_DATA_END;
+}
+
+/* ================================================================================================
+ * rules: what a shared cache may store and reuse (RFC 9111). These are functions of their
+ * arguments and the settings, time included, and they are the same for local and peer copies.
+ * ============================================================================================= */
+
+/* Cache-Control, of a request or a response. Times are -1 when absent. */
+struct directives {
+    i64 max_age_ms, s_maxage_ms, max_stale_ms, min_fresh_ms, while_revalidate_ms, if_error_ms;
+    bool no_store, no_cache, private, public, must_revalidate, proxy_revalidate, must_understand;
+    bool only_if_cached;
+};
+
+/* A client's request, parsed once. The spans point into `text`. */
+struct request {
+    struct text text;
+    struct head head;
+    struct url url;
+    struct body body;
+    struct text name; /* the URL that the object is kept under */
+    struct id id;
+    struct directives asks;
+    struct range range; /* all, unless `ranged` */
+    bool ranged, is_head, has_cookies, has_authorization;
+    bool cacheable; /* the cache may answer it */
+    bool remote;    /* it comes from another machine */
+};
+
+/* What a stored head says of its reuse. */
+struct freshness {
+    struct directives says;
+    i64 lifetime_ms;
+    bool heuristic;
+};
+
+enum verdict {
+    VERDICT_VALIDATE,
+    VERDICT_USE,
+    VERDICT_USE_AND_VALIDATE /* stale-while-revalidate */
+};
+
+/* How a stored response answers one request. */
+struct plan {
+    int status; /* 0 if only the origin can answer */
+    struct range range;
+};
+
+static const i64 RULES_OLDEST_MS = (1LL << 31) * SECOND; /* RFC 9111, 1.2.2 */
+
+/* The first value of a directive counts. A malformed one counts as 0, which errs towards stale. */
+static void rules_take_seconds(i64 *time_ms, struct span argument)
+{
+    if (argument.n > 1 && argument.p[0] == '"' && argument.p[argument.n - 1] == '"')
+        argument = (struct span){argument.p + 1, argument.n - 2};
+    i64 seconds = MAX(span_number(argument), 0);
+    if (*time_ms < 0)
+        *time_ms = MIN(seconds, RULES_OLDEST_MS / SECOND) * SECOND;
+}
+
+/* `private` and `no-cache` are taken whole even when they name fields, as 5.2.2 allows. */
+static struct directives rules_directives(const struct head *head)
+{
+    struct directives d = {.max_age_ms = -1};
+    d.s_maxage_ms = d.max_stale_ms = d.min_fresh_ms = d.while_revalidate_ms = d.if_error_ms = -1;
+    i64 *times[] = {&d.max_age_ms,   &d.s_maxage_ms,         &d.max_stale_ms,
+                    &d.min_fresh_ms, &d.while_revalidate_ms, &d.if_error_ms};
+    bool *flags[] = {&d.no_store,        &d.no_cache,        &d.private,
+                     &d.public,          &d.must_revalidate, &d.proxy_revalidate,
+                     &d.must_understand, &d.only_if_cached};
+    struct members list = http_members(head, span_of("Cache-Control"));
+    for (struct span argument; http_next_member(&list, &argument);) {
+        struct span name = span_trim(span_cut(&argument, '='));
+        int time = span_index(name, "max-age s-maxage max-stale min-fresh stale-while-revalidate "
+                                    "stale-if-error");
+        int flag = span_index(name, "no-store no-cache private public must-revalidate "
+                                    "proxy-revalidate must-understand only-if-cached");
+        if (span_is(name, "max-stale") && !argument.n)
+            d.max_stale_ms = ENDLESS;
+        else if (time >= 0)
+            rules_take_seconds(times[time], argument);
+        else if (flag >= 0)
+            *flags[flag] = true;
+    }
+    if (http_lists(head, "Pragma", span_of("no-cache")) && !http_has(head, "Cache-Control"))
+        d.no_cache = true;
+    return d;
+}
+
+/* The name of the object at a URL: the URL itself, or its twin on the first of a set of mirrors. */
+static void rules_name(const struct url *url, struct text *name)
+{
+    struct span sets = span_of(setting_text(SETTING_MIRRORS)), first, mirror;
+    struct text plain = {0}, prefix = {0};
+    struct url parsed;
+    text_clear(name);
+    http_add_url(name, url);
+    while (sets.n && !plain.n) {
+        struct span set = span_cut(&sets, '|'), rest = set;
+        while (!plain.n && span_next_word(&rest, &mirror) && http_parse_url(mirror, &parsed)) {
+            text_clear(&prefix);
+            http_add_url(&prefix, &parsed);
+            if (prefix.failed || strncmp(text_string(name), text_string(&prefix), prefix.n) != 0)
+                continue;
+            if (span_next_word(&set, &first) && http_parse_url(first, &parsed))
+                http_add_url(&plain, &parsed);
+            text_add_span(&plain, span_from(text_span(name), prefix.n));
+            text_set(name, text_span(&plain));
+            name->failed |= plain.failed;
+        }
+    }
+    text_free(&plain);
+    text_free(&prefix);
+}
+
+static void rules_free_request(struct request *request)
+{
+    text_free(&request->text);
+    text_free(&request->name);
+}
+
+/* Parses request->text. Returns NULL, or what is wrong with it. A target that is no http URL
+ * leaves the URL's host empty. */
+static const char *rules_parse_request(struct request *request)
+{
+    struct head *head = &request->head;
+    *request = (struct request){.text = request->text,
+                                .name = request->name,
+                                .remote = request->remote,
+                                .range = {0, ENDLESS}};
+    text_clear(&request->name);
+    const char *problem = http_parse_request(text_span(&request->text), head);
+    if (problem || (problem = http_framing(head, false, &request->body)))
+        return problem;
+    request->is_head = http_method_is(head, "HEAD");
+    int hosts = http_count(head, span_of("Host"));
+    if (http_method_is(head, "CONNECT"))
+        return http_parse_authority(head->target, 0, &request->url) ? NULL
+                                                                    : "CONNECT takes host:port";
+    if (hosts > 1 || hosts < head->minor)
+        return "A request must have exactly one Host header";
+    if (!span_starts(head->target, "http://"))
+        return NULL;
+    if (!http_parse_url(head->target, &request->url))
+        return "The URL's host or port is malformed";
+    rules_name(&request->url, &request->name);
+    request->id = seal_object_id(text_span(&request->name));
+    request->asks = rules_directives(head);
+    request->has_cookies = http_has(head, "Cookie");
+    request->has_authorization = http_has(head, "Authorization");
+    request->ranged =
+        !request->is_head && http_parse_range(http_value(head, "Range"), &request->range);
+    if (!request->ranged)
+        request->range = (struct range){0, ENDLESS};
+    request->cacheable = (request->is_head || http_method_is(head, "GET")) && request->body.done &&
+                         !request->asks.no_store && !request->name.failed &&
+                         !http_has(head, "Upgrade");
+    return NULL;
+}
+
+static bool rules_copy_request(struct request *copy, const struct request *request)
+{
+    text_set(&copy->text, text_span(&request->text));
+    copy->remote = request->remote;
+    return !copy->text.failed && !rules_parse_request(copy);
+}
+
+/* A name that is another server on every machine. */
+static bool rules_is_loopback_host(struct span host)
+{
+    u32 ip;
+    host.n -= span_ends(host, ".");
+    return span_ends(host, ".localhost") || span_is(host, "::1") ||
+           (address_parse_ip(host, &ip) && (address_is_loopback(ip) || !ip));
+}
+
+static struct span rules_file_name(struct span url)
+{
+    return span_after_last(span_cut(&url, '?'), '/');
+}
+
+/* The index of a package repository changes under one name, and must agree with its fellows. */
+static bool rules_is_index(struct span url)
+{
+    struct span file = rules_file_name(url), rest = file, stem = span_cut(&rest, '.');
+    return span_among(stem, "InRelease Release Packages Sources Index repomd APKINDEX") ||
+           span_starts(stem, "Translation-") || span_starts(stem, "Contents-") ||
+           span_starts(stem, "Components-") || span_starts(stem, "Commands-") ||
+           span_among(file, "HEAD refs packs packed-refs SHA256SUMS SHA512SUMS") ||
+           span_ends(file, ".db") || span_ends(file, ".files") || span_find(file, ".db.") < file.n;
+}
+
+static bool rules_is_download(struct span url)
+{
+    struct span file = rules_file_name(url);
+    return span_has(file, '.') &&
+           span_among(span_after_last(file, '.'), "deb udeb rpm drpm apk exe cab msi msu msp psf "
+                                                  "esd zip 7z iso img gz tgz bz2 xz zst jar");
+}
+
+/* Pages and answers to queries are often made anew each time, whatever their heads suggest. */
+static bool rules_is_page(struct span url, const struct head *response)
+{
+    struct span type = http_value(response, "Content-Type");
+    type = span_trim(span_cut(&type, ';'));
+    return span_has(url, '?') || span_ends(type, "html") || span_ends(type, "json") ||
+           span_ends(type, "xml");
+}
+
+static bool rules_has_validator(const struct head *response)
+{
+    return http_value(response, "ETag").n || http_value(response, "Last-Modified").n;
+}
+
+/* The lifetime that the origin gave, or -1. Expires is measured against the origin's own Date, so
+ * neither side's clock has to be right. */
+static i64 rules_explicit_lifetime_ms(const struct head *response, const struct directives *says)
+{
+    if (says->s_maxage_ms >= 0 || says->max_age_ms >= 0)
+        return says->s_maxage_ms >= 0 ? says->s_maxage_ms : says->max_age_ms;
+    if (!http_has(response, "Expires"))
+        return -1;
+    i64 date_s = http_date(response, "Date"), expires_s = http_date(response, "Expires");
+    return date_s < 0 || expires_s < date_s ? 0 : (expires_s - date_s) * SECOND;
+}
+
+static bool rules_status_is_heuristic(int status)
+{
+    return span_among(span_of(label_format("%d", status).s),
+                      "200 203 204 206 300 301 308 404 405 410 414 501");
+}
+
+static i64 rules_shortest_period_ms(void)
+{
+    return MIN(setting_period_ms(SETTING_MINIMUM_MINUTE),
+               setting_period_ms(SETTING_INITIAL_MINUTE));
+}
+
+/* The thesis's adaptive period grows when the origin confirms a copy and shrinks when it has
+ * changed. Below the minimum, the copy is validated at each use. */
+static i64 rules_next_period_ms(i64 period_ms, bool changed)
+{
+    i64 rate = setting(SETTING_CHANGE_RATE), longest_ms = setting_period_ms(SETTING_MAXIMUM_MINUTE);
+    period_ms = MIN(period_ms, longest_ms);
+    period_ms = changed ? period_ms / rate : MAX(period_ms * rate, rules_shortest_period_ms());
+    return MIN(period_ms, longest_ms);
+}
+
+static i64 rules_first_period_ms(void)
+{
+    return MIN(setting_period_ms(SETTING_INITIAL_MINUTE),
+               setting_period_ms(SETTING_MAXIMUM_MINUTE));
+}
+
+/* The lifetime of a response that gives none (4.2.2). A page gets at most a tenth of its age. */
+static i64 rules_heuristic_lifetime_ms(struct span url, const struct head *response, i64 period_ms)
+{
+    if (rules_is_index(url) || period_ms < rules_shortest_period_ms())
+        return 0;
+    if (response->status == 301 || response->status == 308)
+        return period_ms;
+    if (!rules_is_page(url, response))
+        return rules_has_validator(response) || (rules_is_download(url) && response->status < 300)
+                   ? period_ms
+                   : 0;
+    i64 modified_s = http_date(response, "Last-Modified"), date_s = http_date(response, "Date");
+    if (modified_s < 0 || date_s < modified_s)
+        return 0;
+    return MIN(period_ms, (date_s - modified_s) / 10 * SECOND);
+}
+
+static struct freshness rules_freshness(struct span url, const struct head *response, i64 period_ms)
+{
+    struct freshness freshness = {.says = rules_directives(response)};
+    freshness.lifetime_ms = rules_explicit_lifetime_ms(response, &freshness.says);
+    freshness.heuristic = freshness.lifetime_ms < 0;
+    if (freshness.heuristic)
+        freshness.lifetime_ms = rules_heuristic_lifetime_ms(url, response, period_ms);
+    if (freshness.says.no_cache)
+        freshness.lifetime_ms = 0;
+    return freshness;
+}
+
+/* The age of a response on arrival (4.2.3). Date is left out of it, since that needs two clocks
+ * that agree. An Age that cannot be read makes the response stale. */
+static i64 rules_initial_age_ms(const struct head *response, i64 delay_ms)
+{
+    int lines = http_count(response, span_of("Age"));
+    i64 age_s = lines ? span_number(http_value(response, "Age")) : 0;
+    if (lines > 1 || age_s < 0 || age_s >= RULES_OLDEST_MS / SECOND)
+        return RULES_OLDEST_MS;
+    return age_s * SECOND + delay_ms;
+}
+
+/* Whether a response holds for everybody, given who asked (3.5). */
+static bool rules_is_impersonal(const struct request *request, const struct freshness *freshness)
+{
+    const struct directives *says = &freshness->says;
+    if (request->has_authorization)
+        return says->public || says->must_revalidate || says->s_maxage_ms >= 0;
+    return !request->has_cookies || !freshness->heuristic;
+}
+
+/* Whether a response may be stored and shared (3), and is worth it. */
+static bool rules_may_store(const struct request *request, const struct head *response)
+{
+    struct span url = text_span(&request->name);
+    struct freshness freshness = rules_freshness(url, response, rules_first_period_ms());
+    const struct directives *says = &freshness.says;
+    int status = response->status;
+    bool understood = rules_status_is_heuristic(status) || status == 302 || status == 307;
+    bool about_request = status == 304 || status == 401 || status == 407 || status == 412 ||
+                         status == 416 || status == 429 || status == 431;
+    if (status < 200 || about_request || says->private ||
+        (says->must_understand ? !understood : says->no_store) ||
+        http_lists(response, "Vary", span_of("*")) || !rules_is_impersonal(request, &freshness))
+        return false;
+    bool portal = rules_is_download(url) && status < 300 &&
+                  span_starts(http_value(response, "Content-Type"), "text/html");
+    if (freshness.heuristic && (portal || http_has(response, "Set-Cookie") ||
+                                !(says->public || rules_status_is_heuristic(status))))
+        return false;
+    return freshness.lifetime_ms > 0 || rules_has_validator(response) ||
+           says->while_revalidate_ms > 0 || says->if_error_ms > 0;
+}
+
+/* Fields that are for the one client whose request reached the origin. */
+#define RULES_PERSONAL "Set-Cookie Set-Cookie2 Authentication-Info"
+
+/* A response without a usable Date gets ours (RFC 9110, 6.6.1), if we know the time. */
+static void rules_add_date(struct text *out, const struct head *response)
+{
+    if (http_date(response, "Date") >= 0)
+        http_copy_only(out, response, "Date");
+    else if (clock_is_set())
+        text_format(out, "Date: %s\r\n", http_label_date(os_wall_ms() / SECOND).s);
+}
+
+/* The head as it is stored (3.1). A part is stored as the whole that it is a part of. */
+static void rules_stored_head(struct text *out, const struct head *response)
+{
+    bool part = response->status == 206;
+    http_add_status_line(out, part ? 200 : response->status,
+                         part ? span_of("OK") : response->reason);
+    http_copy_fields(out, response,
+                     part ? RULES_PERSONAL " Age Date Content-Range Content-Digest Content-MD5"
+                          : RULES_PERSONAL " Age Date");
+    rules_add_date(out, response);
+}
+
+/* The stored head brought up to date by a 304 (3.2), but for the fields that describe the bytes. */
+static void rules_updated_head(struct text *out, const struct head *stored, const struct head *news)
+{
+    struct text fields = {0};
+    http_copy_fields(&fields, news,
+                     RULES_PERSONAL " Age Date Content-Encoding Content-Range Content-MD5 ETag");
+    rules_add_date(&fields, news);
+    struct head updates = {.fields = text_span(&fields)};
+    struct span rest = stored->fields;
+    http_add_status_line(out, stored->status, stored->reason);
+    for (struct field field; http_next_field(&rest, &field);)
+        if (!http_count(&updates, field.name))
+            http_add_field(out, field);
+    text_add_span(out, updates.fields);
+    out->failed |= fields.failed || out->n > HTTP_HEAD_MAX;
+    text_free(&fields);
+}
+
+/* Adds the request's values of one field in a form that ignores what cannot matter (4.1). In the
+ * lists of codings and languages, that includes letter case and order. */
+static void rules_add_selector(struct text *out, const struct head *request, struct span name)
+{
+    bool unordered = span_among(name, "Accept-Encoding Accept-Language Accept-Charset");
+    struct members list = http_members(request, name);
+    struct text plain = {0};
+    u64 set = 0;
+    text_add_lower(out, name);
+    text_add(out, http_count(request, name) ? ":" : "");
+    for (struct span member; http_next_member(&list, &member);) {
+        if (!unordered) {
+            text_format(out, "%.*s,", SPAN(member));
+            continue;
+        }
+        text_clear(&plain);
+        for (struct span word; span_next_word(&member, &word);)
+            text_add_lower(&plain, word);
+        set += wire_checksum(text_string(&plain), plain.n, 0);
+    }
+    text_format(out, "%llx\n", set);
+    out->failed |= plain.failed;
+    text_free(&plain);
+}
+
+/* Which variant of a response a request selects, or 0 if there is only one. A compressed response
+ * varies by Accept-Encoding even if the origin forgot to say so. */
+static u64 rules_variant(const struct request *request, const struct head *response)
+{
+    struct span encoding = span_of("Accept-Encoding");
+    struct members list = http_members(response, span_of("Vary"));
+    struct text selectors = {0};
+    for (struct span name; http_next_member(&list, &name);)
+        rules_add_selector(&selectors, &request->head, name);
+    if (span_among(http_value(response, "Content-Encoding"),
+                   "gzip x-gzip deflate br zstd compress") &&
+        !http_lists(response, "Vary", encoding))
+        rules_add_selector(&selectors, &request->head, encoding);
+    u64 variant = selectors.n || selectors.failed
+                      ? seal_fingerprint(text_span(&request->name), &selectors)
+                      : 0;
+    text_free(&selectors);
+    return variant;
+}
+
+/* The validator that changes whenever a byte does (RFC 9110, 8.8), or an empty span. */
+static struct span rules_strong_validator(const struct head *response)
+{
+    struct span tag = http_value(response, "ETag");
+    i64 modified_s = http_date(response, "Last-Modified");
+    if (tag.n)
+        return span_starts(tag, "W/") ? span_of("") : tag;
+    return modified_s >= 0 && http_date(response, "Date") > modified_s
+               ? http_value(response, "Last-Modified")
+               : span_of("");
+}
+
+/* Responses with the same mark and length have the same bytes. 0 promises nothing. */
+static u64 rules_validator_mark(struct span url, const struct head *response)
+{
+    struct span validator = rules_strong_validator(response);
+    struct text text = {0};
+    if (!validator.n || (response->status != 200 && response->status != 206))
+        return 0;
+    text_format(&text, "%.*s\n%.*s", SPAN(validator),
+                SPAN(http_value(response, "Content-Encoding")));
+    u64 mark = seal_fingerprint(url, &text);
+    text_free(&text);
+    return mark;
+}
+
+static bool rules_tags_match_weakly(struct span a, struct span b)
+{
+    return span_equal(span_from(a, span_starts(a, "W/") ? 2 : 0),
+                      span_from(b, span_starts(b, "W/") ? 2 : 0));
+}
+
+/* Whether two heads name the same version, by the best validator that the second has. */
+static bool rules_same_version(const struct head *stored, const struct head *news)
+{
+    struct span tag = http_value(news, "ETag"), modified = http_value(news, "Last-Modified");
+    if (tag.n && http_has(stored, "ETag"))
+        return rules_tags_match_weakly(tag, http_value(stored, "ETag"));
+    return !modified.n || span_equal(modified, http_value(stored, "Last-Modified"));
+}
+
+/* Makes a request conditional on a stored head (4.3.1), and says whether it could. A date is too
+ * coarse for a client that insists with no-cache, as after a package failed its checksum. */
+static bool rules_add_conditions(struct text *out, const struct request *request,
+                                 const struct head *stored)
+{
+    struct span tag = http_value(stored, "ETag"), modified = http_value(stored, "Last-Modified");
+    if (!tag.n && (request->asks.no_cache || !modified.n))
+        return false;
+    if (tag.n)
+        text_format(out, "If-None-Match: %.*s\r\n", SPAN(tag));
+    if (modified.n)
+        text_format(out, "If-Modified-Since: %.*s\r\n", SPAN(modified));
+    return true;
+}
+
+static bool rules_forbids_stale(const struct directives *says)
+{
+    return says->no_cache || says->must_revalidate || says->proxy_revalidate ||
+           says->s_maxage_ms >= 0;
+}
+
+/* Whether a stored response of this age may answer a request without the origin (4.2, 5.2.1). */
+static enum verdict rules_judge(const struct request *request, const struct freshness *freshness,
+                                i64 age_ms)
+{
+    const struct directives *asks = &request->asks;
+    i64 left_ms = freshness->lifetime_ms - age_ms;
+    if (asks->no_cache || (asks->max_age_ms >= 0 && age_ms >= asks->max_age_ms) ||
+        (asks->min_fresh_ms >= 0 && left_ms < asks->min_fresh_ms) ||
+        !rules_is_impersonal(request, freshness))
+        return VERDICT_VALIDATE;
+    if (left_ms > 0)
+        return VERDICT_USE;
+    if (rules_forbids_stale(&freshness->says))
+        return VERDICT_VALIDATE;
+    if (-left_ms <= asks->max_stale_ms)
+        return VERDICT_USE;
+    return -left_ms <= freshness->says.while_revalidate_ms && asks->max_age_ms < 0
+               ? VERDICT_USE_AND_VALIDATE
+               : VERDICT_VALIDATE;
+}
+
+/* Whether a stored response may stand in when the origin is out of reach (4.2.4), or else has
+ * answered with an error (RFC 5861). */
+static bool rules_may_stand_in(const struct request *request, const struct freshness *freshness,
+                               i64 age_ms, bool unreachable)
+{
+    i64 stale_ms = age_ms - freshness->lifetime_ms;
+    i64 allowed_ms = MAX(request->asks.if_error_ms, freshness->says.if_error_ms);
+    if (request->asks.no_cache || (stale_ms >= 0 && rules_forbids_stale(&freshness->says)))
+        return false;
+    return unreachable || (allowed_ms >= 0 && stale_ms <= allowed_ms);
+}
+
+static bool rules_lists_tag(const struct head *request, const char *name, const struct head *stored,
+                            bool weakly)
+{
+    struct span tag = http_value(stored, "ETag");
+    struct members list = http_members(request, span_of(name));
+    for (struct span member; http_next_member(&list, &member);)
+        if (span_is(member, "*") || (weakly ? rules_tags_match_weakly(member, tag)
+                                            : span_equal(member, tag) && !span_starts(tag, "W/")))
+            return true;
+    return false;
+}
+
+/* If-Match and If-Unmodified-Since are for the origin to fail, so we only ever let them pass. */
+static bool rules_preconditions_pass(const struct head *request, const struct head *stored)
+{
+    if (http_has(request, "If-Match"))
+        return rules_lists_tag(request, "If-Match", stored, false);
+    i64 limit_s = http_date(request, "If-Unmodified-Since");
+    return limit_s < 0 ||
+           (http_has(stored, "Last-Modified") && http_date(stored, "Last-Modified") <= limit_s);
+}
+
+static bool rules_client_is_current(const struct head *request, const struct head *stored)
+{
+    if (http_has(request, "If-None-Match"))
+        return rules_lists_tag(request, "If-None-Match", stored, true);
+    i64 since_s = http_date(request, "If-Modified-Since");
+    if (since_s < 0)
+        return false;
+    i64 modified_s =
+        http_date(stored, http_has(stored, "Last-Modified") ? "Last-Modified" : "Date");
+    return modified_s >= 0 && modified_s <= since_s;
+}
+
+static bool rules_range_applies(const struct head *request, const struct head *stored)
+{
+    struct span condition = http_value(request, "If-Range");
+    i64 date_s = http_parse_date(condition);
+    if (date_s >= 0)
+        return date_s == http_date(stored, "Last-Modified") && http_date(stored, "Date") > date_s;
+    return !condition.n || rules_lists_tag(request, "If-Range", stored, false);
+}
+
+/* Applies a request's conditions and range to a stored response (4.3.2; RFC 9110, 13.2.2). */
+static struct plan rules_plan(const struct request *request, const struct head *stored, i64 length)
+{
+    struct plan whole = {stored->status, {0, request->is_head ? 0 : length}};
+    if (stored->status >= 300)
+        return whole;
+    if (!rules_preconditions_pass(&request->head, stored))
+        return (struct plan){0, {0, 0}};
+    if (rules_client_is_current(&request->head, stored))
+        return (struct plan){304, {0, 0}};
+    if (!request->ranged || stored->status != 200 || length == ENDLESS || !length ||
+        !rules_range_applies(&request->head, stored))
+        return whole;
+    struct range range = {request->range.from, MIN(request->range.to, length)};
+    if (range.from < 0)
+        range.from = MAX(length + range.from, 0);
+    return range.from < length ? (struct plan){206, range} : (struct plan){416, {0, 0}};
+}
+
+/* ================================================================================================
+ * catalog: the index of what the store holds, and the choice of what goes next. It knows sizes in
+ * units of its owner's choosing, and nothing of files.
+ *
+ * An entry costs 76 bytes with its bucket, heap slot and remembered grade, and memory is touched
+ * only as entries come into use. When the table or the capacity is full, its owner evicts.
+ * ============================================================================================= */
+
+/* Each shelf has a heap of its own and a share of the capacity. What one leaves unused, the others
+ * borrow, as Iwamaru's inner and outer storage do. */
+enum shelf {
+    SHELF_SPARE, /* came from a peer, who probably still has it */
+    SHELF_INNER, /* hosted for our group */
+    SHELF_OUTER, /* hosted for the room */
+    SHELF_OWN,
+    SHELVES
+};
+
+enum {
+    ENTRY_SHELF = 3,
+    ENTRY_LIVE = 4, /* it can be found; an entry that is not waits for its files to be deleted */
+    ENTRY_BUSY = 8,
+    ENTRY_PINNED = 16,
+    ENTRY_LEAVING = 32 /* evicted, but kept until a host has taken it */
+};
+
+enum { CATALOG_SPARE_SHARE = 10, CATALOG_EXPIRY_PROBES = 32 };
+
+struct entry {
+    struct id id;
+    double priority;
+    u32 variant, serial; /* with the ID, these name its files */
+    u32 size;
+    u32 used;                /* the catalog's tick at its last use */
+    u32 stored_s, expires_s; /* on the node's clock; expires_s is 0 unless the origin set it */
+    u32 next;                /* in its bucket, or among the dead or the free */
+    u32 heap_at;             /* 0 while it cannot be evicted */
+    u16 object;              /* its slot among the store's open objects */
+    u16 last_segment;
+    u16 partner; /* the mark of the peer that it came from, or that has its other pinned copy */
+    u8 uses, flags;
+};
+
+struct catalog {
+    struct entry *entries; /* entry 0 is never used, so that 0 can mean none */
+    u32 *buckets, *grades;
+    u32 slots, top, count, free, dead;
+    struct heap {
+        u32 *items, count; /* from items[1] */
+        i64 size;          /* of the shelf's live entries, evictable or not */
+    } heaps[SHELVES];
+    i64 capacity, size, leaving, pinned;
+    enum replacement policy;
+    double inflation; /* the priority of the last victim, which newcomers start from */
+    u32 tick, hand;
+    bool loading; /* more is still being found on disk */
+};
+
+static bool catalog_init(struct catalog *catalog, u32 slots, i64 capacity)
+{
+    *catalog = (struct catalog){.slots = slots, .capacity = capacity};
+    catalog->policy = (enum replacement)setting(SETTING_REPLACEMENT);
+    catalog->entries = calloc((size_t)slots + 1, sizeof *catalog->entries);
+    catalog->buckets = calloc(slots, sizeof(u32));
+    catalog->grades = calloc(slots, sizeof(u32));
+    for (int shelf = 0; shelf < SHELVES; shelf++)
+        if (!(catalog->heaps[shelf].items = calloc((size_t)slots + 1, sizeof(u32))))
+            return false;
+    return catalog->entries && catalog->buckets && catalog->grades;
+}
+
+static struct entry *catalog_at(const struct catalog *catalog, u32 index)
+{
+    return index ? &catalog->entries[index] : NULL;
+}
+
+static u32 catalog_index(const struct catalog *catalog, const struct entry *entry)
+{
+    return (u32)(entry - catalog->entries);
+}
+
+static enum shelf catalog_shelf(const struct entry *entry)
+{
+    return (enum shelf)(entry->flags & ENTRY_SHELF);
+}
+
+/* Ticks and times wrap around, so only their differences mean anything. */
+static bool catalog_is_earlier(u32 a, u32 b)
+{
+    return (int32_t)(a - b) < 0;
+}
+
+/* The live entries whose IDs have a route, one by one. Start with `after` NULL. */
+static struct entry *catalog_on_route(const struct catalog *catalog, u32 route,
+                                      const struct entry *after)
+{
+    struct entry *entry =
+        catalog_at(catalog, after ? after->next : catalog->buckets[route % catalog->slots]);
+    while (entry && id_route(&entry->id) != route)
+        entry = catalog_at(catalog, entry->next);
+    return entry;
+}
+
+/* The variants of one object, in the same way. */
+static struct entry *catalog_find(const struct catalog *catalog, const struct id *id,
+                                  const struct entry *after)
+{
+    struct entry *entry = catalog_on_route(catalog, id_route(id), after);
+    while (entry && !id_equal(&entry->id, id))
+        entry = catalog_on_route(catalog, id_route(id), entry);
+    return entry;
+}
+
+static struct entry *catalog_find_variant(const struct catalog *catalog, const struct id *id,
+                                          u32 variant)
+{
+    struct entry *entry = catalog_find(catalog, id, NULL);
+    while (entry && entry->variant != variant)
+        entry = catalog_find(catalog, id, entry);
+    return entry;
+}
+
+static double catalog_square_root(double x)
+{
+    double root = 1;
+    while (root * root < x)
+        root *= 2;
+    for (int i = 0; i < 5; i++)
+        root = (root + x / root) / 2;
+    return root;
+}
+
+/* What an entry is worth keeping. PrCache's least grade names recency, frequency, size and a
+ * remembered grade but gives no weights, so `grade` is our reading of it: GDSF, with uses that
+ * survive eviction, and with size counting as its power 3/4, which gives up few hits for many
+ * more bytes. */
+static double catalog_priority(const struct catalog *catalog, const struct entry *entry)
+{
+    double size = MAX(entry->size, 1);
+    switch (catalog->policy) {
+    case REPLACE_LRU:
+        return 0;
+    case REPLACE_LFU:
+        return entry->uses;
+    case REPLACE_LFUDA:
+        return catalog->inflation + entry->uses;
+    case REPLACE_GDSF:
+        return catalog->inflation + entry->uses / size;
+    default:
+        return catalog->inflation +
+               entry->uses * catalog_square_root(catalog_square_root(size)) / size;
+    }
+}
+
+static bool catalog_goes_before(const struct entry *a, const struct entry *b)
+{
+    return a->priority != b->priority ? a->priority < b->priority
+                                      : catalog_is_earlier(a->used, b->used);
+}
+
+/* Puts an entry into the hole at `at`, or wherever above or below it belongs. */
+static void catalog_sift(struct catalog *catalog, struct heap *heap, u32 at, u32 index)
+{
+    struct entry *entries = catalog->entries;
+    for (;;) {
+        u32 other = 2 * at;
+        if (other < heap->count &&
+            catalog_goes_before(&entries[heap->items[other + 1]], &entries[heap->items[other]]))
+            other++;
+        if (at > 1 && catalog_goes_before(&entries[index], &entries[heap->items[at / 2]]))
+            other = at / 2;
+        else if (other > heap->count ||
+                 !catalog_goes_before(&entries[heap->items[other]], &entries[index]))
+            break;
+        heap->items[at] = heap->items[other];
+        entries[heap->items[at]].heap_at = at;
+        at = other;
+    }
+    heap->items[at] = index;
+    entries[index].heap_at = at;
+}
+
+/* Counts an entry into (+1) or out of (-1) the sums and the heap that its flags put it in. Every
+ * change to an entry happens between one of each. */
+static void catalog_account(struct catalog *catalog, struct entry *entry, int sign)
+{
+    struct heap *heap = &catalog->heaps[catalog_shelf(entry)];
+    i64 size = sign * (i64)entry->size;
+    catalog->size += size;
+    if (!(entry->flags & ENTRY_LIVE))
+        return;
+    if (entry->flags & ENTRY_LEAVING)
+        catalog->leaving += size;
+    else if (entry->flags & ENTRY_PINNED)
+        catalog->pinned += size;
+    else
+        heap->size += size;
+    if (entry->flags & (ENTRY_BUSY | ENTRY_PINNED | ENTRY_LEAVING))
+        return;
+    if (sign > 0)
+        catalog_sift(catalog, heap, ++heap->count, catalog_index(catalog, entry));
+    else if (entry->heap_at <= --heap->count)
+        catalog_sift(catalog, heap, entry->heap_at, heap->items[heap->count + 1]);
+    if (sign < 0)
+        entry->heap_at = 0;
+}
+
+/* Sets the flags in `mask` to those in `value`. */
+static void catalog_mark(struct catalog *catalog, struct entry *entry, int mask, int value)
+{
+    bool was_kept = entry->flags & (ENTRY_LIVE | ENTRY_BUSY);
+    catalog_account(catalog, entry, -1);
+    entry->flags = (u8)((entry->flags & ~mask) | value);
+    catalog_account(catalog, entry, +1);
+    if (was_kept && !(entry->flags & (ENTRY_LIVE | ENTRY_BUSY))) {
+        entry->next = catalog->dead;
+        catalog->dead = catalog_index(catalog, entry);
+    }
+}
+
+static void catalog_grow(struct catalog *catalog, struct entry *entry, i64 by)
+{
+    catalog_account(catalog, entry, -1);
+    entry->size = (u32)(entry->size + by);
+    entry->priority = catalog_priority(catalog, entry);
+    catalog_account(catalog, entry, +1);
+}
+
+static void catalog_use(struct catalog *catalog, struct entry *entry)
+{
+    catalog_account(catalog, entry, -1);
+    entry->uses = (u8)MIN(entry->uses + 1, UINT8_MAX);
+    entry->used = ++catalog->tick;
+    entry->priority = catalog_priority(catalog, entry);
+    catalog_account(catalog, entry, +1);
+}
+
+/* A remembered grade is three bytes of the ID and the count of uses. A newer one overwrites it. */
+static u32 *catalog_grade(const struct catalog *catalog, const struct id *id, u32 *tag)
+{
+    *tag = wire_little32(id->bytes + 4) << 8;
+    return &catalog->grades[id_route(id) % catalog->slots];
+}
+
+static bool catalog_is_full(const struct catalog *catalog)
+{
+    return !catalog->free && catalog->top == catalog->slots;
+}
+
+/* A new entry, empty and busy, or NULL if the table is full. */
+static struct entry *catalog_add(struct catalog *catalog, const struct id *id, u32 variant,
+                                 enum shelf shelf, u32 now_s)
+{
+    if (catalog_is_full(catalog))
+        return NULL;
+    u32 tag, index = catalog->free ? catalog->free : ++catalog->top;
+    u32 *bucket = &catalog->buckets[id_route(id) % catalog->slots];
+    struct entry *entry = &catalog->entries[index];
+    if (catalog->free)
+        catalog->free = entry->next;
+    *entry = (struct entry){.id = *id, .variant = variant, .stored_s = now_s, .next = *bucket};
+    entry->flags = (u8)(ENTRY_LIVE | ENTRY_BUSY | shelf);
+    entry->used = catalog->tick;
+    u32 grade = *catalog_grade(catalog, id, &tag);
+    if (catalog->policy == REPLACE_GRADE && grade >> 8 == tag >> 8)
+        entry->uses = (u8)grade;
+    *bucket = index;
+    catalog->count++;
+    return entry;
+}
+
+/* Makes an entry unfindable. Once it is not busy either, catalog_take_dead hands it over. */
+static void catalog_kill(struct catalog *catalog, struct entry *entry)
+{
+    if (!(entry->flags & ENTRY_LIVE))
+        return;
+    u32 tag, *link = &catalog->buckets[id_route(&entry->id) % catalog->slots];
+    while (*link != catalog_index(catalog, entry))
+        link = &catalog->entries[*link].next;
+    *link = entry->next;
+    u32 *grade = catalog_grade(catalog, &entry->id, &tag);
+    *grade = tag | entry->uses;
+    catalog->count--;
+    catalog_mark(catalog, entry, ENTRY_LIVE, 0);
+}
+
+/* Frees the slot of one dead entry, and gives a copy of it for deleting its files. */
+static bool catalog_take_dead(struct catalog *catalog, struct entry *copy)
+{
+    struct entry *entry = catalog_at(catalog, catalog->dead);
+    if (!entry)
+        return false;
+    *copy = *entry;
+    catalog->size -= entry->size;
+    catalog->dead = entry->next;
+    *entry = (struct entry){.next = catalog->free};
+    catalog->free = catalog_index(catalog, entry);
+    return true;
+}
+
+/* Kills the variants of an object, or with no ID everything, stored up to a given time. */
+static void catalog_purge(struct catalog *catalog, const struct id *id, u32 until_s)
+{
+    for (u32 index = 1; !id && index <= catalog->top; index++)
+        if (!catalog_is_earlier(until_s, catalog->entries[index].stored_s))
+            catalog_kill(catalog, &catalog->entries[index]);
+    for (struct entry *entry = id ? catalog_find(catalog, id, NULL) : NULL, *next; entry;
+         entry = next) {
+        next = catalog_find(catalog, id, entry);
+        if (!catalog_is_earlier(until_s, entry->stored_s))
+            catalog_kill(catalog, entry);
+    }
+}
+
+static bool catalog_has_expired(const struct entry *entry, u32 now_s)
+{
+    return entry->expires_s && catalog_is_earlier(entry->expires_s, now_s);
+}
+
+/* The first shelf that is over its share, or else the last that has anything to give. */
+static struct heap *catalog_fullest(struct catalog *catalog)
+{
+    const i64 shares[SHELVES] = {CATALOG_SPARE_SHARE, setting(SETTING_GROUP_SHARE),
+                                 setting(SETTING_HOME_SHARE), 0};
+    struct heap *any = NULL;
+    for (int shelf = 0; shelf < SHELVES; shelf++) {
+        struct heap *heap = &catalog->heaps[shelf];
+        if (heap->count && heap->size * 100 > catalog->capacity * shares[shelf])
+            return heap;
+        if (heap->count)
+            any = heap;
+    }
+    return any;
+}
+
+/* What should go next, or NULL if nothing can. Expired entries go first, as Sheng and Bastani
+ * have it, as far as a hand that looks at a few each time finds them. */
+static struct entry *catalog_victim(struct catalog *catalog, u32 now_s)
+{
+    for (int i = 0; i < CATALOG_EXPIRY_PROBES && catalog->top; i++) {
+        catalog->hand = catalog->hand % catalog->top + 1;
+        struct entry *entry = &catalog->entries[catalog->hand];
+        if (entry->heap_at && catalog_has_expired(entry, now_s))
+            return entry;
+    }
+    struct heap *heap = catalog_fullest(catalog);
+    struct entry *victim = heap ? &catalog->entries[heap->items[1]] : NULL;
+    if (victim && catalog_shelf(victim) != SHELF_SPARE)
+        catalog->inflation = MAX(catalog->inflation, victim->priority);
+    return victim;
+}
+
+/* ================================================================================================
+ * peers: the state of one node's view of the room, who is in it, and who is home for an ID.
+ *
+ * A datagram, version 1:
+ *
+ *   "p2c"  version:1  type:1  ttl:1  from:8  to:8  clock:8  body  tag:16
+ *
+ * `from` and `to` are boot numbers, drawn at each start, so a machine with several addresses is
+ * one peer and clones of one disk are many. `clock` is a Lamport clock: it grows with each message
+ * sent and catches up with each one received. A message counts only if its tag is right, it names
+ * our boot, and its clock is beyond the last from that sender, so a replay does nothing. One that
+ * names no boot of ours can earn a HELLO at most, and only the answer to that makes a peer.
+ *
+ *   HELLO, HELLO_RESPONSE   your ip:4  card
+ *     card                  own ip:4  group:4  name  objects  used  capacity  n  n counters
+ *   REQUEST_PEER, GOODBYE   nothing
+ *   REQUEST_REPLY           address:6 ...
+ *   ADVERTISEMENT           subject
+ *     subject               boot:8 address:6, or zeros for the sender itself
+ *
+ * The other bodies are described where they are handled.
+ * ============================================================================================= */
+
+/* The first twelve are the thesis's. GET_FILE, GET_OK, GET_FAILED and the last three travel over
+ * TCP, and the rest over UDP. */
+/* clang-format off */
+#define MESSAGE_TABLE(X)                                                                           \
+    X(HELLO) X(HELLO_RESPONSE) X(SEARCH_REQUEST) X(SEARCH_HIT) X(ASK_OTHER) X(SEARCH_MISS)         \
+    X(GET_FILE) X(GET_OK) X(GET_FAILED) X(REQUEST_PEER) X(REQUEST_REPLY) X(ADVERTISEMENT)          \
+    X(GOODBYE) X(ANNOUNCE) X(WITHDRAW) X(LAST_COPY) X(PURGE) X(PURGE_DONE) X(HOST) X(HOST_REPLY)   \
+    X(DATA) X(WORKING) X(END)
+
+enum message_type {
+#define X(name) MESSAGE_##name,
+    MESSAGE_TABLE(X)
+#undef X
+    MESSAGE_TYPES
+};
+
+static const char *const message_names[] = {
+#define X(name) #name,
+    MESSAGE_TABLE(X)
+#undef X
+};
+/* clang-format on */
+
+enum { WIRE_VERSION = 1, MESSAGE_HEADER = 30, MESSAGE_MAX = 1400 };
+
+/* The room's tables, and what happens when each is full. The table of peers has
+ * MaxNumOfNeighbours rows of 224 bytes; newcomers beyond it are answered but not kept. */
+enum {
+    ROOM_KNOWN = 1024,  /* 32 bytes each; the longest silent is forgotten */
+    ROOM_SEEDS = 256,   /* 8 bytes each; a longer list is refused */
+    ROOM_STRANGERS = 8, /* 24 bytes each; overwritten in turn */
+    ROOM_HISTORY = 256, /* 48 bytes each; overwritten in turn */
+    ROOM_PURGES = 256,  /* 32 bytes each; overwritten in turn */
+    ROOM_OFFERS = 32,   /* 48 bytes each; the copy is simply dropped, and a pin tried later */
+    ROOM_TASKS = 8,     /* 64 bytes each; the offer is left to be repeated */
+    LISTING_HOLDERS = 4,
+    ROOM_CONTACTS = 2, /* in each foreign affinity group */
+    QUERY_HOLDERS = 16
+};
+
+/* What a node says about itself. */
+struct card {
+    u32 ip; /* the address that its ID comes from, once a peer has told it one */
+    u32 group;
+    char name[33];
+    i64 objects, used_kb, capacity_kb;
+    i64 counters[COUNTERS_SHARED];
+};
+
+struct peer {
+    enum { PEER_NONE, PEER_OFFLINE, PEER_ONLINE } state;
+    struct address address;
+    u64 place; /* the start of its ID, the SHA-1 of "ip:port" */
+    struct card card;
+    i64 heard_ms, card_ms, asked_ms;
+    i64 doubt_ms;       /* if not 0, when it goes offline unless it is heard */
+    i64 unreachable_ms; /* if not 0, when TCP to it last failed */
+    i64 shunned_ms;     /* if not 0, when it was caught with false bytes */
+    i64 purges_told_ms;
+    u32 purges_done;
+    u32 good, bad; /* transfers, for the opinion of it */
+    u16 rtt_ms, known;
+    bool owed; /* it has yet to be told what we hold */
+};
+
+/* Every sender that has proved it has the key, peer or not. The directory names holders by their
+ * place in this table. */
+struct known {
+    u64 boot, clock;
+    struct address address;
+    u16 peer;
+    u16 referrals; /* in this second */
+    bool gone;
+};
+
+/* The latest askers of an object, then its oldest holder. */
+struct listing {
+    u32 tag, next;
+    u16 holders[LISTING_HOLDERS]; /* 1 + the place among the known, or 0 */
+};
+
+struct answer {
+    u64 key, ticket;
+    i64 at_ms;
+    u32 number;
+    u16 asker, holders[2 * LISTING_HOLDERS + 1];
+    u8 type, count;
+};
+
+struct purge {
+    struct id id;
+    i64 at_ms;
+    bool all, own_group_only;
+};
+
+/* An offer of a sealed copy, on the giver's side. */
+struct offer {
+    u32 number; /* 0 for a free slot */
+    u32 entry, serial;
+    struct address host;
+    i64 sent_ms, until_ms;
+    u8 shelf, piece, pieces;
+    bool pin;
+};
+
+/* The same on the host's side. */
+struct hosting_task {
+    enum hosting_state { HOSTING_FREE, HOSTING_BUSY, HOSTING_DONE, HOSTING_REFUSED } state;
+    u64 giver_boot;
+    struct address giver;
+    struct id id;
+    u32 number, variant;
+    u8 shelf, piece, pieces;
+    bool pin;
+};
+
+struct room;
+
+struct room_hooks {
+    i64 (*now_ms)(void);
+    void (*send)(struct room *room, struct address to, const u8 *datagram, size_t n);
+    /* Starts to fetch an offered copy. hosting_finish must follow, if this returns true. */
+    bool (*host)(struct room *room, struct hosting_task *task);
+};
+
+struct room {
+    struct room_hooks hooks;
+    struct catalog *catalog;
+    u64 clock;
+    bool connected;
+    u32 affinity_groups;
+
+    struct peer *peers; /* the first is this node, and so is the first of the known */
+    int peer_slots, peer_top;
+    struct known *known;
+    int known_count;
+    u64 forgotten_clock; /* an unknown sender must be beyond this, or it could be a replay */
+    struct address seeds[ROOM_SEEDS];
+    int seed_count;
+    struct stranger {
+        struct address address;
+        i64 heard_ms;
+        int version;
+    } strangers[ROOM_STRANGERS];
+    i64 unsettled_ms; /* until then, homes may not have heard from holders */
+    i64 advertise_ms, gossip_ms, roll_call_ms, second_ms;
+    int newest_peer;
+    i64 gained[COUNTERS_SHARED]; /* by the peers' counters while we watched */
+    i64 sent[MESSAGE_TYPES], received[MESSAGE_TYPES];
+
+    struct listing *listings;
+    u32 *listing_buckets, listing_slots, listing_top, listing_free, listing_hand;
+    struct answer history[ROOM_HISTORY];
+    u32 answers;
+    int announce_peer;
+    u32 announce_entry;
+    i64 announce_ms, announce_all_ms;
+
+    struct query *queries;
+    u32 numbers;
+
+    struct purge purges[ROOM_PURGES];
+    u32 purge_count;
+
+    struct offer offers[ROOM_OFFERS];
+    struct hosting_task tasks[ROOM_TASKS];
+    u32 review_entry;
+    i64 review_ms, started_ms;
+};
+
+/* A message on its way out. */
+struct draft {
+    struct wire wire;
+    u8 bytes[MESSAGE_MAX];
+};
+
+/* A message that has been checked. */
+struct message {
+    enum message_type type;
+    int ttl;
+    struct known *sender;
+    struct address from;
+    struct wire body;
+};
+
+/* Whom to choose a home among. */
+enum scope {
+    SCOPE_ROOM,  /* this node and its peers, within its affinity group */
+    SCOPE_GROUP, /* this node and the others with its `Group` */
+    SCOPE_HOSTS  /* peers that can take a copy */
+};
+
+static const i64 PEERS_SETTLE_MS = 5 * SECOND, PEERS_SHUN_MS = DAY;
+
+static i64 peers_now_ms(const struct room *room)
+{
+    return room->hooks.now_ms();
+}
+
+static u32 peers_now_s(const struct room *room)
+{
+    return (u32)(peers_now_ms(room) / SECOND);
+}
+
+/* A number that differs from call to call. Nothing depends on its being secret. */
+static u32 peers_dice(struct room *room, u32 sides)
+{
+    return (u32)(wire_mix(room->known[0].boot + ++room->numbers) % sides);
+}
+
+static u64 peers_place(struct address address)
+{
+    struct label text = label_address(address);
+    struct sha1 sha1;
+    u8 digest[SHA1_SIZE];
+    sha1_init(&sha1);
+    sha1_update(&sha1, text.s, strlen(text.s));
+    sha1_final(&sha1, digest);
+    return wire_little64(digest);
+}
+
+/* A small name for a peer, which a catalog entry has room for. It is never 0 or 1. */
+static u16 peers_mark(struct address address)
+{
+    return (u16)(2 + wire_mix((u64)address.ip << 16 | address.port) % (UINT16_MAX - 1));
+}
+
+static u32 peers_affinity(const struct room *room, u64 place_or_route)
+{
+    return (u32)(wire_mix(place_or_route) % room->affinity_groups);
+}
+
+static bool peers_is_foreign(const struct room *room, const struct peer *peer)
+{
+    return room->affinity_groups > 1 &&
+           peers_affinity(room, peer->place) != peers_affinity(room, room->peers[0].place);
+}
+
+static bool peers_in_our_group(const struct room *room, const struct card *card)
+{
+    return card->group && card->group == room->peers[0].card.group;
+}
+
+static struct peer *peers_of(const struct room *room, const struct known *known)
+{
+    return known->peer ? &room->peers[known->peer] : NULL;
+}
+
+static struct peer *peers_at(const struct room *room, struct address address)
+{
+    for (int i = 1; i < room->peer_top; i++)
+        if (room->peers[i].state && address_equal(room->peers[i].address, address))
+            return &room->peers[i];
+    return NULL;
+}
+
+static bool peers_is_online(const struct peer *peer)
+{
+    return peer && peer->state == PEER_ONLINE;
+}
+
+/* The online peers, one by one. Start with `after` NULL. */
+static struct peer *peers_next(const struct room *room, const struct peer *after)
+{
+    for (int i = after ? (int)(after - room->peers) + 1 : 1; i < room->peer_top; i++)
+        if (peers_is_online(&room->peers[i]))
+            return &room->peers[i];
+    return NULL;
+}
+
+static int peers_online(const struct room *room)
+{
+    int count = 0;
+    for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        count++;
+    return count;
+}
+
+static struct peer *peers_random(struct room *room)
+{
+    int count = peers_online(room);
+    struct peer *peer = peers_next(room, NULL);
+    for (u32 steps = count ? peers_dice(room, (u32)count) : 0; steps; steps--)
+        peer = peers_next(room, peer);
+    return peer;
+}
+
+/* The expectation of a subjective-logic opinion (Josang, "Subjective Logic") in percent: belief
+ * plus half the uncertainty, where the uncertainty weighs as much as two transfers. */
+static int peers_trust(const struct peer *peer)
+{
+    return peer->shunned_ms ? 0 : (int)(100LL * (peer->good + 1) / (peer->good + peer->bad + 2));
+}
+
+/* Notes how a transfer went. Old evidence fades, so that a long good record excuses little. */
+static void peers_judge(struct room *room, struct address address, bool good)
+{
+    struct peer *peer = peers_at(room, address);
+    if (!peer)
+        return;
+    *(good ? &peer->good : &peer->bad) += 1;
+    if (peer->good + peer->bad > 64) {
+        peer->good /= 2;
+        peer->bad /= 2;
+    }
+}
+
+/* Whether a connection to an address is worth trying. */
+static bool peers_is_usable(const struct room *room, struct address address)
+{
+    const struct peer *peer = peers_at(room, address);
+    return !peer || (peers_is_online(peer) && !peer->unreachable_ms && !peer->shunned_ms);
+}
+
+static bool peers_in_scope(const struct room *room, const struct peer *peer, enum scope scope)
+{
+    if (!peers_is_online(peer))
+        return false;
+    if (scope == SCOPE_HOSTS)
+        return peer != room->peers && peer->card.capacity_kb && !peer->shunned_ms &&
+               !peer->unreachable_ms;
+    return scope == SCOPE_GROUP ? peers_in_our_group(room, &peer->card)
+                                : !peers_is_foreign(room, peer);
+}
+
+/* The homes of a route, closest first. Closeness is a rendezvous hash, which spreads the load
+ * evenly over few nodes, and moves only one node's share when that node comes or goes. */
+static int peers_homes(const struct room *room, u32 route, enum scope scope, struct peer **homes,
+                       int wanted)
+{
+    u64 scores[4];
+    int count = 0;
+    for (int i = 0; i < room->peer_top; i++) {
+        if (!peers_in_scope(room, &room->peers[i], scope))
+            continue;
+        u64 score = wire_mix(room->peers[i].place ^ route);
+        int at = count < wanted ? count++ : wanted;
+        for (; at && scores[at - 1] < score; at--)
+            if (at < wanted) {
+                scores[at] = scores[at - 1];
+                homes[at] = homes[at - 1];
+            }
+        if (at < wanted) {
+            scores[at] = score;
+            homes[at] = &room->peers[i];
+        }
+    }
+    return count;
+}
+
+/* Our nearest contact in a foreign affinity group. */
+static struct peer *peers_contact(const struct room *room, u32 group)
+{
+    struct peer *nearest = NULL;
+    for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        if (peers_affinity(room, peer->place) == group &&
+            (!nearest || peer->rtt_ms < nearest->rtt_ms))
+            nearest = peer;
+    return nearest;
+}
+
+static bool peers_route_is_ours(const struct room *room, u32 route)
+{
+    return peers_affinity(room, route) == peers_affinity(room, room->peers[0].place);
+}
+
+static struct wire *peers_draft(struct draft *draft, enum message_type type, int ttl)
+{
+    draft->wire = wire_over(draft->bytes, MESSAGE_MAX - SEAL_TAG);
+    wire_put_bytes(&draft->wire, "p2c", 3);
+    wire_put(&draft->wire, 1, WIRE_VERSION);
+    wire_put(&draft->wire, 1, type);
+    wire_put(&draft->wire, 1, (u64)ttl);
+    draft->wire.at = MESSAGE_HEADER;
+    return &draft->wire;
+}
+
+/* Sends a draft, which can then be sent to another. */
+static void peers_post(struct room *room, struct draft *draft, struct address to, u64 to_boot)
+{
+    struct wire header = wire_over(draft->bytes + 6, MESSAGE_HEADER - 6);
+    size_t n = draft->wire.at;
+    if (!room->connected)
+        return;
+    wire_put(&header, 8, room->known[0].boot);
+    wire_put(&header, 8, to_boot);
+    wire_put(&header, 8, ++room->clock);
+    seal_under_lab("message", draft->bytes, n, draft->bytes + n, SEAL_TAG);
+    room->sent[draft->bytes[4]]++;
+    room->hooks.send(room, to, draft->bytes, n + SEAL_TAG);
+}
+
+static void peers_send_known(struct room *room, struct draft *draft, const struct known *to)
+{
+    peers_post(room, draft, to->address, to->boot);
+}
+
+static void peers_send(struct room *room, struct draft *draft, const struct peer *to)
+{
+    peers_send_known(room, draft, &room->known[to->known]);
+}
+
+/* An address as `reader` can use it. An ip of 0 stands for the machine that sends the message. */
+static void peers_put_address(struct wire *wire, const struct known *known, bool self,
+                              struct address reader)
+{
+    struct address address = known->address;
+    if (self || (address_is_loopback(address.ip) && !address_is_loopback(reader.ip)))
+        address.ip = 0;
+    wire_put_address(wire, address);
+}
+
+static struct address peers_get_address(struct message *message)
+{
+    struct address address = wire_get_address(&message->body);
+    if (!address.ip)
+        address.ip = message->sender->address.ip;
+    return address;
+}
+
+static struct known *peers_find_known(const struct room *room, u64 boot)
+{
+    for (int i = 0; i < room->known_count; i++)
+        if (room->known[i].boot == boot)
+            return &room->known[i];
+    return NULL;
+}
+
+static struct known *peers_add_known(struct room *room, u64 boot, struct address address)
+{
+    struct known *slot = NULL;
+    if (room->known_count < ROOM_KNOWN)
+        slot = &room->known[room->known_count++];
+    else
+        for (struct known *known = room->known + 1; known < room->known + ROOM_KNOWN; known++)
+            if (!known->peer && (!slot || known->clock < slot->clock))
+                slot = known;
+    if (slot) {
+        room->forgotten_clock = MAX(room->forgotten_clock, slot->clock);
+        *slot = (struct known){.boot = boot, .clock = room->forgotten_clock, .address = address};
+    }
+    return slot;
+}
+
+/* Writes whom a message is about: this node, or one on whose behalf it is passed on. */
+static void peers_put_subject(const struct room *room, struct wire *wire, const struct known *known)
+{
+    bool self = known == room->known;
+    wire_put(wire, 8, self ? 0 : known->boot);
+    wire_put_address(wire, self ? (struct address){0, 0} : known->address);
+}
+
+static struct known *peers_get_subject(struct room *room, struct message *message)
+{
+    u64 boot = wire_get(&message->body, 8);
+    struct address address = wire_get_address(&message->body);
+    struct known *known = boot ? peers_find_known(room, boot) : message->sender;
+    return known ? known : peers_add_known(room, boot, address);
+}
+
+static void peers_hello(struct room *room, enum message_type type, struct address to, u64 to_boot)
+{
+    const struct card *card = &room->peers[0].card;
+    struct draft draft;
+    struct wire *wire = peers_draft(&draft, type, 1);
+    wire_put(wire, 4, to.ip);
+    wire_put(wire, 4, card->ip);
+    wire_put(wire, 4, card->group);
+    wire_put_span(wire, span_of(card->name));
+    wire_put_number(wire, room->catalog->count);
+    wire_put_number(wire, room->catalog->size);
+    wire_put_number(wire, room->catalog->capacity);
+    wire_put_number(wire, COUNTERS_SHARED);
+    for (int i = 0; i < COUNTERS_SHARED; i++)
+        wire_put_number(wire, card->counters[i]);
+    peers_post(room, &draft, to, to_boot);
+}
+
+static struct card peers_get_card(struct wire *wire)
+{
+    const i64 most = 1LL << 50; /* so that sums over a room cannot overflow */
+    struct card card = {.ip = (u32)wire_get(wire, 4)};
+    card.group = (u32)wire_get(wire, 4);
+    span_copy(wire_get_span(wire), card.name, sizeof card.name);
+    card.objects = wire_get_number(wire) % most;
+    card.used_kb = wire_get_number(wire) % (most / KIB);
+    card.capacity_kb = wire_get_number(wire) % (most / KIB);
+    i64 count = wire_get_number(wire);
+    for (int i = 0; i < MIN(count, COUNTERS_SHARED); i++)
+        card.counters[i] = wire_get_number(wire) % most;
+    return card;
+}
+
+static void peers_ask(struct room *room, struct peer *peer)
+{
+    peer->asked_ms = peers_now_ms(room);
+    peers_hello(room, MESSAGE_HELLO, peer->address, room->known[peer->known].boot);
+}
+
+/* Says HELLO to an address, unless an online peer has it. */
+static void peers_knock(struct room *room, struct address address)
+{
+    if (!peers_is_online(peers_at(room, address)))
+        peers_hello(room, MESSAGE_HELLO, address, 0);
+}
+
+/* Homes have moved. A newcomer is owed what it is home for; after a loss, everybody is. */
+static void peers_note_change(struct room *room, struct peer *newcomer)
+{
+    i64 now_ms = peers_now_ms(room);
+    room->unsettled_ms = now_ms + PEERS_SETTLE_MS;
+    room->review_ms = MIN(room->review_ms, now_ms + SECOND);
+    for (int i = 0; i < room->peer_top; i++)
+        if (!newcomer || newcomer == &room->peers[i])
+            room->peers[i].owed = true;
+}
+
+static void peers_set_offline(struct room *room, struct peer *peer)
+{
+    peer->doubt_ms = 0;
+    if (peer->state != PEER_ONLINE)
+        return;
+    peer->state = PEER_OFFLINE;
+    peers_note_change(room, NULL);
+}
+
+static void peers_forget(struct room *room, struct peer *peer)
+{
+    room->known[peer->known].gone = !peers_is_online(peer);
+    room->known[peer->known].peer = 0;
+    *peer = (struct peer){0};
+}
+
+/* How long an answer from a peer may take: a floor for a busy machine, and some round trips. */
+static i64 peers_patience_ms(const struct peer *peer)
+{
+    return MIN(250 + 8 * (peer ? peer->rtt_ms : 0), setting(SETTING_SEARCH_TIME));
+}
+
+/* Asks everybody at once, so that all who have gone silent cost one wait together. */
+static void peers_roll_call(struct room *room)
+{
+    i64 now_ms = peers_now_ms(room);
+    if (now_ms < room->roll_call_ms)
+        return;
+    room->roll_call_ms = now_ms + (room->affinity_groups > 1 ? MINUTE : SECOND);
+    for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        if (!peer->doubt_ms) {
+            peer->doubt_ms = now_ms + MAX(peers_patience_ms(peer), 250);
+            peers_ask(room, peer);
+        }
+}
+
+/* A peer did not answer. It is not waited for again until it is heard from. */
+static void peers_fail(struct room *room, struct address address)
+{
+    struct peer *peer = peers_at(room, address);
+    if (!peers_is_online(peer))
+        return;
+    peers_set_offline(room, peer);
+    peers_ask(room, peer);
+    peers_roll_call(room);
+}
+
+static void peers_hear(struct room *room, struct peer *peer)
+{
+    peer->heard_ms = peers_now_ms(room);
+    peer->doubt_ms = 0;
+    if (peer->state == PEER_ONLINE)
+        return;
+    peer->state = PEER_ONLINE;
+    peers_note_change(room, peer);
+    if (peers_is_foreign(room, peer) && peers_online(room) > 1)
+        return;
+    room->newest_peer = (int)(peer - room->peers);
+    room->gossip_ms = MIN(room->gossip_ms, peer->heard_ms + (peers_online(room) > 1 ? 100 : 0));
+}
+
+/* Whether the table has a use for a node. Of each foreign affinity group it keeps only a few. */
+static bool peers_is_wanted(const struct room *room, u64 place)
+{
+    u32 group = peers_affinity(room, place);
+    int contacts = 0;
+    if (group == peers_affinity(room, room->peers[0].place))
+        return true;
+    for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        contacts += peers_affinity(room, peer->place) == group;
+    return contacts < ROOM_CONTACTS;
+}
+
+/* A free row, or else that of the peer that has been offline longest. */
+static struct peer *peers_vacancy(struct room *room)
+{
+    struct peer *oldest = NULL;
+    for (int i = 1; i < room->peer_slots; i++) {
+        struct peer *peer = &room->peers[i];
+        if (!peer->state) {
+            room->peer_top = MAX(room->peer_top, i + 1);
+            return peer;
+        }
+        if (peer->state == PEER_OFFLINE && (!oldest || peer->heard_ms < oldest->heard_ms))
+            oldest = peer;
+    }
+    if (oldest)
+        peers_forget(room, oldest);
+    return oldest;
+}
+
+/* Gives a sender a row. A node that has restarted gets its old one, with our opinion of it. */
+static struct peer *peers_admit(struct room *room, struct known *known, const struct card *card,
+                                u64 place)
+{
+    struct peer *peer = peers_at(room, known->address);
+    if (peer) {
+        peers_set_offline(room, peer);
+        struct peer before = *peer;
+        peers_forget(room, peer);
+        *peer = (struct peer){.good = before.good, .bad = before.bad};
+        peer->shunned_ms = before.shunned_ms;
+    } else if (!(peers_is_wanted(room, place) || peers_in_our_group(room, card)) ||
+               !(peer = peers_vacancy(room))) {
+        return NULL;
+    }
+    peer->state = PEER_OFFLINE;
+    peer->address = known->address;
+    peer->place = place;
+    peer->card = *card;
+    peer->known = (u16)(known - room->known);
+    known->peer = (u16)(peer - room->peers);
+    known->gone = false;
+    return peer;
+}
+
+/* Takes the address that a peer reached us at for our own, and our ID from it. */
+static void peers_set_own_ip(struct room *room, u32 ip)
+{
+    struct peer *self = room->peers;
+    self->card.ip = self->address.ip = ip;
+    self->place = peers_place(self->address);
+    room->known[0].address = self->address;
+    peers_note_change(room, NULL);
+}
+
+static void peers_on_hello(struct room *room, struct message *message)
+{
+    u32 own_ip = (u32)wire_get(&message->body, 4);
+    struct card card = peers_get_card(&message->body);
+    struct peer *peer = peers_of(room, message->sender);
+    i64 now_ms = peers_now_ms(room);
+    if (message->body.bad)
+        return;
+    if (!room->peers[0].card.ip)
+        peers_set_own_ip(room, own_ip);
+    if (message->type == MESSAGE_HELLO)
+        peers_hello(room, MESSAGE_HELLO_RESPONSE, message->from, message->sender->boot);
+    if (!card.ip)
+        card.ip = message->from.ip;
+    u64 place = peer && peer->card.ip == card.ip
+                    ? peer->place
+                    : peers_place((struct address){card.ip, message->from.port});
+    if (!peer && !(peer = peers_admit(room, message->sender, &card, place)))
+        return;
+    if (place != peer->place)
+        peers_note_change(room, NULL);
+    if (message->type == MESSAGE_HELLO_RESPONSE && peer->asked_ms > peer->card_ms)
+        peer->rtt_ms = (u16)((3LL * peer->rtt_ms + MIN(now_ms - peer->asked_ms, 250)) / 4);
+    for (int i = 0; i < COUNTERS_SHARED; i++)
+        room->gained[i] =
+            MIN(room->gained[i] + MAX(card.counters[i] - peer->card.counters[i], 0), ENDLESS);
+    peer->place = place;
+    peer->card = card;
+    peer->card_ms = now_ms;
+    peers_hear(room, peer);
+}
+
+/* Lists our peers, from a random one on. With affinity groups the list is rationed, and those in
+ * the asker's group come first. */
+static void peers_on_request(struct room *room, struct message *message)
+{
+    u32 group = peers_affinity(room, peers_place(message->from));
+    int ration = room->affinity_groups > 1 ? 48 : 200;
+    int start = (int)peers_dice(room, (u32)room->peer_top);
+    struct draft draft;
+    struct wire *wire = peers_draft(&draft, MESSAGE_REQUEST_REPLY, 1);
+    for (int i = 0, listed = 0; i < 2 * room->peer_top && listed < ration; i++) {
+        const struct peer *peer = &room->peers[(start + i) % room->peer_top];
+        bool first_round = i < room->peer_top && listed < ration * 2 / 3;
+        bool in_group = peers_affinity(room, peer->place) == group;
+        if (peer == room->peers || !peers_is_online(peer) ||
+            peer->known == message->sender - room->known ||
+            (in_group ? !first_round : i < room->peer_top))
+            continue;
+        peers_put_address(wire, &room->known[peer->known], false, message->from);
+        listed++;
+    }
+    peers_send_known(room, &draft, message->sender);
+}
+
+static void peers_on_reply(struct room *room, struct message *message)
+{
+    int budget = room->affinity_groups > 1 ? 12 : 200;
+    while (wire_left(&message->body) >= 6 && budget) {
+        struct address address = peers_get_address(message);
+        if (!peers_is_online(peers_at(room, address)) &&
+            peers_is_wanted(room, peers_place(address))) {
+            peers_knock(room, address);
+            budget--;
+        }
+    }
+}
+
+/* Tells a few neighbours of a node. Those who do not know it will say HELLO to it. */
+static void peers_advertise(struct room *room, const struct known *subject, int ttl)
+{
+    struct draft draft;
+    peers_put_subject(room, peers_draft(&draft, MESSAGE_ADVERTISEMENT, ttl), subject);
+    struct peer *peer = peers_random(room);
+    for (int i = MIN(peers_online(room), ttl > 1 ? 3 : 1); i; i--) {
+        if (peer->known != subject - room->known)
+            peers_send(room, &draft, peer);
+        if (!(peer = peers_next(room, peer)))
+            peer = peers_next(room, NULL);
+    }
+}
+
+static void peers_on_advertisement(struct room *room, struct message *message)
+{
+    struct known *subject = peers_get_subject(room, message);
+    if (!subject || subject == room->known)
+        return;
+    bool news = !peers_is_online(peers_of(room, subject)) &&
+                peers_is_wanted(room, peers_place(subject->address));
+    if (news)
+        peers_hello(room, MESSAGE_HELLO, subject->address, subject->boot);
+    if (message->ttl > 1 && (news || subject == message->sender))
+        peers_advertise(room, subject, message->ttl - 1);
+}
+
+static void peers_on_goodbye(struct room *room, struct message *message)
+{
+    if (message->sender->peer)
+        peers_set_offline(room, peers_of(room, message->sender));
+}
+
+/* Remembers a machine that speaks our protocol but not with our key or version. */
+static void peers_note_stranger(struct room *room, struct address from, int version)
+{
+    struct stranger *slot = room->strangers;
+    for (struct stranger *other = slot; other < room->strangers + ROOM_STRANGERS; other++) {
+        if (other->heard_ms < slot->heard_ms)
+            slot = other;
+        if (address_equal(other->address, from)) {
+            slot = other;
+            break;
+        }
+    }
+    *slot = (struct stranger){from, peers_now_ms(room), version};
+}
+
+/* A message for no boot of ours is a broadcast, a knock, or from a peer that missed our restart. */
+static void peers_on_unaddressed(struct room *room, const struct message *message, u64 boot)
+{
+    struct peer *peer = message->sender ? peers_of(room, message->sender) : NULL;
+    bool knock = message->type == MESSAGE_HELLO;
+    if (peer && peers_is_online(peer) && knock)
+        peers_ask(room, peer);
+    else if (!peers_is_online(peer) && (knock || peers_is_wanted(room, peers_place(message->from))))
+        peers_hello(room, MESSAGE_HELLO, message->from, boot);
+}
+
+/* A peer keeps its address while that works, so one with several is not torn between them. */
+static void peers_note_address(struct room *room, struct known *known, struct address from)
+{
+    struct peer *peer = peers_of(room, known);
+    if (peers_is_online(peer) && peers_now_ms(room) - peer->heard_ms < setting(SETTING_HEARTBEAT))
+        return;
+    known->address = from;
+    if (peer)
+        peer->address = from;
+}
+
+/* Checks a datagram, and says whether it is a message to act on. */
+static bool peers_accept(struct room *room, struct address from, u8 *datagram, size_t n,
+                         struct message *message)
+{
+    u8 tag[SEAL_TAG];
+    if (n < MESSAGE_HEADER + SEAL_TAG || memcmp(datagram, "p2c", 3) != 0)
+        return false;
+    *message = (struct message){.from = from, .body = wire_over(datagram + 3, n - 3 - SEAL_TAG)};
+    int version = (int)wire_get(&message->body, 1), type = (int)wire_get(&message->body, 1);
+    message->ttl = (int)wire_get(&message->body, 1);
+    u64 boot = wire_get(&message->body, 8), to_boot = wire_get(&message->body, 8);
+    u64 clock = wire_get(&message->body, 8);
+    seal_under_lab("message", datagram, n - SEAL_TAG, tag, SEAL_TAG);
+    if (version != WIRE_VERSION || !seal_same(tag, datagram + n - SEAL_TAG, SEAL_TAG)) {
+        peers_note_stranger(room, from, version);
+        return false;
+    }
+    struct known *sender = peers_find_known(room, boot);
+    if (!sender && clock > room->forgotten_clock)
+        sender = peers_add_known(room, boot, from);
+    if (sender == room->known || (sender && clock <= sender->clock) || type >= MESSAGE_TYPES ||
+        clock > ENDLESS)
+        return false;
+    room->clock = MAX(room->clock, clock);
+    room->received[type]++;
+    message->type = (enum message_type)type;
+    message->sender = sender;
+    if (sender)
+        sender->clock = clock;
+    if (!sender || to_boot != room->known[0].boot) {
+        peers_on_unaddressed(room, message, boot);
+        return false;
+    }
+    peers_note_address(room, sender, from);
+    if (sender->peer && type != MESSAGE_GOODBYE && address_equal(from, sender->address))
+        peers_hear(room, peers_of(room, sender));
+    return true;
+}
+
+/* The heartbeat of one peer. With affinity groups it is slower, to ration the traffic. */
+static void peers_check(struct room *room, struct peer *peer, i64 interval_ms, i64 timeout_ms)
+{
+    i64 now_ms = peers_now_ms(room), silent_ms = now_ms - peer->heard_ms;
+    int stretch = peers_is_foreign(room, peer) ? 20 : room->affinity_groups > 1 ? 5 : 1;
+    interval_ms *= stretch;
+    if (peer->shunned_ms && now_ms - peer->shunned_ms > PEERS_SHUN_MS)
+        peer->shunned_ms = 0;
+    if (peer->state == PEER_OFFLINE) {
+        if (silent_ms > (stretch > 1 ? MINUTE : DAY))
+            peers_forget(room, peer);
+        else if (silent_ms < 10 * MINUTE &&
+                 now_ms - peer->asked_ms >= MAX(interval_ms / 2, silent_ms / 20))
+            peers_ask(room, peer);
+        return;
+    }
+    /* One of each pair waits a little longer, so that a single exchange serves both. */
+    i64 due_ms = interval_ms + (peer->place < room->peers[0].place ? interval_ms / 2 : 0);
+    if (silent_ms > timeout_ms * stretch || (peer->doubt_ms && now_ms >= peer->doubt_ms))
+        peers_set_offline(room, peer);
+    else if (peer->doubt_ms
+                 ? now_ms - peer->asked_ms >= 60
+                 : now_ms - peer->card_ms >= due_ms && now_ms - peer->asked_ms >= interval_ms / 5)
+        peers_ask(room, peer);
+}
+
+/* Asks one peer whom it knows. A far contact makes way now and then, so that near ones remain. */
+static void peers_gossip(struct room *room)
+{
+    struct peer *peer = room->newest_peer ? &room->peers[room->newest_peer] : peers_random(room);
+    struct draft draft;
+    room->newest_peer = 0;
+    if (!peers_is_online(peer))
+        return;
+    peers_draft(&draft, MESSAGE_REQUEST_PEER, 1);
+    peers_send(room, &draft, peer);
+    if (peers_is_foreign(room, peer) &&
+        peer->rtt_ms > 2 * peers_contact(room, peers_affinity(room, peer->place))->rtt_ms + 4)
+        peers_forget(room, peer);
+}
+
+/* Returns whether an answer is due soon. */
+static bool peers_tick(struct room *room)
+{
+    i64 now_ms = peers_now_ms(room), timeout_ms = setting(SETTING_HEARTBEAT_OUT);
+    i64 interval_ms = MIN(setting(SETTING_HEARTBEAT), timeout_ms / 3);
+    i64 period_ms = setting(SETTING_ADVERTISE);
+    bool lonely = peers_online(room) < MAX(setting(SETTING_MIN_NEIGHBOURS), 1), urgent = false;
+    for (int i = 1; i < room->peer_top; i++)
+        if (room->peers[i].state) {
+            peers_check(room, &room->peers[i], interval_ms, timeout_ms);
+            urgent |= room->peers[i].doubt_ms != 0;
+        }
+    if (lonely && now_ms < room->unsettled_ms)
+        period_ms = MIN(period_ms, 250);
+    if (now_ms >= room->gossip_ms) {
+        room->gossip_ms = now_ms + (lonely ? MIN(period_ms, SECOND) : period_ms);
+        peers_gossip(room);
+    }
+    if (now_ms >= room->advertise_ms) {
+        struct draft draft;
+        room->advertise_ms = now_ms + period_ms;
+        for (int i = 0; i < room->seed_count && (lonely || room->affinity_groups == 1); i++)
+            peers_knock(room, room->seeds[i]);
+        peers_advertise(room, room->known, (int)setting(SETTING_TIME_TO_LIVE));
+        peers_put_subject(room, peers_draft(&draft, MESSAGE_ADVERTISEMENT, 1), room->known);
+        if (setting(SETTING_DISCOVERY) && (lonely || !peers_dice(room, room->affinity_groups)))
+            peers_post(room, &draft, (struct address){UINT32_MAX, room->peers[0].address.port}, 0);
+    }
+    return urgent;
+}
+
+/* ================================================================================================
+ * directory: who holds what. The first two homes of an object each keep a listing of it.
+ *
+ * A listing costs 18 bytes, and there are twice as many as the catalog has entries. When they run
+ * out they are overwritten in turn. All of it is hints: a wrong one costs a question, and a lost
+ * one a download. Holders announce themselves again when homes change, and every ten minutes.
+ *
+ *   ANNOUNCE, WITHDRAW   subject  key:8 ...      with a ttl of 2, for a contact to pass on
+ *   LAST_COPY            key:8
+ * ============================================================================================= */
+
+enum { DIRECTORY_BATCH = 128, DIRECTORY_STEP = 4096, DIRECTORY_RATION_MS = 500 };
+
+/* The directory's name for an object, one variant of it, or (from 1) one part of that. The upper
+ * half is the route, so all of them have the same homes. */
+static u64 directory_key(const struct id *id, u32 variant, i64 part)
+{
+    u64 detail = wire_mix(wire_little64(id->bytes + 4) + ((u64)part << 32 | variant));
+    return (u64)id_route(id) << 32 | (u32)detail;
+}
+
+static u32 directory_route(u64 key)
+{
+    return (u32)(key >> 32);
+}
+
+/* The entries that answer to a key, one by one. Any variant answers to the object's own key. */
+static struct entry *directory_entry(const struct room *room, u64 key, struct entry *after)
+{
+    struct entry *entry = after;
+    while ((entry = catalog_on_route(room->catalog, directory_route(key), entry)))
+        if (directory_key(&entry->id, 0, 0) == key ||
+            directory_key(&entry->id, entry->variant, 0) == key)
+            break;
+    return entry;
+}
+
+/* The link that points at a tag's listing, or the empty one at the end of its bucket. */
+static u32 *directory_link(const struct room *room, u32 tag)
+{
+    u32 *link = &room->listing_buckets[tag % (room->listing_slots / 2)];
+    while (*link && room->listings[*link].tag != tag)
+        link = &room->listings[*link].next;
+    return link;
+}
+
+static void directory_free(struct room *room, struct listing *listing)
+{
+    *directory_link(room, listing->tag) = listing->next;
+    listing->next = room->listing_free;
+    room->listing_free = (u32)(listing - room->listings);
+}
+
+static struct listing *directory_listing(struct room *room, u64 key, bool create)
+{
+    u32 tag = (u32)wire_mix(key), index = *directory_link(room, tag);
+    if (index || !create)
+        return index ? &room->listings[index] : NULL;
+    if (!room->listing_free && room->listing_top == room->listing_slots) {
+        room->listing_hand = room->listing_hand % room->listing_slots + 1;
+        directory_free(room, &room->listings[room->listing_hand]);
+    }
+    index = room->listing_free ? room->listing_free : ++room->listing_top;
+    room->listing_free = room->listings[index].next;
+    room->listings[index] = (struct listing){.tag = tag};
+    *directory_link(room, tag) = index;
+    return &room->listings[index];
+}
+
+static u16 directory_holder(const struct room *room, const struct known *known)
+{
+    return (u16)(known - room->known + 1);
+}
+
+/* Clears a listing of the dead and of one other holder. Returns how many remain. */
+static int directory_prune(const struct room *room, struct listing *listing, u16 without)
+{
+    int count = 0;
+    for (int i = 0; i < LISTING_HOLDERS; i++) {
+        u16 holder = listing->holders[i];
+        listing->holders[i] = 0;
+        if (!holder || holder == without)
+            continue;
+        const struct known *known = &room->known[holder - 1];
+        if (known->peer ? peers_is_online(peers_of(room, known)) : !known->gone)
+            listing->holders[count++] = holder;
+    }
+    return count;
+}
+
+/* Lists a holder, if there is room. This leaves the order of a line alone. */
+static void directory_add(struct room *room, u64 key, const struct known *known)
+{
+    struct listing *listing = directory_listing(room, key, true);
+    u16 holder = directory_holder(room, known);
+    int count = directory_prune(room, listing, 0);
+    for (int i = 0; i < count; i++)
+        if (listing->holders[i] == holder)
+            return;
+    if (count < LISTING_HOLDERS)
+        listing->holders[count] = holder;
+}
+
+/* Puts an asker at the end of the line. The last place stays with the oldest holder, who is the
+ * likeliest to have it all. */
+static void directory_line_up(struct room *room, u64 key, const struct known *known)
+{
+    struct listing *listing = directory_listing(room, key, true);
+    u16 asker = directory_holder(room, known);
+    int count = directory_prune(room, listing, asker);
+    size_t moved = (size_t)(count < LISTING_HOLDERS ? count : LISTING_HOLDERS - 2);
+    memmove(listing->holders + 1, listing->holders, moved * sizeof asker);
+    listing->holders[0] = asker;
+}
+
+/* Our copy is no longer a spare one. */
+static void directory_keep_last_copy(struct room *room, u64 key)
+{
+    for (struct entry *entry = NULL; (entry = directory_entry(room, key, entry));)
+        if (catalog_shelf(entry) == SHELF_SPARE)
+            catalog_mark(room->catalog, entry, ENTRY_SHELF, SHELF_OWN);
+}
+
+static void directory_on_last_copy(struct room *room, struct message *message)
+{
+    directory_keep_last_copy(room, wire_get(&message->body, 8));
+}
+
+/* Takes a holder off a listing. If just one remains, it gets Sheng and Bastani's notice. */
+static void directory_remove(struct room *room, u64 key, const struct known *known)
+{
+    struct listing *listing = directory_listing(room, key, false);
+    if (!listing)
+        return;
+    int before = directory_prune(room, listing, 0);
+    int after = directory_prune(room, listing, directory_holder(room, known));
+    if (!after) {
+        directory_free(room, listing);
+    } else if (after == 1 && before == 2 && listing->holders[0] == 1) {
+        directory_keep_last_copy(room, key);
+    } else if (after == 1 && before == 2) {
+        struct draft draft;
+        wire_put(peers_draft(&draft, MESSAGE_LAST_COPY, 1), 8, key);
+        peers_send_known(room, &draft, &room->known[listing->holders[0] - 1]);
+    }
+}
+
+static void directory_apply(struct room *room, enum message_type type, u64 key,
+                            const struct known *holder)
+{
+    if (type == MESSAGE_ANNOUNCE)
+        directory_add(room, key, holder);
+    else
+        directory_remove(room, key, holder);
+}
+
+/* Whom to tell about a route: its two homes, or our contact in its affinity group. */
+static int directory_keepers(const struct room *room, u32 route, struct peer *keepers[2])
+{
+    if (peers_route_is_ours(room, route))
+        return peers_homes(room, route, SCOPE_ROOM, keepers, 2);
+    keepers[0] = peers_contact(room, peers_affinity(room, route));
+    return keepers[0] != NULL;
+}
+
+static struct wire *directory_draft(const struct room *room, struct draft *draft,
+                                    enum message_type type, const struct known *holder,
+                                    const struct peer *keeper)
+{
+    struct wire *wire = peers_draft(draft, type, peers_is_foreign(room, keeper) ? 2 : 1);
+    peers_put_subject(room, wire, holder);
+    return wire;
+}
+
+static void directory_tell(struct room *room, enum message_type type, u64 key,
+                           const struct known *holder)
+{
+    struct peer *keepers[2];
+    struct draft draft;
+    for (int i = directory_keepers(room, directory_route(key), keepers); i--;)
+        if (keepers[i] == room->peers) {
+            directory_apply(room, type, key, holder);
+        } else {
+            wire_put(directory_draft(room, &draft, type, holder, keepers[i]), 8, key);
+            peers_send(room, &draft, keepers[i]);
+        }
+}
+
+static void directory_on_keys(struct room *room, struct message *message)
+{
+    const struct known *holder = peers_get_subject(room, message);
+    while (holder && wire_left(&message->body) >= 8) {
+        u64 key = wire_get(&message->body, 8);
+        if (message->ttl > 1 && peers_route_is_ours(room, directory_route(key)))
+            directory_tell(room, message->type, key, holder);
+        else
+            directory_apply(room, message->type, key, holder);
+    }
+}
+
+static void directory_announce(struct room *room, const struct id *id, u32 variant)
+{
+    directory_tell(room, MESSAGE_ANNOUNCE, directory_key(id, 0, 0), room->known);
+    if (variant)
+        directory_tell(room, MESSAGE_ANNOUNCE, directory_key(id, variant, 0), room->known);
+}
+
+/* Tells the homes that we do not have an object after all, or no longer. */
+static void directory_withdraw(struct room *room, const struct id *id, u32 variant)
+{
+    if (!catalog_find(room->catalog, id, NULL))
+        directory_tell(room, MESSAGE_WITHDRAW, directory_key(id, 0, 0), room->known);
+    if (variant && !catalog_find_variant(room->catalog, id, variant))
+        directory_tell(room, MESSAGE_WITHDRAW, directory_key(id, variant, 0), room->known);
+}
+
+/* Tells one keeper of the next stretch of the catalog. Returns how many keys were sent. */
+static int directory_announce_step(struct room *room, const struct peer *keeper, int batch)
+{
+    struct draft draft;
+    struct wire *wire = directory_draft(room, &draft, MESSAGE_ANNOUNCE, room->known, keeper);
+    size_t start = wire->at;
+    int keys = 0;
+    for (int i = 0; i < DIRECTORY_STEP && keys < batch && room->announce_entry; i++) {
+        const struct entry *entry = catalog_at(room->catalog, room->announce_entry--);
+        struct peer *keepers[2] = {NULL, NULL};
+        if (entry->flags & ENTRY_LIVE)
+            directory_keepers(room, id_route(&entry->id), keepers);
+        if (keepers[0] != keeper && keepers[1] != keeper)
+            continue;
+        wire_put(wire, 8, directory_key(&entry->id, 0, 0));
+        if (entry->variant)
+            wire_put(wire, 8, directory_key(&entry->id, entry->variant, 0));
+        keys += entry->variant ? 2 : 1;
+    }
+    if (keys && keeper != room->peers)
+        peers_send(room, &draft, keeper);
+    struct wire written = wire_over(draft.bytes + start, wire->at - start);
+    while (keeper == room->peers && wire_left(&written))
+        directory_add(room, wire_get(&written, 8), room->known);
+    return keys;
+}
+
+/* Works through the keepers that are owed our keys, a little at a time. Returns whether there is
+ * more to do soon. */
+static bool directory_tick(struct room *room)
+{
+    i64 now_ms = peers_now_ms(room);
+    bool rationed = room->affinity_groups > 1;
+    if (now_ms >= room->second_ms) {
+        room->second_ms = now_ms + SECOND;
+        for (int i = 0; i < room->known_count; i++)
+            room->known[i].referrals = 0;
+    }
+    if (room->catalog->loading || now_ms >= room->announce_all_ms) {
+        room->announce_all_ms = now_ms + 10 * MINUTE;
+        for (int i = 0; i < room->peer_top; i++)
+            room->peers[i].owed = true;
+        if (room->catalog->loading)
+            return false;
+    }
+    for (int i = 0; i < room->peer_top && !room->announce_entry; i++) {
+        room->announce_peer = (room->announce_peer + 1) % room->peer_top;
+        struct peer *peer = &room->peers[room->announce_peer];
+        if (peer->owed && peers_is_online(peer))
+            room->announce_entry = room->catalog->top;
+        peer->owed = false;
+    }
+    if (!room->announce_entry || now_ms < room->announce_ms)
+        return room->announce_entry && !rationed;
+    int keys = directory_announce_step(room, &room->peers[room->announce_peer],
+                                       rationed ? 4 : DIRECTORY_BATCH);
+    room->announce_ms = now_ms + (rationed ? keys * DIRECTORY_RATION_MS : 2);
+    if (room->unsettled_ms > now_ms && !rationed)
+        room->unsettled_ms = MAX(room->unsettled_ms, now_ms + SECOND);
+    return !rationed || !keys;
+}
+
+/* ================================================================================================
+ * query: one search of the room, from both ends.
+ *
+ * A search goes in stages, each tried when the holders that the one before named were no use: the
+ * home of our group, the object's home, and everybody, if homes have only just changed.
+ *
+ * The home gives each asker a ticket from its Lamport clock, so tickets from all homes fall into
+ * one order. A node waits only for one with an earlier ticket, and so waits never form a cycle.
+ *
+ *   SEARCH_REQUEST                       subject  number:4  mode:1  attempt:1  key:8  part key:8
+ *   SEARCH_HIT, ASK_OTHER, SEARCH_MISS   number:4  ticket:8  address:6 ...
+ *
+ * With a ttl above 1 the request is for a contact, who passes it to the home.
+ * ============================================================================================= */
+
+enum query_mode {
+    QUERY_JOIN, /* who has it? I will have it too */
+    QUERY_PEEK, /* who has it? */
+    QUERY_POLL  /* do you have it? */
+};
+
+struct question {
+    u32 number;
+    u8 mode, attempt;
+    u64 key, part; /* `part` is 0 unless only a range is wanted */
+};
+
+struct query {
+    struct question question;
+    enum query_mode mode;
+    bool thorough; /* ask everybody even if the room is settled */
+    enum { STAGE_START, STAGE_GROUP, STAGE_HOME, STAGE_EVERYBODY } stage;
+    int unanswered;
+    struct address asked; /* the last home or contact; all zeros for this node */
+    i64 sent_ms, patience_ms, give_up_ms, until_ms;
+    u64 ticket;
+    struct address holders[QUERY_HOLDERS];
+    int count;
+    struct os_event *answered;
+    struct query *next;
+};
+
+/* Adds a listing's holders to an answer. Whoever has been referred to ReferenceLimit times in
+ * this second is left for the second round. */
+static void query_refer(struct room *room, struct answer *answer, u64 key)
+{
+    struct listing *listing = key ? directory_listing(room, key, false) : NULL;
+    int count = listing ? directory_prune(room, listing, 0) : 0;
+    i64 limit = setting(SETTING_REFERENCE_LIMIT);
+    for (int i = 0; i < 2 * count; i++) {
+        u16 holder = listing->holders[i % count];
+        bool skip =
+            holder == answer->asker || (i < count && room->known[holder - 1].referrals >= limit);
+        for (int j = 0; j < answer->count; j++)
+            skip |= answer->holders[j] == holder;
+        if (!skip)
+            answer->holders[answer->count++] = holder;
+    }
+}
+
+/* Answers a question and records the asker. The history gives a repeated question its first
+ * answer, so that a lost datagram does not cost a node its place in the line. */
+static struct answer query_answer(struct room *room, const struct known *asker,
+                                  const struct question *question)
+{
+    struct answer answer = {.key = question->key, .number = question->number};
+    answer.asker = directory_holder(room, asker);
+    for (int i = 0; i < ROOM_HISTORY && question->attempt; i++)
+        if (room->history[i].asker == answer.asker && room->history[i].number == answer.number)
+            return room->history[i];
+    answer.at_ms = peers_now_ms(room);
+    answer.ticket = ++room->clock;
+    if (question->mode != QUERY_POLL) {
+        query_refer(room, &answer, question->part);
+        query_refer(room, &answer, question->key);
+    }
+    bool hit = answer.asker != 1 && directory_entry(room, question->key, NULL), listed = false;
+    for (int i = 0; i < answer.count; i++)
+        listed |= answer.holders[i] == 1;
+    if (hit && !listed)
+        answer.holders[answer.count++] = 1;
+    answer.type = hit ? MESSAGE_SEARCH_HIT : answer.count ? MESSAGE_ASK_OTHER : MESSAGE_SEARCH_MISS;
+    if (answer.count && room->known[answer.holders[0] - 1].referrals < UINT16_MAX)
+        room->known[answer.holders[0] - 1].referrals++;
+    if (question->mode == QUERY_JOIN)
+        directory_line_up(room, question->part ? question->part : question->key, asker);
+    if (question->mode != QUERY_POLL)
+        room->history[room->answers++ % ROOM_HISTORY] = answer;
+    return answer;
+}
+
+static void query_send(struct room *room, const struct question *question,
+                       const struct known *asker, const struct peer *to, int ttl)
+{
+    struct draft draft;
+    struct wire *wire = peers_draft(&draft, MESSAGE_SEARCH_REQUEST, ttl);
+    peers_put_subject(room, wire, asker);
+    wire_put(wire, 4, question->number);
+    wire_put(wire, 1, question->mode);
+    wire_put(wire, 1, question->attempt);
+    wire_put(wire, 8, question->key);
+    wire_put(wire, 8, question->part);
+    peers_send(room, &draft, to);
+}
+
+/* Where a question goes next, and with what ttl. In a foreign affinity group that is a contact,
+ * or failing that any peer, who may have one. A contact cannot tell that a home has died, so it
+ * takes a repeated question to the next home. */
+static struct peer *query_next_hop(struct room *room, const struct question *question,
+                                   bool for_another, int *ttl)
+{
+    u32 route = directory_route(question->key);
+    struct peer *homes[3] = {NULL};
+    *ttl = 1;
+    if (peers_route_is_ours(room, route)) {
+        int count = peers_homes(room, route, SCOPE_ROOM, homes, 3);
+        return homes[for_another && count ? question->attempt / 2 % count : 0];
+    }
+    struct peer *contact = peers_contact(room, peers_affinity(room, route));
+    bool detour = !for_another && (!contact || question->attempt % 2);
+    *ttl = detour ? 3 : 2;
+    return detour ? peers_random(room) : contact;
+}
+
+static void query_on_request(struct room *room, struct message *message)
+{
+    struct wire *body = &message->body;
+    const struct known *asker = peers_get_subject(room, message);
+    struct question question = {.number = (u32)wire_get(body, 4)};
+    question.mode = (u8)wire_get(body, 1);
+    question.attempt = (u8)wire_get(body, 1);
+    question.key = wire_get(body, 8);
+    question.part = wire_get(body, 8);
+    if (body->bad || !asker || asker == room->known)
+        return;
+    int ttl = 0;
+    struct peer *hop = message->ttl > 1 ? query_next_hop(room, &question, true, &ttl) : room->peers;
+    if (hop != room->peers) {
+        if (hop && ttl < message->ttl)
+            query_send(room, &question, asker, hop, ttl);
+        return;
+    }
+    struct answer answer = query_answer(room, asker, &question);
+    struct draft draft;
+    struct wire *wire = peers_draft(&draft, (enum message_type)answer.type, 1);
+    wire_put(wire, 4, answer.number);
+    wire_put(wire, 8, answer.ticket);
+    for (int i = 0; i < answer.count; i++)
+        peers_put_address(wire, &room->known[answer.holders[i] - 1], answer.holders[i] == 1,
+                          asker->address);
+    peers_send_known(room, &draft, asker);
+}
+
+/* Keeps the order that the home gave, but peers that we distrust go last. */
+static void query_add_holder(const struct room *room, struct query *query, struct address holder)
+{
+    if (query->count == QUERY_HOLDERS)
+        return;
+    int at = query->count++;
+    for (; at; at--) {
+        const struct peer *before = peers_at(room, query->holders[at - 1]);
+        const struct peer *peer = peers_at(room, holder);
+        if (!before || peers_trust(before) >= MIN(peer ? peers_trust(peer) : 50, 33))
+            break;
+        query->holders[at] = query->holders[at - 1];
+    }
+    query->holders[at] = holder;
+}
+
+static void query_end_stage(struct room *room, struct query *query)
+{
+    struct query **link = &room->queries;
+    while (*link && *link != query)
+        link = &(*link)->next;
+    if (*link)
+        *link = query->next;
+    query->unanswered = 0;
+    if (!query->ticket && query->stage == STAGE_HOME)
+        query->ticket = ++room->clock;
+    if (query->answered)
+        os_event_set(query->answered);
+}
+
+static void query_on_answer(struct room *room, struct message *message)
+{
+    u32 number = (u32)wire_get(&message->body, 4);
+    u64 ticket = wire_get(&message->body, 8);
+    struct query *query = room->queries;
+    while (query && query->question.number != number)
+        query = query->next;
+    if (!query || message->body.bad)
+        return;
+    if (!query->ticket && query->stage == STAGE_HOME)
+        query->ticket = ticket;
+    while (wire_left(&message->body) >= 6)
+        query_add_holder(room, query, peers_get_address(message));
+    if (!--query->unanswered)
+        query_end_stage(room, query);
+}
+
+/* Puts the question to the object's home, which may be this node. */
+static void query_ask_home(struct room *room, struct query *query)
+{
+    int ttl;
+    struct peer *hop = query_next_hop(room, &query->question, false, &ttl);
+    query->sent_ms = peers_now_ms(room);
+    if (hop && hop != room->peers) {
+        if (!address_equal(hop->address, query->asked) && ttl < 3) {
+            query->asked = hop->address;
+            query->patience_ms = peers_patience_ms(hop);
+            query->give_up_ms = query->sent_ms + query->patience_ms;
+        }
+        query_send(room, &query->question, room->known, hop, ttl);
+        return;
+    }
+    query->asked = (struct address){0, 0};
+    struct answer answer = query_answer(room, room->known, &query->question);
+    for (int i = 0; i < answer.count; i++)
+        query_add_holder(room, query, room->known[answer.holders[i] - 1].address);
+    query_end_stage(room, query);
+}
+
+static void query_poll(struct room *room, struct query *query, const struct peer *peer)
+{
+    query_send(room, &query->question, room->known, peer, 1);
+    query->unanswered++;
+}
+
+static void query_begin(struct query *query, const struct id *id, u32 variant, i64 part,
+                        enum query_mode mode)
+{
+    query->question.key = directory_key(id, variant, 0);
+    query->question.part = part ? directory_key(id, variant, part) : 0;
+    query->mode = mode;
+    query->stage = STAGE_START;
+    query->count = 0;
+}
+
+/* Starts the next stage, if there is one. Its holders are in once `unanswered` is 0. */
+static bool query_advance(struct room *room, struct query *query)
+{
+    struct peer *peer = NULL;
+    i64 now_ms = peers_now_ms(room);
+    if (query->stage == STAGE_EVERYBODY || !room->connected)
+        return false;
+    query->stage++;
+    query->count = 0;
+    query->question.number = ++room->numbers;
+    query->question.attempt = 0;
+    query->question.mode = (u8)(query->stage == STAGE_HOME ? query->mode : QUERY_POLL);
+    query->sent_ms = now_ms;
+    query->patience_ms = peers_patience_ms(NULL);
+    query->give_up_ms = query->until_ms = now_ms + query->patience_ms;
+    if (query->stage == STAGE_HOME) {
+        query->until_ms = now_ms + setting(SETTING_SEARCH_TIME);
+        query->asked = (struct address){0, 0};
+        query->unanswered = 1;
+        query_ask_home(room, query);
+    } else if (query->stage == STAGE_GROUP) {
+        if (peers_homes(room, directory_route(query->question.key), SCOPE_GROUP, &peer, 1) &&
+            peer != room->peers)
+            query_poll(room, query, peer);
+    } else if (room->affinity_groups == 1 && (query->thorough || now_ms < room->unsettled_ms)) {
+        while ((peer = peers_next(room, peer)))
+            query_poll(room, query, peer);
+    }
+    if (query->unanswered) {
+        query->next = room->queries;
+        room->queries = query;
+    }
+    return true;
+}
+
+/* Repeats a question a few times, then takes it to the next home, and in the end gives up. */
+static void query_check(struct room *room, struct query *query)
+{
+    i64 now_ms = peers_now_ms(room);
+    bool late = now_ms - query->sent_ms >= query->patience_ms / 4;
+    bool at_home = query->stage == STAGE_HOME;
+    if (late)
+        peers_roll_call(room);
+    if (at_home && now_ms >= query->give_up_ms)
+        peers_fail(room, query->asked);
+    if (now_ms >= query->until_ms || (late && query->count)) {
+        query_end_stage(room, query);
+    } else if (at_home && late) {
+        query->question.attempt = (u8)MIN(query->question.attempt + 1, UINT8_MAX);
+        query_ask_home(room, query);
+    }
+}
+
+static bool query_tick(struct room *room)
+{
+    for (struct query *query = room->queries, *next; query; query = next) {
+        next = query->next;
+        query_check(room, query);
+    }
+    return room->queries;
+}
+
+/* ================================================================================================
+ * purge: invalidations that reach the whole room. A node keeps its latest in a ring, and tells each
+ * peer until that peer confirms, so a machine that was off hears of them when it is back. A purge
+ * carries its age, and spares what was stored since.
+ *
+ *   PURGE        count so far:4  (ID:16  all:1  age) ...    with a ttl of 2, to pass on in a group
+ *   PURGE_DONE   count so far:4
+ * ============================================================================================= */
+
+enum { PURGE_BATCH = 48, PURGE_RESEND_MS = 60 };
+
+static void purge_apply(struct room *room, const struct purge *purge)
+{
+    catalog_purge(room->catalog, purge->all ? NULL : &purge->id, (u32)(purge->at_ms / SECOND));
+}
+
+static void purge_tell(struct room *room, struct peer *peer)
+{
+    bool foreign = peers_is_foreign(room, peer);
+    i64 now_ms = peers_now_ms(room);
+    u32 first = room->purge_count - MIN(room->purge_count - peer->purges_done, ROOM_PURGES);
+    u32 end = first + MIN(room->purge_count - first, PURGE_BATCH);
+    struct draft draft;
+    struct wire *wire = peers_draft(&draft, MESSAGE_PURGE, foreign ? 2 : 1);
+    wire_put(wire, 4, end);
+    for (u32 i = first; i != end; i++) {
+        const struct purge *purge = &room->purges[i % ROOM_PURGES];
+        if (foreign && purge->own_group_only)
+            continue;
+        wire_put_bytes(wire, &purge->id, sizeof purge->id);
+        wire_put(wire, 1, purge->all);
+        wire_put_number(wire, now_ms - purge->at_ms);
+    }
+    peer->purges_told_ms = now_ms;
+    peers_send(room, &draft, peer);
+}
+
+/* How many online peers have yet to confirm the purges up to a count. */
+static int purge_unconfirmed(const struct room *room, u32 count)
+{
+    int peers = 0;
+    for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        peers += catalog_is_earlier(peer->purges_done, count);
+    return peers;
+}
+
+static bool purge_tick(struct room *room)
+{
+    i64 now_ms = peers_now_ms(room);
+    for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        if (peer->purges_done != room->purge_count &&
+            now_ms - peer->purges_told_ms >= PURGE_RESEND_MS)
+            purge_tell(room, peer);
+    return purge_unconfirmed(room, room->purge_count);
+}
+
+/* Drops an object, or with no ID everything, here and in the room. Returns the count to wait for. */
+static u32 purge_start(struct room *room, const struct id *id)
+{
+    struct purge purge = {.all = !id, .at_ms = peers_now_ms(room)};
+    if (id)
+        purge.id = *id;
+    room->purges[room->purge_count++ % ROOM_PURGES] = purge;
+    purge_apply(room, &purge);
+    for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        purge_tell(room, peer);
+    return room->purge_count;
+}
+
+/* While the catalog is loading, the sender is left to repeat itself. */
+static void purge_on_purge(struct room *room, struct message *message)
+{
+    struct wire *body = &message->body;
+    struct draft draft;
+    if (room->catalog->loading)
+        return;
+    wire_put(peers_draft(&draft, MESSAGE_PURGE_DONE, 1), 4, wire_get(body, 4));
+    while (wire_left(body)) {
+        struct purge purge = {.own_group_only = true};
+        wire_get_bytes(body, &purge.id, sizeof purge.id);
+        purge.all = wire_get(body, 1);
+        i64 age_ms = wire_get_number(body);
+        purge.at_ms = peers_now_ms(room) - age_ms;
+        if (body->bad || age_ms > 365 * DAY)
+            continue;
+        purge_apply(room, &purge);
+        if (message->ttl > 1)
+            room->purges[room->purge_count++ % ROOM_PURGES] = purge;
+    }
+    peers_send_known(room, &draft, message->sender);
+}
+
+static void purge_on_done(struct room *room, struct message *message)
+{
+    struct peer *peer = peers_of(room, message->sender);
+    u32 count = (u32)wire_get(&message->body, 4);
+    if (peer && catalog_is_earlier(peer->purges_done, count) &&
+        !catalog_is_earlier(room->purge_count, count)) {
+        peer->purges_done = count;
+        if (count != room->purge_count)
+            purge_tell(room, peer);
+    }
+}
+
+/* ================================================================================================
+ * hosting: one node keeps a sealed copy for others. The giver makes an offer, and the host fetches
+ * the copy without learning its URL. Four policies use this:
+ *
+ *   hand-over   a last copy that is being evicted goes to a peer (Sharing = hybrid)
+ *   home store  every download goes to its home (Sharing = home)
+ *   groups      every download goes to its home in the group (Group)
+ *   pins        pinned material is kept on a second machine
+ *
+ *   HOST         number:4  ID:16  variant:4  shelf:1  piece:1  pieces:1  pin:1  size
+ *   HOST_REPLY   number:4  state:1
+ * ============================================================================================= */
+
+enum { HOSTING_RESEND_MS = 250, HOSTING_PATIENCE_MS = 3000, HOSTING_PIECES = 3 };
+enum { HOSTING_ALONE = 1 }; /* the partner of a pin that has no second copy yet */
+
+/* Copies on their way out may take the store over its size by this part of it, for a moment. */
+enum { HOSTING_OVERDRAFT = 8 };
+
+static void hosting_send_offer(struct room *room, struct offer *offer)
+{
+    const struct entry *entry = catalog_at(room->catalog, offer->entry);
+    const struct peer *host = peers_at(room, offer->host);
+    struct draft draft;
+    struct wire *wire = peers_draft(&draft, MESSAGE_HOST, 1);
+    offer->sent_ms = peers_now_ms(room);
+    wire_put(wire, 4, offer->number);
+    wire_put_bytes(wire, &entry->id, sizeof entry->id);
+    wire_put(wire, 4, entry->variant);
+    wire_put(wire, 1, offer->shelf);
+    wire_put(wire, 1, offer->piece);
+    wire_put(wire, 1, offer->pieces);
+    wire_put(wire, 1, offer->pin);
+    wire_put_number(wire, entry->size / offer->pieces);
+    if (host)
+        peers_send(room, &draft, host);
+}
+
+/* Offers a copy, or a piece of one, on the given terms. False if too many offers are open. */
+static bool hosting_offer(struct room *room, const struct entry *entry, const struct peer *host,
+                          struct offer terms)
+{
+    struct offer *offer = room->offers;
+    while (offer->number)
+        if (++offer == room->offers + ROOM_OFFERS)
+            return false;
+    *offer = terms;
+    offer->number = ++room->numbers << 1 | 1;
+    offer->entry = catalog_index(room->catalog, entry);
+    offer->serial = entry->serial;
+    offer->host = host->address;
+    offer->pieces = (u8)MAX(terms.pieces, 1);
+    offer->until_ms = peers_now_ms(room) + HOSTING_PATIENCE_MS;
+    hosting_send_offer(room, offer);
+    return true;
+}
+
+static bool hosting_is_offered(const struct room *room, const struct entry *entry)
+{
+    for (const struct offer *offer = room->offers; offer < room->offers + ROOM_OFFERS; offer++)
+        if (offer->number && catalog_at(room->catalog, offer->entry) == entry &&
+            offer->serial == entry->serial)
+            return true;
+    return false;
+}
+
+static void hosting_drop(struct room *room, struct entry *entry)
+{
+    catalog_kill(room->catalog, entry);
+    directory_withdraw(room, &entry->id, entry->variant);
+}
+
+static void hosting_close_offer(struct room *room, struct offer *offer, bool taken)
+{
+    struct entry *entry = catalog_at(room->catalog, offer->entry);
+    offer->number = 0;
+    if (entry->serial != offer->serial || !(entry->flags & ENTRY_LIVE))
+        return;
+    if (taken && offer->pin)
+        entry->partner = peers_mark(offer->host);
+    if (entry->flags & ENTRY_LEAVING && !hosting_is_offered(room, entry))
+        hosting_drop(room, entry);
+}
+
+static void hosting_on_reply(struct room *room, struct message *message)
+{
+    u32 number = (u32)wire_get(&message->body, 4);
+    u64 state = wire_get(&message->body, 1);
+    for (struct offer *offer = room->offers; offer < room->offers + ROOM_OFFERS; offer++) {
+        if (!number || offer->number != number)
+            continue;
+        if (state == HOSTING_BUSY)
+            offer->until_ms = peers_now_ms(room) + HOSTING_PATIENCE_MS;
+        else
+            hosting_close_offer(room, offer, state == HOSTING_DONE);
+    }
+}
+
+static void hosting_reply(struct room *room, const struct hosting_task *task)
+{
+    struct draft draft;
+    struct wire *wire = peers_draft(&draft, MESSAGE_HOST_REPLY, 1);
+    wire_put(wire, 4, task->number);
+    wire_put(wire, 1, task->state);
+    peers_post(room, &draft, task->giver, task->giver_boot);
+}
+
+static void hosting_finish(struct room *room, struct hosting_task *task, bool done)
+{
+    task->state = done ? HOSTING_DONE : HOSTING_REFUSED;
+    if (done)
+        directory_announce(room, &task->id, task->variant);
+    hosting_reply(room, task);
+}
+
+/* Pins may take four fifths of a store, so that it can still do its job. */
+static bool hosting_may_pin(const struct catalog *catalog, i64 size)
+{
+    return (catalog->pinned + size) * 5 <= catalog->capacity * 4;
+}
+
+static void hosting_on_offer(struct room *room, struct message *message)
+{
+    struct wire *body = &message->body;
+    struct hosting_task task = {.giver_boot = message->sender->boot,
+                                .giver = message->sender->address};
+    struct hosting_task *slot = NULL;
+    task.number = (u32)wire_get(body, 4);
+    wire_get_bytes(body, &task.id, sizeof task.id);
+    task.variant = (u32)wire_get(body, 4);
+    task.shelf = wire_get(body, 1) == SHELF_INNER ? SHELF_INNER : SHELF_OUTER;
+    task.piece = (u8)wire_get(body, 1);
+    task.pieces = (u8)wire_get(body, 1);
+    task.pin = wire_get(body, 1);
+    i64 size = wire_get_number(body) % UINT32_MAX;
+    if (body->bad || task.piece >= task.pieces)
+        return;
+    for (struct hosting_task *other = room->tasks; other < room->tasks + ROOM_TASKS; other++) {
+        if (other->state && other->giver_boot == task.giver_boot && other->number == task.number) {
+            hosting_reply(room, other);
+            return;
+        }
+        if (other->state != HOSTING_BUSY)
+            slot = other;
+    }
+    i64 share = setting(task.shelf == SHELF_INNER ? SETTING_GROUP_SHARE : SETTING_HOME_SHARE);
+    bool fits = task.pin ? hosting_may_pin(room->catalog, size)
+                         : size * 100 <= room->catalog->capacity * share;
+    task.state = fits && peers_is_usable(room, task.giver) ? HOSTING_BUSY : HOSTING_REFUSED;
+    if (task.state == HOSTING_REFUSED || !slot) {
+        hosting_reply(room, &task);
+        return;
+    }
+    *slot = task;
+    if (!room->hooks.host(room, slot))
+        hosting_finish(room, slot, false);
+}
+
+/* Offers a last copy to the closest homes. Any copy is worth a home's free space, and one that has
+ * been used again is worth displacing others. A large one is spread over several. */
+static bool hosting_hand_over(struct room *room, struct entry *entry)
+{
+    const struct catalog *catalog = room->catalog;
+    struct peer *homes[HOSTING_PIECES];
+    if (setting(SETTING_SHARING) != SHARE_HYBRID || catalog_shelf(entry) != SHELF_OWN ||
+        catalog_has_expired(entry, peers_now_s(room)) ||
+        (catalog->leaving + entry->size) * HOSTING_OVERDRAFT > catalog->capacity)
+        return false;
+    int count = peers_homes(room, id_route(&entry->id), SCOPE_HOSTS, homes, HOSTING_PIECES);
+    int pieces = MIN(MAX(entry->last_segment, 1), count), offered = 0;
+    i64 size = pieces ? (i64)entry->size / pieces : 0;
+    bool taken[HOSTING_PIECES] = {false};
+    for (int i = 0; i < (entry->uses > 1 ? 2 : 1) * count && offered < pieces; i++) {
+        struct card *card = &homes[i % count]->card;
+        if (taken[i % count] || (i < count && card->used_kb + size > card->capacity_kb))
+            continue;
+        struct offer terms = {.shelf = SHELF_OUTER, .piece = (u8)offered, .pieces = (u8)pieces};
+        taken[i % count] = true;
+        card->used_kb += size;
+        offered += hosting_offer(room, entry, homes[i % count], terms);
+    }
+    return offered;
+}
+
+/* Evicts the next victim. Returns false if there is none. */
+static bool hosting_evict(struct room *room)
+{
+    struct entry *victim = catalog_victim(room->catalog, peers_now_s(room));
+    if (victim && !catalog_is_full(room->catalog) && hosting_hand_over(room, victim))
+        catalog_mark(room->catalog, victim, ENTRY_LEAVING, ENTRY_LEAVING);
+    else if (victim)
+        hosting_drop(room, victim);
+    return victim;
+}
+
+/* An object has come whole from its origin. */
+static void hosting_on_download(struct room *room, struct entry *entry)
+{
+    bool grouped = room->peers[0].card.group;
+    enum shelf shelf = grouped ? SHELF_INNER : SHELF_OUTER;
+    struct peer *home;
+    if ((!grouped && setting(SETTING_SHARING) != SHARE_HOME) ||
+        !peers_homes(room, id_route(&entry->id), grouped ? SCOPE_GROUP : SCOPE_ROOM, &home, 1))
+        return;
+    if (home == room->peers)
+        catalog_mark(room->catalog, entry, ENTRY_SHELF, (int)shelf);
+    else
+        hosting_offer(room, entry, home, (struct offer){.shelf = (u8)shelf});
+}
+
+/* A peer is being sent a copy. An outsider's interest moves it from inner to outer storage. */
+static void hosting_on_serve(struct room *room, struct entry *entry, struct address reader)
+{
+    const struct peer *peer = peers_at(room, reader);
+    catalog_use(room->catalog, entry);
+    if (catalog_shelf(entry) == SHELF_INNER && !(peer && peers_in_our_group(room, &peer->card)))
+        catalog_mark(room->catalog, entry, ENTRY_SHELF, SHELF_OUTER);
+}
+
+/* Asks the closest host for a pin's second copy. False if that has to wait. */
+static bool hosting_offer_pin(struct room *room, struct entry *entry)
+{
+    struct peer *host;
+    entry->partner = HOSTING_ALONE;
+    return hosting_is_offered(room, entry) ||
+           !peers_homes(room, id_route(&entry->id), SCOPE_HOSTS, &host, 1) ||
+           hosting_offer(room, entry, host, (struct offer){.shelf = SHELF_OUTER, .pin = true});
+}
+
+static bool hosting_partner_is_online(const struct room *room, const struct entry *entry)
+{
+    for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        if (peers_mark(peer->address) == entry->partner)
+            return true;
+    return false;
+}
+
+/* After a change in the room, looks for copies whose partner has gone. A restart forgets partners,
+ * so those wait until the rest of the room has had time to boot. */
+static void hosting_review(struct room *room)
+{
+    i64 now_ms = peers_now_ms(room);
+    if (!room->review_entry && now_ms >= room->review_ms) {
+        room->review_entry = room->catalog->top;
+        room->review_ms = now_ms + 10 * MINUTE;
+    }
+    for (int i = 0; i < DIRECTORY_STEP && room->review_entry; i++, room->review_entry--) {
+        struct entry *entry = catalog_at(room->catalog, room->review_entry);
+        bool pinned = entry->flags & ENTRY_PINNED, spare = catalog_shelf(entry) == SHELF_SPARE;
+        if (!(entry->flags & ENTRY_LIVE) || !(pinned || (spare && room->affinity_groups == 1)) ||
+            hosting_partner_is_online(room, entry))
+            continue;
+        if (!pinned)
+            catalog_mark(room->catalog, entry, ENTRY_SHELF, SHELF_OWN);
+        else if ((entry->partner || now_ms - room->started_ms >= 10 * MINUTE) &&
+                 !hosting_offer_pin(room, entry))
+            return;
+    }
+}
+
+static bool hosting_tick(struct room *room)
+{
+    i64 now_ms = peers_now_ms(room);
+    bool open = false;
+    for (struct offer *offer = room->offers; offer < room->offers + ROOM_OFFERS; offer++) {
+        if (!offer->number)
+            continue;
+        open = true;
+        if (now_ms >= offer->until_ms ||
+            catalog_at(room->catalog, offer->entry)->serial != offer->serial)
+            hosting_close_offer(room, offer, false);
+        else if (now_ms - offer->sent_ms >= HOSTING_RESEND_MS)
+            hosting_send_offer(room, offer);
+    }
+    hosting_review(room);
+    return open || room->review_entry;
+}
+
+/* ================================================================================================
+ * room: where datagrams and the passing of time enter the sections above.
+ * ============================================================================================= */
+
+static bool room_init(struct room *room, struct catalog *catalog, struct room_hooks hooks,
+                      struct address address, u64 boot)
+{
+    *room = (struct room){.hooks = hooks, .catalog = catalog, .peer_top = 1, .known_count = 1};
+    room->affinity_groups = (u32)MAX(setting(SETTING_AFFINITY_GROUPS), 1);
+    room->peer_slots = (int)setting(SETTING_MAX_NEIGHBOURS) + 1;
+    room->listing_slots = 2 * catalog->slots;
+    room->peers = calloc((size_t)room->peer_slots, sizeof *room->peers);
+    room->known = calloc(ROOM_KNOWN, sizeof *room->known);
+    room->listings = calloc((size_t)room->listing_slots + 1, sizeof *room->listings);
+    room->listing_buckets = calloc(catalog->slots, sizeof(u32));
+    if (!room->peers || !room->known || !room->listings || !room->listing_buckets)
+        return false;
+    room->started_ms = peers_now_ms(room);
+    room->known[0].boot = boot;
+    room->peers[0] = (struct peer){.state = PEER_ONLINE, .address = address};
+    peers_set_own_ip(room, address.ip);
+    return true;
+}
+
+static void room_set_group(struct room *room, struct span name)
+{
+    struct text lower = {0};
+    text_add_lower(&lower, name);
+    room->peers[0].card.group =
+        name.n ? (u32)wire_checksum(text_string(&lower), lower.n, 0) | 1 : 0;
+    text_free(&lower);
+}
+
+static bool room_add_seed(struct room *room, struct address address)
+{
+    for (int i = 0; i < room->seed_count; i++)
+        if (address_equal(room->seeds[i], address))
+            return true;
+    if (room->seed_count == ROOM_SEEDS)
+        return false;
+    room->seeds[room->seed_count++] = address;
+    return true;
+}
+
+static void room_connect(struct room *room)
+{
+    room->connected = true;
+    room->advertise_ms = 0;
+    peers_note_change(room, NULL);
+    for (int i = 1; i < room->peer_top; i++)
+        if (room->peers[i].state)
+            peers_ask(room, &room->peers[i]);
+}
+
+static void room_disconnect(struct room *room)
+{
+    struct draft draft;
+    peers_draft(&draft, MESSAGE_GOODBYE, 1);
+    for (struct peer *peer = NULL; (peer = peers_next(room, peer));) {
+        peers_send(room, &draft, peer);
+        peers_set_offline(room, peer);
+    }
+    room->connected = false;
+}
+
+static void room_receive(struct room *room, struct address from, u8 *datagram, size_t n)
+{
+    static void (*const handlers[MESSAGE_TYPES])(struct room *, struct message *) = {
+        [MESSAGE_HELLO] = peers_on_hello,
+        [MESSAGE_HELLO_RESPONSE] = peers_on_hello,
+        [MESSAGE_SEARCH_REQUEST] = query_on_request,
+        [MESSAGE_SEARCH_HIT] = query_on_answer,
+        [MESSAGE_ASK_OTHER] = query_on_answer,
+        [MESSAGE_SEARCH_MISS] = query_on_answer,
+        [MESSAGE_REQUEST_PEER] = peers_on_request,
+        [MESSAGE_REQUEST_REPLY] = peers_on_reply,
+        [MESSAGE_ADVERTISEMENT] = peers_on_advertisement,
+        [MESSAGE_GOODBYE] = peers_on_goodbye,
+        [MESSAGE_ANNOUNCE] = directory_on_keys,
+        [MESSAGE_WITHDRAW] = directory_on_keys,
+        [MESSAGE_LAST_COPY] = directory_on_last_copy,
+        [MESSAGE_PURGE] = purge_on_purge,
+        [MESSAGE_PURGE_DONE] = purge_on_done,
+        [MESSAGE_HOST] = hosting_on_offer,
+        [MESSAGE_HOST_REPLY] = hosting_on_reply,
+    };
+    struct message message;
+    if (room->connected && peers_accept(room, from, datagram, n, &message) &&
+        handlers[message.type])
+        handlers[message.type](room, &message);
+}
+
+/* Does what is due, and returns how many milliseconds may pass before the next call. */
+static i64 room_tick(struct room *room)
+{
+    bool urgent = peers_tick(room);
+    urgent |= query_tick(room);
+    urgent |= purge_tick(room);
+    urgent |= hosting_tick(room);
+    if (directory_tick(room))
+        return 2;
+    i64 beat_ms = MIN(setting(SETTING_HEARTBEAT), setting(SETTING_HEARTBEAT_OUT) / 3);
+    i64 next_ms = MIN(room->gossip_ms, room->advertise_ms) - peers_now_ms(room);
+    next_ms = MIN(next_ms, room->peer_top > 1 ? MIN(beat_ms / 4, 500) : 3 * SECOND);
+    return urgent ? MIN(next_ms, 20) : next_ms;
+}
+
+/* ================================================================================================
+ * node: this process's catalog and room, the lock over them, and the messaging thread that joins
+ * the room to a UDP socket.
+ * ============================================================================================= */
+
+/* Wakes a thread that sleeps in poll. Rung under the node lock. */
+struct bell {
+    int pair[2];
+    bool rung;
+};
+
+static struct {
+    struct os_lock lock;
+    struct catalog catalog;
+    struct room room;
+    int udp[2]; /* the second hears broadcasts when the first is bound to one address */
+    struct bell messaging_bell;
+    struct os_event chores; /* wakes the consistency thread */
+    bool told_strangers;
+} node;
+
+static void node_lock(void)
+{
+    os_lock(&node.lock);
+}
+
+static void node_unlock(void)
+{
+    os_unlock(&node.lock);
+}
+
+/* Lets go of the lock while waiting for an event. */
+static void node_wait(struct os_event *event, i64 ms)
+{
+    node_unlock();
+    os_event_wait(event, ms);
+    node_lock();
+}
+
+static void node_ring(struct bell *bell)
+{
+    if (!bell->rung)
+        os_send(bell->pair[1], "", 1);
+    bell->rung = true;
+}
+
+/* Call under the lock once the bell's socket is readable, before looking at what it rang for. */
+static void node_silence(struct bell *bell)
+{
+    char sound[8];
+    os_receive(bell->pair[0], sound, sizeof sound);
+    bell->rung = false;
+}
+
+/* The broadcast address of an interface that peers may use, or 0. */
+static u32 node_broadcast_ip(const struct os_interface *interface_)
+{
+    u32 ip = (u32)setting(SETTING_PEER_ADDRESS);
+    bool usable = interface_->broadcasts && ~interface_->mask > 1 && (!ip || ip == interface_->ip);
+    return usable ? interface_->ip | ~interface_->mask : 0;
+}
+
+/* A broadcast goes out once on each interface, as they are now, so it needs no route. */
+static void node_send(struct room *room, struct address to, const u8 *datagram, size_t n)
+{
+    struct os_interface interfaces[32];
+    (void)room;
+    if (to.ip != UINT32_MAX) {
+        os_send_to(node.udp[0], datagram, n, to);
+        return;
+    }
+    for (int i = os_interfaces(interfaces, COUNT(interfaces)); i--;)
+        if ((to.ip = node_broadcast_ip(&interfaces[i])))
+            os_send_to(node.udp[0], datagram, n, to);
+}
+
+static bool node_open_sockets(struct address address)
+{
+    struct os_interface interfaces[32];
+    node.udp[1] = -1;
+    if ((node.udp[0] = os_listen(SOCK_DGRAM, address)) < 0)
+        return false;
+    for (int i = address.ip ? os_interfaces(interfaces, COUNT(interfaces)) : 0; i--;)
+        if (node.udp[1] < 0 && (address.ip = node_broadcast_ip(&interfaces[i])))
+            node.udp[1] = os_listen(SOCK_DGRAM, address);
+    return true;
+}
+
+/* Runs a query's next stage to its end. Call under the lock. */
+static bool node_ask(struct query *query, struct os_event *event)
+{
+    query->answered = event;
+    if (!query_advance(&node.room, query))
+        return false;
+    while (query->unanswered) {
+        node_wait(event, 20);
+        if (query->unanswered)
+            query_check(&node.room, query);
+        if (query->unanswered)
+            node_ring(&node.messaging_bell); /* a roll call may have begun */
+    }
+    return true;
+}
+
+/* Drops an object, or everything, in the whole room, and waits a little for the peers to confirm.
+ * Returns how many have not. */
+static int node_purge(const struct id *id)
+{
+    i64 until_ms = clock_ms() + 2 * peers_patience_ms(NULL);
+    node_lock();
+    u32 count = purge_start(&node.room, id);
+    int unconfirmed;
+    for (i64 ms = 1; (unconfirmed = purge_unconfirmed(&node.room, count)) && clock_ms() < until_ms;
+         ms = MIN(2 * ms, 20)) {
+        if (ms >= 16)
+            peers_roll_call(&node.room);
+        node_ring(&node.messaging_bell);
+        node_unlock();
+        os_sleep(ms);
+        node_lock();
+    }
+    node_unlock();
+    os_event_set(&node.chores);
+    return unconfirmed;
+}
+
+/* Says what a stranger is and what to do about it. */
+static void node_explain_stranger(struct text *out, const struct stranger *stranger)
+{
+    struct label address = label_address(stranger->address);
+    if (stranger->version != WIRE_VERSION)
+        text_format(out,
+                    "%s speaks version %d of the protocol, and this node version %d. Run the "
+                    "same p2pcache on both.",
+                    address.s, stranger->version, WIRE_VERSION);
+    else
+        text_format(out,
+                    "%s runs p2pcache with another key, so it is not a peer. To join it, give "
+                    "both machines the same p2pcache.key (or Key setting) and restart.",
+                    address.s);
+}
+
+/* Brings our card up to date. Call under the lock. */
+static void node_refresh_card(void)
+{
+    struct card *card = &node.room.peers[0].card;
+    i64 values[COUNTERS];
+    counter_read_all(values);
+    memcpy(card->counters, values, sizeof card->counters);
+    card->objects = node.catalog.count;
+    card->used_kb = node.catalog.size;
+    card->capacity_kb = node.catalog.capacity;
+}
+
+static void node_receive(int sock)
+{
+    u8 datagram[MESSAGE_MAX];
+    struct address from;
+    int n = os_receive_from(sock, datagram, sizeof datagram, &from);
+    if (n <= 0)
+        return;
+    node_lock();
+    node_refresh_card();
+    room_receive(&node.room, from, datagram, (size_t)n);
+    node_unlock();
+}
+
+/* Does the room's timed work. Returns when to do so again. */
+static i64 node_tick(bool rung)
+{
+    struct text news = {0};
+    node_lock();
+    if (rung)
+        node_silence(&node.messaging_bell);
+    node_refresh_card();
+    i64 next_ms = clock_ms() + room_tick(&node.room);
+    if (node.catalog.dead)
+        os_event_set(&node.chores);
+    if (node.room.strangers[0].heard_ms && !node.told_strangers) {
+        node.told_strangers = true;
+        node_explain_stranger(&news, &node.room.strangers[0]);
+    }
+    node_unlock();
+    if (news.n)
+        log_problem("%s", news.p);
+    text_free(&news);
+    return next_ms;
+}
+
+/* The messaging thread. A message can leave timed work behind, so a tick follows it soon. */
+static void node_run_messaging(void *unused)
+{
+    struct pollfd polls[] = {{node.messaging_bell.pair[0], POLLIN, 0},
+                             {node.udp[0], POLLIN, 0},
+                             {node.udp[1], POLLIN, 0}};
+    int count = node.udp[1] < 0 ? 2 : 3;
+    (void)unused;
+    for (i64 tick_ms = 0;;) {
+        os_poll(polls, count, tick_ms - clock_ms());
+        for (int i = 1; i < count; i++)
+            if (polls[i].revents) {
+                node_receive(polls[i].fd);
+                tick_ms = MIN(tick_ms, clock_ms() + 20);
+            }
+        if (polls[0].revents || clock_ms() >= tick_ms)
+            tick_ms = node_tick(polls[0].revents);
+    }
+}
+
+/* ================================================================================================
+ * store: objects on disk, and the few that are open in memory. Format version 1:
+ *
+ *   p2pcache.store                   "p2pcache store 1"; the running node holds a lock on it
+ *   SS/ID-VARIANT-SERIAL.N           segment N of an object, with 2 MiB of its body
+ *   SS/ID-VARIANT-SERIAL.pin         empty; there if the object is pinned
+ *
+ * SS is the first byte of the ID modulo 64, and all names are hexadecimal but N. Each version of
+ * an object has a new serial, so no file is ever replaced. A segment is
+ *
+ *   64 checksums:8, one for each block of 32 KiB     record (in segment 0 only)     blocks
+ *
+ *   record   checksum:8  size:4  first block's offset:4  facts  born:8  checked:8  digest:8
+ *            proven  complete:1  local only:1  shelf:1  papers
+ *   facts    edition:8  validator:8  salt:8  variant:4  length  sealed:1
+ *   papers   period  variant:8  URL  head;  if sealed, as nonce:12  tag:16  ciphertext
+ *
+ * A block exists if and only if its checksum is right. So a part never fetched, a write that a
+ * power cut lost and a rotten sector are all one thing, a gap, and nothing needs to be synced. The
+ * names and sizes of the files rebuild the catalog. The papers and blocks of a sealed copy are
+ * encrypted under the object key, and only someone who knows the URL can open them.
+ *
+ * The catalog counts in KiB. Functions take the node lock themselves unless they say otherwise.
+ * ============================================================================================= */
+
+enum { STORE_VERSION = 1, STORE_SHARDS = 64, STORE_VARIANTS = 8 };
+enum { BLOCK = 32 * 1024, SEGMENT_BLOCKS = 64, SEGMENT_SUMS = 8 * SEGMENT_BLOCKS };
+enum { RECORD_FIXED = 128, RECORD_SLACK = 256 };
+
+#define SEGMENT ((i64)BLOCK * SEGMENT_BLOCKS)
+#define STORE_LARGEST (SEGMENT * UINT16_MAX)
+
+/* An open object costs about 400 bytes and its head. When all are in use, a request is a miss.
+ * Those not in use stay open, with their bodies if small, up to STORE_IDLE_BYTES. */
+enum { STORE_OBJECTS = 2048, STORE_IDLE_BYTES = 384 * 1024 };
+
+/* What even a host knows of an object. */
+struct facts {
+    u64 edition;   /* drawn for each download from the origin */
+    u64 validator; /* see rules_validator_mark */
+    u64 salt;      /* drawn for each copy; seeds its checksums and its key */
+    u32 variant;
+    i64 length;     /* ENDLESS until it is known */
+    i64 born_ms;    /* when its age was 0 */
+    i64 checked_ms; /* when the origin last sent or confirmed it */
+    bool sealed;
+};
+
+/* What only those who know the URL do. */
+struct papers {
+    i64 period_ms;
+    u64 variant;
+    struct span url, head;
+};
+
+struct object {
+    int users;
+    struct entry *entry;
+    struct facts facts;
+    struct text plain_papers; /* empty while a sealed copy has not been unlocked */
+    struct text sealed_papers;
+    struct papers papers; /* these three are views of the plain papers */
+    struct head head;
+    struct freshness freshness;
+    struct key rest_key;
+    u32 body_at;
+    u64 digest; /* the sum of the checksums of the blocks before `proven` */
+    i64 proven;
+    i64 damaged_at, failed_at;
+    u32 failures;
+    u8 *body; /* all of it, if it is a single block */
+    bool complete, on_disk, local_only;
+    bool unstored; /* the disk takes no more of it */
+    bool on_trial; /* it is being fetched again, and may turn out to have changed */
+    struct reader *readers;
+    struct object *older, *newer; /* among the idle; `older` also links the free */
+};
+
+/* A segment that is open for writing. */
+struct writer {
+    os_file file;
+    i64 segment, size;
+};
+
+static struct {
+    char folder[OS_PATH];
+    bool usable, told_fault;
+    bool sparing;             /* descriptors are scarce, so no file is kept open between blocks */
+    struct os_lock scan_lock; /* taken before the node lock, and held while a shard is listed */
+    u64 scanned;
+    i64 spare_kb, spare_checked_ms; /* of the disk, above the floor */
+    struct object objects[STORE_OBJECTS], *free, *newest_idle, *oldest_idle;
+    int top;
+    size_t idle_bytes;
+} store;
+
+/* Whether two copies have the same bytes, so that one can go on where the other ends. */
+static bool store_can_join(const struct facts *a, const struct facts *b)
+{
+    bool lengths_agree = a->length == b->length || a->length == ENDLESS || b->length == ENDLESS;
+    return lengths_agree &&
+           (a->edition == b->edition || (a->validator && a->validator == b->validator));
+}
+
+static void store_put_facts(struct wire *wire, const struct facts *facts)
+{
+    wire_put(wire, 8, facts->edition);
+    wire_put(wire, 8, facts->validator);
+    wire_put(wire, 8, facts->salt);
+    wire_put(wire, 4, facts->variant);
+    wire_put_number(wire, facts->length);
+    wire_put(wire, 1, facts->sealed);
+}
+
+static struct facts store_get_facts(struct wire *wire)
+{
+    struct facts facts = {.edition = wire_get(wire, 8)};
+    facts.validator = wire_get(wire, 8);
+    facts.salt = wire_get(wire, 8);
+    facts.variant = (u32)wire_get(wire, 4);
+    facts.length = wire_get_number(wire);
+    facts.sealed = wire_get(wire, 1);
+    return facts;
+}
+
+static bool store_write_papers(struct text *out, const struct papers *papers)
+{
+    struct wire wire = wire_begin_text(out, 40 + papers->url.n + papers->head.n);
+    wire_put_number(&wire, papers->period_ms);
+    wire_put(&wire, 8, papers->variant);
+    wire_put_span(&wire, papers->url);
+    wire_put_span(&wire, papers->head);
+    return wire_end_text(out, &wire);
+}
+
+static bool store_read_papers(const struct text *plain, struct papers *papers, struct head *head)
+{
+    struct wire wire = wire_over(plain->p, plain->n);
+    papers->period_ms = wire_get_number(&wire);
+    papers->variant = wire_get(&wire, 8);
+    papers->url = wire_get_span(&wire);
+    papers->head = wire_get_span(&wire);
+    return !wire.bad && !http_parse_response(papers->head, head) && span_ends(papers->head, "\n") &&
+           !http_head_length(papers->head, 0) && head->status >= 200;
+}
+
+static bool store_seal_papers(struct text *out, const struct text *plain, const struct key *key)
+{
+    struct wire wire = wire_begin_text(out, SEAL_NONCE + SEAL_TAG + plain->n);
+    u8 *nonce = wire_take(&wire, SEAL_NONCE), *tag = wire_take(&wire, SEAL_TAG);
+    wire_put_bytes(&wire, plain->p, plain->n);
+    if (nonce && tag) {
+        seal_random(nonce, SEAL_NONCE);
+        seal_close(key, nonce, span_of(""), tag + SEAL_TAG, plain->n, tag);
+    }
+    return wire_end_text(out, &wire);
+}
+
+static bool store_unseal_papers(struct text *plain, struct span sealed, const struct key *key)
+{
+    const u8 *nonce = (const u8 *)sealed.p;
+    text_set(plain, span_from(sealed, SEAL_NONCE + SEAL_TAG));
+    return plain->n &&
+           seal_open(key, nonce, span_of(""), (u8 *)plain->p, plain->n, nonce + SEAL_NONCE);
+}
+
+static struct key store_rest_key(const struct key *object_key, u64 salt)
+{
+    u8 bytes[8];
+    struct wire wire = wire_over(bytes, sizeof bytes);
+    wire_put(&wire, sizeof bytes, salt);
+    return seal_derive(object_key, "rest", bytes, sizeof bytes);
+}
+
+/* Seals or unseals body bytes. Each copy has a key of its own, so the nonce can be fixed. */
+static void store_flip(const struct key *rest_key, i64 offset, u8 *data, size_t n)
+{
+    static const u8 nonce[SEAL_NONCE];
+    seal_xor(rest_key, nonce, (u64)offset, data, n);
+}
+
+/* Gives an object its plain papers, and takes over their text. Call under the lock. */
+static bool store_take_papers(struct object *object, struct text *plain)
+{
+    struct papers papers;
+    struct head head;
+    if (plain->failed || !store_read_papers(plain, &papers, &head)) {
+        text_free(plain);
+        return false;
+    }
+    if (object->facts.sealed && !object->plain_papers.n) {
+        struct key key = seal_object_key(papers.url);
+        object->rest_key = store_rest_key(&key, object->facts.salt);
+    }
+    text_free(&object->plain_papers);
+    object->plain_papers = *plain;
+    *plain = (struct text){0};
+    object->papers = papers;
+    object->head = head;
+    object->freshness = rules_freshness(papers.url, &head, papers.period_ms);
+    i64 expires_ms = object->facts.born_ms + MIN(object->freshness.lifetime_ms, 3650 * DAY);
+    expires_ms = MAX(expires_ms, clock_ms() - DAY);
+    object->entry->expires_s = object->freshness.heuristic ? 0 : (u32)(expires_ms / SECOND);
+    return true;
+}
+
+/* The same, from parts. Call under the lock. */
+static bool store_set_papers(struct object *object, const struct papers *papers)
+{
+    struct text plain = {0};
+    store_write_papers(&plain, papers);
+    if (!store_take_papers(object, &plain))
+        return false;
+    if (!object->facts.sealed)
+        return true;
+    struct key key = seal_object_key(object->papers.url);
+    text_clear(&object->sealed_papers);
+    return store_seal_papers(&object->sealed_papers, &object->plain_papers, &key);
+}
+
+/* Opens the papers of a sealed copy. Call under the lock. */
+static bool store_unlock(struct object *object, struct span url)
+{
+    struct text plain = {0};
+    if (object->plain_papers.n)
+        return true;
+    struct key key = seal_object_key(url);
+    plain.failed = !store_unseal_papers(&plain, text_span(&object->sealed_papers), &key);
+    return store_take_papers(object, &plain);
+}
+
+static int store_shard(const struct id *id)
+{
+    return id->bytes[0] % STORE_SHARDS;
+}
+
+static char *store_shard_path(char out[OS_PATH], int shard)
+{
+    return path_join(out, store.folder, label_format("%02x", (unsigned)shard).s);
+}
+
+/* The path of a segment, or for segment -1 of the pin. */
+static char *store_path(char out[OS_PATH], const struct entry *entry, i64 segment)
+{
+    struct wire id = wire_over((void *)&entry->id, sizeof entry->id);
+    u64 high = wire_get(&id, 8), low = wire_get(&id, 8);
+    char name[96];
+    snprintf(name, sizeof name, "%02x" OS_SLASH "%016llx%016llx-%08x-%08x.%s",
+             (unsigned)store_shard(&entry->id), high, low, entry->variant, entry->serial,
+             segment < 0 ? "pin" : label_format("%lld", segment).s);
+    return path_join(out, store.folder, name);
+}
+
+/* The reverse. Files with any other name are not ours, and are left alone. */
+static bool store_parse_name(struct span name, struct entry *entry, i64 *segment)
+{
+    u8 numbers[8];
+    struct wire wire = wire_over(numbers, sizeof numbers);
+    if (!span_unhex(span_cut(&name, '-'), entry->id.bytes, sizeof entry->id) ||
+        !span_unhex(span_cut(&name, '-'), numbers, 4) ||
+        !span_unhex(span_cut(&name, '.'), numbers + 4, 4))
+        return false;
+    entry->variant = (u32)wire_get(&wire, 4);
+    entry->serial = (u32)wire_get(&wire, 4);
+    *segment = span_number(name);
+    return span_is(name, "pin") || (*segment >= 0 && *segment <= UINT16_MAX);
+}
+
+/* What a file of this size takes on a disk with clusters of 4 KiB. */
+static i64 store_kb(i64 bytes)
+{
+    return (bytes + 4095) / 4096 * 4;
+}
+
+static void store_fault(const char *what)
+{
+    const char *why = os_error();
+    counter_add(COUNTER_STORE_FAULTS, 1);
+    node_lock();
+    bool told = store.told_fault;
+    store.told_fault = true;
+    node_unlock();
+    if (!told)
+        log_problem("cannot %s in %s: %s. Requests still work, but may not be cached.", what,
+                    store.folder, why);
+}
+
+static size_t store_weight(const struct object *object)
+{
+    return sizeof *object + object->plain_papers.room + object->sealed_papers.room +
+           (object->body ? (size_t)object->facts.length : 0);
+}
+
+/* The functions from here to store_release_locked are called under the lock. */
+static void store_leave_idle(struct object *object)
+{
+    *(object->older ? &object->older->newer : &store.oldest_idle) = object->newer;
+    *(object->newer ? &object->newer->older : &store.newest_idle) = object->older;
+    store.idle_bytes -= store_weight(object);
+}
+
+static void store_close(struct object *object)
+{
+    object->entry->object = 0;
+    text_free(&object->plain_papers);
+    text_free(&object->sealed_papers);
+    free(object->body);
+    *object = (struct object){.older = store.free};
+    store.free = object;
+}
+
+static void store_close_idle(struct object *object)
+{
+    store_leave_idle(object);
+    store_close(object);
+}
+
+/* An empty object for an entry, with one user. */
+static struct object *store_new_object(struct entry *entry)
+{
+    if (!store.free && store.top == STORE_OBJECTS && store.oldest_idle)
+        store_close_idle(store.oldest_idle);
+    if (!store.free && store.top == STORE_OBJECTS)
+        return NULL;
+    struct object *object = store.free ? store.free : &store.objects[store.top++];
+    store.free = object->older;
+    *object = (struct object){.users = 1, .entry = entry, .damaged_at = ENDLESS};
+    entry->object = (u16)(object - store.objects + 1);
+    catalog_mark(&node.catalog, entry, ENTRY_BUSY, ENTRY_BUSY);
+    return object;
+}
+
+static struct object *store_hold(struct object *object)
+{
+    if (!object->users++) {
+        store_leave_idle(object);
+        catalog_mark(&node.catalog, object->entry, ENTRY_BUSY, ENTRY_BUSY);
+    }
+    return object;
+}
+
+/* An object that never reached the disk, or whose end was never seen, goes with its last user. */
+static void store_release_locked(struct object *object)
+{
+    if (!object || --object->users)
+        return;
+    struct entry *entry = object->entry;
+    if (entry->flags & ENTRY_LIVE &&
+        (!object->on_disk || object->unstored || object->facts.length == ENDLESS))
+        hosting_drop(&node.room, entry);
+    catalog_mark(&node.catalog, entry, ENTRY_BUSY, 0);
+    if (!(entry->flags & ENTRY_LIVE)) {
+        store_close(object);
+        os_event_set(&node.chores);
+        return;
+    }
+    object->newer = NULL;
+    object->older = store.newest_idle;
+    *(object->older ? &object->older->newer : &store.oldest_idle) = object;
+    store.newest_idle = object;
+    store.idle_bytes += store_weight(object);
+    while (store.idle_bytes > STORE_IDLE_BYTES && store.oldest_idle)
+        store_close_idle(store.oldest_idle);
+}
+
+static void store_release(struct object *object)
+{
+    node_lock();
+    store_release_locked(object);
+    node_unlock();
+}
+
+/* Makes an object unfindable. Its users can finish with it. */
+static void store_drop(struct object *object)
+{
+    node_lock();
+    hosting_drop(&node.room, object->entry);
+    node_unlock();
+}
+
+/* Deletes the files of dead entries. Call under the lock, which it lets go of meanwhile. */
+static void store_reap(void)
+{
+    char path[OS_PATH];
+    struct entry dead;
+    while (node.catalog.dead) {
+        u16 object = catalog_at(&node.catalog, node.catalog.dead)->object;
+        if (object)
+            store_close_idle(&store.objects[object - 1]);
+        catalog_take_dead(&node.catalog, &dead);
+        store.spare_kb += dead.size;
+        node_unlock();
+        for (i64 segment = dead.flags & ENTRY_PINNED ? -1 : 0; segment <= dead.last_segment;
+             segment++)
+            os_remove(store_path(path, &dead, segment));
+        node_lock();
+    }
+}
+
+/* Reads CacheSize and the state of the disk. Call under the lock, which it lets go of meanwhile. */
+static void store_measure(void)
+{
+    i64 free_bytes = ENDLESS, total_bytes = 10 * GIB;
+    store.spare_checked_ms = clock_ms();
+    node_unlock();
+    os_disk(store.folder, &free_bytes, &total_bytes);
+    i64 size = setting(SETTING_CACHE_SIZE), floor = setting(SETTING_MIN_FREE_DISK);
+    node_lock();
+    store.spare_kb =
+        (free_bytes - (floor == SETTING_AUTO ? MIN(total_bytes / 20, 500 * MIB) : floor)) / KIB;
+    size = size == SETTING_AUTO ? MIN(total_bytes / 10, 10 * GIB) : size;
+    node.catalog.capacity = store.usable ? size / KIB : 0;
+}
+
+/* Evicts until there is room for more, and for a new entry if one is wanted. Call under the lock,
+ * which it lets go of meanwhile. */
+static bool store_make_room(i64 kb, bool entry)
+{
+    struct catalog *catalog = &node.catalog;
+    if (kb && clock_ms() - store.spare_checked_ms > SECOND)
+        store_measure();
+    for (;;) {
+        store_reap();
+        if (catalog->size - catalog->leaving + kb <= catalog->capacity &&
+            (!kb || kb <= store.spare_kb + catalog->leaving) &&
+            !(entry && catalog_is_full(catalog)))
+            return true;
+        if (!hosting_evict(&node.room))
+            return false;
+        counter_add(COUNTER_EVICTIONS, 1);
+        if (catalog->leaving)
+            node_ring(&node.messaging_bell);
+    }
+}
+
+/* Enters one file in the catalog. Of two versions that a crash left behind, the older goes. */
+static void store_visit(void *shard, const char *name, i64 size, i64 modified_s)
+{
+    struct catalog *catalog = &node.catalog;
+    struct entry found = {0};
+    i64 segment = 0;
+    if (!store_parse_name(span_of(name), &found, &segment) ||
+        store_shard(&found.id) != *(int *)shard)
+        return;
+    node_lock();
+    u32 stored_s = (u32)((clock_ms() - MAX(os_wall_ms() - modified_s * SECOND, 0)) / SECOND);
+    if (catalog_is_full(catalog))
+        store_make_room(0, true);
+    struct entry *rival = catalog_find_variant(catalog, &found.id, found.variant), *entry = rival;
+    if (!rival || rival->serial != found.serial)
+        entry = catalog_add(catalog, &found.id, found.variant, SHELF_OWN, stored_s);
+    if (entry && entry != rival) {
+        entry->serial = found.serial;
+        entry->used = stored_s;
+        entry->uses = 1;
+    }
+    if (entry) {
+        entry->last_segment = (u16)MAX(entry->last_segment, segment);
+        catalog_grow(catalog, entry, store_kb(MIN(size, 2 * SEGMENT)));
+        catalog_mark(catalog, entry, ENTRY_BUSY, segment < 0 ? ENTRY_PINNED : 0);
+    }
+    if (entry && rival && entry != rival)
+        catalog_kill(catalog, catalog_is_earlier(rival->stored_s, stored_s) ? rival : entry);
+    node_unlock();
+}
+
+/* Lists a shard, unless that has been done. Whoever needs one first does it, so the node serves
+ * from its first moment. */
+static void store_scan_shard(int shard)
+{
+    char path[OS_PATH];
+    os_lock(&store.scan_lock);
+    if (!(store.scanned >> shard & 1) && store.usable)
+        os_list(store_shard_path(path, shard), store_visit, &shard);
+    store.scanned |= 1ULL << shard;
+    os_unlock(&store.scan_lock);
+}
+
+static void store_scan_all(void)
+{
+    for (int shard = 0; shard < STORE_SHARDS; shard++)
+        store_scan_shard(shard);
+    node_lock();
+    node.catalog.loading = false;
+    node_ring(&node.messaging_bell);
+    node_unlock();
+}
+
+/* Takes the lock, at a time when the catalog knows all about an ID. */
+static void store_lock_for(const struct id *id)
+{
+    node_lock();
+    if (!node.catalog.loading)
+        return;
+    node_unlock();
+    store_scan_shard(store_shard(id));
+    node_lock();
+}
+
+static u64 store_record_checksum(const struct entry *entry, const u8 *record, size_t n)
+{
+    return wire_checksum(record + 8, n - 8, wire_little64(entry->id.bytes) + entry->serial);
+}
+
+/* Reads a record into a text, which stays empty if the record is damaged or gone. Returns false
+ * if the file could not be opened for a reason that may pass. */
+static bool store_read_record(const struct entry *entry, struct text *record)
+{
+    char path[OS_PATH];
+    os_file file = os_open(store_path(path, entry, 0), OS_READ);
+    if (file < 0)
+        return os_error_is_missing();
+    for (size_t wanted = 1024; text_reserve(record, wanted);) {
+        struct wire wire = wire_over(record->p, os_read(file, record->p, wanted, SEGMENT_SUMS));
+        u64 checksum = wire_get(&wire, 8), size = wire_get(&wire, 4);
+        if (size > wanted && size < 3ULL * HTTP_HEAD_MAX && wire.size == wanted) {
+            wanted = (size_t)size;
+            continue;
+        }
+        if (size > 8 && size <= wire.size &&
+            checksum == store_record_checksum(entry, wire.p, (size_t)size))
+            text_truncate(record, (size_t)size);
+        break;
+    }
+    os_close(file);
+    return !record->failed;
+}
+
+/* Fills an object from its record. One from the future counts as ancient. Call under the lock. */
+static bool store_parse_record(struct object *object, const struct text *record)
+{
+    struct wire wire = wire_over(record->p, record->n);
+    struct facts *facts = &object->facts;
+    struct text plain = {0};
+    wire_take(&wire, 12);
+    object->body_at = (u32)wire_get(&wire, 4);
+    *facts = store_get_facts(&wire);
+    facts->born_ms = (i64)wire_get(&wire, 8);
+    facts->checked_ms = (i64)wire_get(&wire, 8);
+    if (facts->checked_ms > clock_ms() + MINUTE || facts->born_ms > facts->checked_ms ||
+        facts->born_ms < -ENDLESS)
+        facts->born_ms = facts->checked_ms = clock_ms() - RULES_OLDEST_MS;
+    object->digest = wire_get(&wire, 8);
+    object->proven = wire_get_number(&wire);
+    object->complete = wire_get(&wire, 1);
+    object->local_only = wire_get(&wire, 1);
+    enum shelf shelf = (enum shelf)(wire_get(&wire, 1) & ENTRY_SHELF);
+    struct span papers = wire_get_span(&wire);
+    if (wire.bad || facts->length > STORE_LARGEST)
+        return false;
+    if (shelf != SHELF_SPARE && catalog_shelf(object->entry) == SHELF_OWN)
+        catalog_mark(&node.catalog, object->entry, ENTRY_SHELF, (int)shelf);
+    text_set(facts->sealed ? &object->sealed_papers : &plain, papers);
+    return facts->sealed ? !object->sealed_papers.failed : store_take_papers(object, &plain);
+}
+
+/* Opens one variant of an object. Call under the lock, which it may let go of meanwhile. */
+static struct object *store_open(const struct id *id, u32 variant)
+{
+    struct entry *entry = catalog_find_variant(&node.catalog, id, variant);
+    if (!entry || entry->object)
+        return entry ? store_hold(&store.objects[entry->object - 1]) : NULL;
+    struct entry name = *entry;
+    struct text record = {0};
+    struct object *object = NULL;
+    node_unlock();
+    bool readable = store_read_record(&name, &record);
+    node_lock();
+    bool same = entry->flags & ENTRY_LIVE && entry->serial == name.serial;
+    if (same && entry->object) {
+        object = store_hold(&store.objects[entry->object - 1]);
+    } else if (same && readable && (object = store_new_object(entry))) {
+        object->on_disk = store_parse_record(object, &record);
+        if (!object->on_disk) {
+            counter_add(COUNTER_STORE_FAULTS, 1);
+            store_release_locked(object);
+            object = NULL;
+        }
+    }
+    text_free(&record);
+    return object;
+}
+
+/* Lists the variants of an object. Call under the lock. */
+static int store_variants(const struct id *id, u32 variants[STORE_VARIANTS])
+{
+    int count = 0;
+    for (const struct entry *entry = NULL;
+         count < STORE_VARIANTS && (entry = catalog_find(&node.catalog, id, entry));)
+        variants[count++] = entry->variant;
+    return count;
+}
+
+/* The newest stored response that suits a request. Even without one, the heads of other variants
+ * can tell which `variant` it wants. */
+static struct object *store_match(const struct request *request, u32 *variant)
+{
+    struct object *best = NULL;
+    u32 variants[STORE_VARIANTS], wanted = 0;
+    store_lock_for(&request->id);
+    for (int i = 0, count = store_variants(&request->id, variants); i < count; i++) {
+        bool hopeless = wanted && variants[i] && variants[i] != wanted;
+        struct object *object = hopeless ? NULL : store_open(&request->id, variants[i]);
+        if (object && store_unlock(object, text_span(&request->name))) {
+            u64 selected = object->papers.variant ? rules_variant(request, &object->head) : 0;
+            wanted = wanted ? wanted : (u32)selected;
+            if (selected == object->papers.variant && !(object->local_only && request->remote) &&
+                (!best || object->facts.checked_ms > best->facts.checked_ms)) {
+                struct object *worse = best;
+                best = object;
+                object = worse;
+            }
+        }
+        store_release_locked(object);
+    }
+    if (best || wanted)
+        *variant = best ? best->facts.variant : wanted;
+    node_unlock();
+    return best;
+}
+
+/* Clears the way for a new variant. Returns whether its predecessor was pinned. Under the lock. */
+static bool store_supersede(const struct id *id, u32 variant)
+{
+    struct entry *old = catalog_find_variant(&node.catalog, id, variant), *least_used = NULL;
+    int count = 0;
+    for (struct entry *entry = NULL; (entry = catalog_find(&node.catalog, id, entry)); count++)
+        if (!least_used || catalog_is_earlier(entry->used, least_used->used))
+            least_used = entry;
+    if (old || count >= STORE_VARIANTS)
+        catalog_kill(&node.catalog, old ? old : least_used);
+    return old && old->flags & ENTRY_PINNED;
+}
+
+/* Marks an object as pinned, on disk too. Call under the lock, which it lets go of meanwhile. */
+static bool store_pin(struct object *object)
+{
+    char path[OS_PATH];
+    struct entry *entry = object->entry;
+    if (entry->flags & ENTRY_PINNED)
+        return true;
+    if (!hosting_may_pin(&node.catalog, entry->size))
+        return false;
+    catalog_mark(&node.catalog, entry, ENTRY_PINNED | ENTRY_LEAVING, ENTRY_PINNED);
+    entry->partner = HOSTING_ALONE;
+    node_unlock();
+    os_file file = os_open(store_path(path, entry, -1), OS_UPDATE);
+    if (file >= 0)
+        os_close(file);
+    node_lock();
+    return file >= 0;
+}
+
+/* A new object, so far without a body or a file. It has plain papers, or else sealed ones. */
+static struct object *store_create(const struct id *id, const struct facts *facts,
+                                   const struct papers *papers, struct span sealed_papers,
+                                   enum shelf shelf)
+{
+    struct object *object = NULL;
+    store_lock_for(id);
+    store_make_room(0, true);
+    bool pinned = store_supersede(id, facts->variant);
+    struct entry *entry =
+        catalog_add(&node.catalog, id, facts->variant, shelf, peers_now_s(&node.room));
+    if (entry && !(object = store_new_object(entry))) {
+        catalog_kill(&node.catalog, entry);
+        catalog_mark(&node.catalog, entry, ENTRY_BUSY, 0);
+    }
+    if (object) {
+        entry->serial = (u32)seal_random_number();
+        object->facts = *facts;
+        if (papers) {
+            object->facts.salt = seal_random_number();
+            object->facts.sealed = setting(SETTING_ENCRYPT_CACHE);
+        } else {
+            text_set(&object->sealed_papers, sealed_papers);
+        }
+        if (papers ? !store_set_papers(object, papers) : object->sealed_papers.failed) {
+            store_release_locked(object);
+            object = NULL;
+        }
+    }
+    if (object) {
+        size_t size = MAX(object->plain_papers.n, object->sealed_papers.n);
+        object->body_at = (u32)(SEGMENT_SUMS + RECORD_FIXED + size + RECORD_SLACK);
+        object->unstored =
+            !node.catalog.capacity || (facts->length != ENDLESS && facts->length > STORE_LARGEST);
+        if (pinned)
+            store_pin(object);
+    }
+    node_unlock();
+    return object;
+}
+
+static void store_close_writer(struct writer *writer)
+{
+    if (writer->file >= 0)
+        os_close(writer->file);
+    writer->file = -1;
+}
+
+/* Opens a segment. Its folder is made when it is first needed, or again if someone deleted it. */
+static bool store_open_writer(struct writer *writer, const struct entry *entry, i64 segment)
+{
+    char path[OS_PATH], folder[OS_PATH];
+    if (writer->file >= 0 && writer->segment == segment)
+        return true;
+    store_close_writer(writer);
+    writer->file = os_open(store_path(path, entry, segment), OS_UPDATE);
+    if (writer->file < 0 && os_error_is_missing() && os_make_folders(store.folder, true)) {
+        os_make_folder(path_folder(folder, path), false);
+        writer->file = os_open(path, OS_UPDATE);
+    }
+    writer->segment = segment;
+    writer->size = writer->file < 0 ? 0 : os_size(writer->file);
+    return writer->file >= 0;
+}
+
+/* Writes to a segment, once the catalog has room for what that adds to it. */
+static bool store_write(struct object *object, struct writer *writer, i64 segment, const void *data,
+                        size_t n, i64 offset)
+{
+    struct entry *entry = object->entry;
+    if (!store_open_writer(writer, entry, segment)) {
+        store_fault("create a file");
+        return false;
+    }
+    i64 size = MAX(writer->size, offset + (i64)n), kb = store_kb(size) - store_kb(writer->size);
+    if (kb) {
+        node_lock();
+        entry->last_segment = (u16)MAX(entry->last_segment, segment);
+        bool fits = store_make_room(kb, false);
+        catalog_grow(&node.catalog, entry, fits ? kb : 0);
+        store.spare_kb -= fits ? kb : 0;
+        node_unlock();
+        if (!fits)
+            return false;
+    }
+    writer->size = size;
+    if (os_write(writer->file, data, n, offset))
+        return true;
+    store_fault("write");
+    return false;
+}
+
+/* Writes an object's record. If a newer head has outgrown its place, the disk keeps the older one,
+ * which is merely staler. */
+static bool store_write_record(struct object *object, struct writer *writer)
+{
+    struct text record = {0};
+    node_lock();
+    const struct text *papers =
+        object->facts.sealed ? &object->sealed_papers : &object->plain_papers;
+    struct wire wire = wire_begin_text(&record, RECORD_FIXED + papers->n), start = wire;
+    wire_take(&wire, 12);
+    wire_put(&wire, 4, object->body_at);
+    store_put_facts(&wire, &object->facts);
+    wire_put(&wire, 8, (u64)object->facts.born_ms);
+    wire_put(&wire, 8, (u64)object->facts.checked_ms);
+    wire_put(&wire, 8, object->digest);
+    wire_put_number(&wire, object->proven);
+    wire_put(&wire, 1, object->complete);
+    wire_put(&wire, 1, object->local_only);
+    wire_put(&wire, 1, catalog_shelf(object->entry));
+    wire_put_span(&wire, text_span(papers));
+    bool written = !wire.bad && !object->unstored && SEGMENT_SUMS + wire.at <= object->body_at;
+    node_unlock();
+    if (written) {
+        struct wire checksum = start;
+        wire_take(&start, 8);
+        wire_put(&start, 4, wire.at);
+        wire_put(&checksum, 8, store_record_checksum(object->entry, wire.p, wire.at));
+        written = store_write(object, writer, 0, wire.p, wire.at, SEGMENT_SUMS);
+    }
+    text_free(&record);
+    node_lock();
+    object->on_disk |= written;
+    node_unlock();
+    return written;
+}
+
+/* Gives an object newer papers and times. Its bytes are the same. */
+static void store_refresh(struct object *object, const struct papers *papers,
+                          const struct facts *newer)
+{
+    struct writer writer = {.file = -1};
+    node_lock();
+    object->facts.born_ms = newer->born_ms;
+    object->facts.checked_ms = newer->checked_ms;
+    bool valid = store_set_papers(object, papers), on_disk = object->on_disk;
+    node_unlock();
+    if (!valid)
+        store_drop(object);
+    else if (on_disk)
+        store_write_record(object, &writer);
+    store_close_writer(&writer);
+}
+
+static u64 store_block_checksum(const struct object *object, i64 offset, const u8 *data, size_t n)
+{
+    return wire_checksum(data, n, object->facts.salt + (u64)offset);
+}
+
+/* Where in its segment the body byte at an offset is, and where the checksum of its block. */
+static i64 store_data_position(const struct object *object, i64 offset)
+{
+    return offset < SEGMENT ? object->body_at + offset : SEGMENT_SUMS + offset % SEGMENT;
+}
+
+static i64 store_sum_position(i64 offset)
+{
+    return offset % SEGMENT / BLOCK * 8;
+}
+
+static bool store_write_block(struct object *object, struct writer *writer, i64 offset,
+                              const u8 *data, size_t n, u64 checksum)
+{
+    u8 sum[8];
+    struct wire wire = wire_over(sum, sizeof sum);
+    wire_put(&wire, sizeof sum, checksum);
+    return offset < STORE_LARGEST &&
+           store_write(object, writer, offset / SEGMENT, data, n,
+                       store_data_position(object, offset)) &&
+           store_write(object, writer, offset / SEGMENT, sum, sizeof sum,
+                       store_sum_position(offset));
+}
+
+/* Reads whole blocks of one segment, from the start of one, and checks them. Returns how many
+ * bytes are good. */
+static size_t store_read_blocks(const struct object *object, i64 offset, i64 length, u8 *out,
+                                size_t room)
+{
+    char path[OS_PATH];
+    u8 sums[SEGMENT_SUMS];
+    size_t wanted = (size_t)MIN(MIN(length - offset, SEGMENT - offset % SEGMENT), (i64)room),
+           good = 0;
+    os_file file = os_open(store_path(path, object->entry, offset / SEGMENT), OS_READ);
+    if (file < 0)
+        return 0;
+    size_t blocks = (wanted + BLOCK - 1) / BLOCK;
+    struct wire wire = wire_over(sums, os_read(file, sums, 8 * blocks, store_sum_position(offset)));
+    size_t got = os_read(file, out, wanted, store_data_position(object, offset));
+    os_close(file);
+    for (size_t n; good < wanted; good += n) {
+        n = MIN(wanted - good, BLOCK);
+        if (good + n > got ||
+            wire_get(&wire, 8) != store_block_checksum(object, offset + (i64)good, out + good, n))
+            break;
+    }
+    return good;
+}
+
+/* The offset of the first block in a range that has a checksum, or that has none, or else the end
+ * of the range. This reads no blocks, so it is a guess that a reader may prove wrong. */
+static i64 store_seek(const struct object *object, struct range range, bool present)
+{
+    char path[OS_PATH];
+    u8 sums[SEGMENT_SUMS];
+    node_lock();
+    i64 end = object->on_disk ? (object->entry->last_segment + 1) * SEGMENT : 0;
+    node_unlock();
+    i64 offset = range.from - range.from % BLOCK;
+    while (offset < MIN(range.to, end)) {
+        os_file file = os_open(store_path(path, object->entry, offset / SEGMENT), OS_READ);
+        struct wire wire = wire_over(sums, file < 0 ? 0 : os_read(file, sums, sizeof sums, 0));
+        if (file >= 0)
+            os_close(file);
+        wire_take(&wire, (size_t)store_sum_position(offset));
+        do {
+            if ((wire_get(&wire, 8) != 0) == present)
+                return offset;
+            offset += BLOCK;
+        } while (offset % SEGMENT && offset < range.to);
+    }
+    return present ? range.to : MIN(offset, range.to);
+}
+
+/* The first block of a range that is missing or known to be damaged, or the end of the range. */
+static i64 store_first_gap(const struct object *object, struct range range)
+{
+    node_lock();
+    bool complete = object->complete;
+    if (object->damaged_at + BLOCK > range.from)
+        range.to = MIN(range.to, object->damaged_at);
+    node_unlock();
+    return complete || range.from >= range.to ? range.to : store_seek(object, range, false);
+}
+
+/* Takes a folder for this node. If it is unfit the node runs without a store, and `why` says so.
+ * Returns false only if another node has it. */
+static bool store_claim(const char *folder, struct text *why)
+{
+    char path[OS_PATH], found[64] = "";
+    struct label stamp = label_format("p2pcache store %d\n", STORE_VERSION);
+    os_lock_init(&store.scan_lock);
+    span_copy(span_of(folder), store.folder, sizeof store.folder);
+    os_file file = os_make_folders(folder, true)
+                       ? os_open(path_join(path, folder, "p2pcache.store"), OS_UPDATE)
+                       : -1;
+    if (file < 0) {
+        text_format(why, "cannot write to %s: %s", folder, os_error());
+        return true;
+    }
+    if (!os_claim(file))
+        return text_fail(
+            why,
+            "another p2pcache is using the cache folder %s. Stop it, or give this one its own CacheFilePath",
+            folder);
+    os_read(file, found, sizeof found - 1, 0);
+    struct span line = span_of(found);
+    line = span_trim(span_cut(&line, '\n'));
+    i64 version =
+        span_starts(line, "p2pcache store ") ? span_number(span_after_last(line, ' ')) : -1;
+    if (version > STORE_VERSION)
+        text_format(
+            why,
+            "%s holds a store of format version %lld, and this p2pcache reads version %d. It is left untouched: use a newer p2pcache, or another CacheFilePath",
+            folder, version, STORE_VERSION);
+    else if (version != STORE_VERSION && !os_write(file, stamp.s, strlen(stamp.s), 0))
+        text_format(why, "cannot write to %s: %s", folder, os_error());
+    store.usable = !why->n;
+    return true;
+}
+
+/* ================================================================================================
+ * download: objects that are still growing, and those who read them.
+ *
+ * A download belongs to its object, not to a client. It first decides where the answer comes from,
+ * while others who want the same wait, and then fills a range of the object. The block that it is
+ * filling is in memory, and readers take it from there, so each byte is passed on at once. Each
+ * reader goes at its own pace, unless the disk takes no more: then they move block by block.
+ *
+ * All of this is under the node lock, but for download_read.
+ * ============================================================================================= */
+
+enum { DOWNLOAD_LOOKAHEAD = 1 << 20, DOWNLOAD_BACKLOG = 4 * BLOCK, DOWNLOAD_PASSES = 256 };
+
+struct download {
+    struct id id;
+    u32 variant;
+    struct query query; /* has its ticket */
+    bool deciding, from_origin;
+    bool behind;           /* its source has much more ready than it can take in */
+    struct address source; /* if a peer */
+    struct object *object;
+    struct range range;
+    i64 at; /* of the block being filled */
+    size_t have;
+    u8 *block;
+    struct os_event *event; /* its worker's */
+    struct download *next;
+};
+
+struct reader {
+    struct object *object;
+    i64 at, end;
+    u64 ticket; /* ENDLESS for a local client, who may wait for any download */
+    u32 failures;
+    bool raw;     /* wants the bytes as they are stored */
+    bool waiting; /* for `bell` */
+    bool backlog; /* much more is ready */
+    bool starved; /* it keeps up with a download that is behind */
+    struct bell *bell;
+    struct reader *next;
+};
+
+enum reading { READ_DATA, READ_END, READ_WAIT, READ_GAP, READ_CUT };
+
+/* A worker that waits for a decision. */
+struct waiter {
+    const struct id *id;
+    struct os_event *event;
+    struct waiter *next;
+};
+
+static struct {
+    struct download *all;
+    struct waiter *waiters;
+    struct bell transfer_bell;
+    bool peers_wait; /* for a decision or a ticket */
+    struct pass {
+        u64 id;
+        i64 until_ms;
+    } passes[DOWNLOAD_PASSES]; /* objects not worth waiting for; a newer one overwrites */
+} downloads;
+
+static const i64 DOWNLOAD_DECISION_MS = 10 * SECOND; /* the longest that anybody waits for one */
+
+static struct pass *download_pass(const struct id *id)
+{
+    return &downloads.passes[id_route(id) % DOWNLOAD_PASSES];
+}
+
+static void download_set_pass(const struct id *id, i64 ms)
+{
+    *download_pass(id) = (struct pass){wire_little64(id->bytes + 8), clock_ms() + ms};
+}
+
+/* For how much longer an object's answers are taken to be unshareable. */
+static i64 download_pass_ms(const struct id *id)
+{
+    const struct pass *pass = download_pass(id);
+    return pass->id == wire_little64(id->bytes + 8) ? MAX(pass->until_ms - clock_ms(), 0) : 0;
+}
+
+/* Wakes whoever may be waiting for this download. */
+static void download_notify(const struct download *download)
+{
+    for (struct reader *reader = download->object ? download->object->readers : NULL; reader;
+         reader = reader->next)
+        if (reader->waiting) {
+            reader->waiting = false;
+            node_ring(reader->bell);
+        }
+    if (downloads.peers_wait)
+        node_ring(&downloads.transfer_bell);
+    downloads.peers_wait = false;
+}
+
+static void download_enter(struct download *download)
+{
+    download->next = downloads.all;
+    downloads.all = download;
+}
+
+static void download_decided(struct download *download)
+{
+    if (!download->deciding)
+        return;
+    download->deciding = false;
+    for (struct waiter *waiter = downloads.waiters; waiter; waiter = waiter->next)
+        if (id_equal(waiter->id, &download->id))
+            os_event_set(waiter->event);
+    download_notify(download);
+}
+
+/* Makes a download responsible for a range of an object, or with no object for nothing. */
+static void download_cover(struct download *download, struct object *object, struct range range)
+{
+    download_notify(download);
+    if (object)
+        store_hold(object);
+    store_release_locked(download->object);
+    download->object = object;
+    download->at = range.from - range.from % BLOCK;
+    download->range =
+        (struct range){download->at, MIN((range.to + BLOCK - 1) / BLOCK * BLOCK, ENDLESS)};
+    download->have = 0;
+}
+
+static void download_leave(struct download *download)
+{
+    struct download **link = &downloads.all;
+    download_decided(download);
+    download_cover(download, NULL, download->range);
+    while (*link && *link != download)
+        link = &(*link)->next;
+    if (*link)
+        *link = download->next;
+}
+
+/* A download from the origin waits for nobody, so anybody may wait for it. One whose ticket is on
+ * its way is waited for until that arrives. */
+static bool download_admits(const struct download *download, u64 ticket)
+{
+    return ticket && (download->from_origin || download->query.ticket < ticket);
+}
+
+/* The download that is deciding about an object, if the holder of a ticket may wait for it. */
+static struct download *download_deciding(const struct id *id, u32 variant, u64 ticket)
+{
+    struct download *download = downloads.all;
+    while (download &&
+           !(download->deciding && id_equal(&download->id, id) &&
+             (!variant || variant == download->variant) && download_admits(download, ticket)))
+        download = download->next;
+    return download;
+}
+
+/* Waits until nobody on this node is deciding about an object. Returns false if it gave up. */
+static bool download_await_decision(const struct id *id, u32 variant, struct os_event *event,
+                                    i64 until_ms)
+{
+    struct waiter waiter = {id, event, downloads.waiters}, **link = &downloads.waiters;
+    downloads.waiters = &waiter;
+    while (download_deciding(id, variant, ENDLESS) && !download_pass_ms(id) &&
+           clock_ms() < until_ms)
+        node_wait(event, until_ms - clock_ms());
+    while (*link != &waiter)
+        link = &(*link)->next;
+    *link = waiter.next;
+    return !download_deciding(id, variant, ENDLESS);
+}
+
+/* The download that has a byte of an object in memory, or else one that will soon. Without a
+ * validator an object cannot be fetched in parts, so any distance is soon enough. */
+static struct download *download_covering(const struct object *object, i64 offset, u64 ticket)
+{
+    struct download *coming = NULL;
+    for (struct download *download = downloads.all; download; download = download->next) {
+        if (download->object != object || offset < download->at || offset >= download->range.to)
+            continue;
+        if (offset < download->at + (i64)download->have)
+            return download;
+        if (download_admits(download, ticket) &&
+            (offset - download->at < DOWNLOAD_LOOKAHEAD || !object->facts.validator ||
+             offset < download->range.from + BLOCK))
+            coming = download;
+    }
+    return coming;
+}
+
+static void download_attach(struct reader *reader, struct object *object, struct range range,
+                            u64 ticket, struct bell *bell)
+{
+    *reader = (struct reader){.object = store_hold(object), .at = range.from, .end = range.to};
+    reader->ticket = ticket;
+    reader->failures = object->failures;
+    reader->bell = bell;
+    reader->next = object->readers;
+    object->readers = reader;
+}
+
+/* Tells the downloads of an object that move block by block that a reader has moved or left. */
+static void download_nudge(const struct object *object)
+{
+    for (struct download *download = downloads.all; download && object->unstored;
+         download = download->next)
+        if (download->object == object && download->event)
+            os_event_set(download->event);
+}
+
+static void download_detach(struct reader *reader)
+{
+    if (!reader->object)
+        return;
+    struct reader **link = &reader->object->readers;
+    while (*link != reader)
+        link = &(*link)->next;
+    *link = reader->next;
+    download_nudge(reader->object);
+    store_release_locked(reader->object);
+    reader->object = NULL;
+}
+
+static void download_consume(struct reader *reader, size_t n)
+{
+    reader->at += (i64)n;
+    download_nudge(reader->object);
+}
+
+/* How many readers are at a byte of the first range and want one of the second. */
+static int download_readers(const struct object *object, struct range at, i64 wants_beyond)
+{
+    int count = 0;
+    for (const struct reader *reader = object->readers; reader; reader = reader->next)
+        count += reader->at >= at.from && reader->at < at.to &&
+                 reader->end > MAX(wants_beyond, reader->at);
+    return count;
+}
+
+/* Measures how far a reader is from the newest bytes. */
+static void download_gauge(struct reader *reader)
+{
+    i64 ready = reader->object->facts.length - reader->at;
+    bool behind = false;
+    for (const struct download *download = downloads.all; download; download = download->next)
+        if (download->object == reader->object && reader->at >= download->range.from &&
+            reader->at < download->range.to) {
+            ready = download->at - reader->at;
+            behind = download->behind;
+        }
+    reader->backlog = ready > DOWNLOAD_BACKLOG;
+    reader->starved = behind && !reader->backlog;
+}
+
+/* Reads from memory, if that is where the next bytes are. READ_GAP means that they are not. */
+static enum reading download_read_memory(struct reader *reader, u8 *buffer, struct span *data)
+{
+    const struct object *object = reader->object;
+    if (reader->at >= MIN(reader->end, object->facts.length))
+        return READ_END;
+    const struct download *download = download_covering(object, reader->at, reader->ticket);
+    download_gauge(reader);
+    if (!object->on_trial &&
+        (object->body || (download && reader->at < download->at + (i64)download->have))) {
+        size_t skip = (size_t)(reader->at % BLOCK);
+        *data = (struct span){
+            (char *)buffer, (object->body ? (size_t)object->facts.length : download->have) - skip};
+        memcpy(buffer, (object->body ? object->body : download->block) + skip, data->n);
+        return READ_DATA;
+    }
+    if (!object->on_trial && !download)
+        return READ_GAP;
+    reader->waiting = true;
+    downloads.peers_wait |= download && !download->query.ticket && reader->ticket != ENDLESS;
+    return READ_WAIT;
+}
+
+/* Keeps the body of a small object for its next reader. */
+static void download_keep_body(struct object *object, const u8 *data, size_t n)
+{
+    if ((i64)n == object->facts.length && n && n <= BLOCK && !object->body &&
+        (object->body = malloc(n)))
+        memcpy(object->body, data, n);
+}
+
+/* The same for the disk. It lets go of the lock meanwhile. */
+static enum reading download_read_disk(struct reader *reader, u8 *buffer, size_t room,
+                                       struct span *data)
+{
+    struct object *object = reader->object;
+    i64 start = reader->at - reader->at % BLOCK, length = object->facts.length;
+    i64 wanted = (reader->end - start + BLOCK - 1) / BLOCK * BLOCK;
+    size_t good = 0;
+    if (object->on_disk && !(reader->failures != object->failures && object->failed_at < 0)) {
+        node_unlock();
+        good = store_read_blocks(object, start, length, buffer, (size_t)MIN(wanted, (i64)room));
+        node_lock();
+    }
+    if (good && !object->on_trial) {
+        download_keep_body(object, buffer, good);
+        *data = span_from((struct span){(char *)buffer, good}, (size_t)(reader->at - start));
+        return READ_DATA;
+    }
+    if (object->complete) {
+        counter_add(COUNTER_STORE_FAULTS, 1);
+        object->complete = false;
+    }
+    object->damaged_at = start;
+    if (reader->failures != object->failures &&
+        (object->failed_at == start || object->failed_at < 0))
+        return READ_CUT;
+    return download_read_memory(reader, buffer, data);
+}
+
+/* Gives the next bytes without passing over them. The buffer is a whole number of blocks. Call
+ * without the lock. */
+static enum reading download_read(struct reader *reader, u8 *buffer, size_t room, struct span *data)
+{
+    const struct object *object = reader->object;
+    node_lock();
+    enum reading result = download_read_memory(reader, buffer, data);
+    if (result == READ_GAP)
+        result = download_read_disk(reader, buffer, room, data);
+    node_unlock();
+    data->n = result == READ_DATA ? (size_t)MIN((i64)data->n, reader->end - reader->at) : 0;
+    if (data->n && object->facts.sealed && !reader->raw)
+        store_flip(&object->rest_key, reader->at, (u8 *)data->p, data->n);
+    return result;
+}
+
+/* ================================================================================================
+ * conn: a socket with the bytes that were read ahead, and a flow, which moves one body from one
+ * socket to another in constant memory. Uploads, uncached answers and tunnels are all flows.
+ * ============================================================================================= */
+
+struct conn {
+    int sock;
+    struct text in;
+    bool broken;
+};
+
+struct flow {
+    struct conn *from;
+    int to;
+    struct body body;
+    bool chunked; /* as it is sent on */
+    enum { FLOW_OPEN, FLOW_ENDING, FLOW_DONE, FLOW_READ_FAILED, FLOW_WRITE_FAILED } state;
+    struct text out; /* what the socket has not taken yet */
+    i64 bytes;
+};
+
+enum { FLOW_MARGIN = 16 }; /* before and after the data in a flow's buffer, for chunk framing */
+
+static void conn_close(struct conn *conn)
+{
+    if (conn->sock >= 0)
+        os_socket_close(conn->sock);
+    text_free(&conn->in);
+    *conn = (struct conn){.sock = -1};
+}
+
+/* Reads ahead. */
+static int conn_fill(struct conn *conn)
+{
+    size_t room = conn->in.n < TEXT_KEPT / 2 ? TEXT_KEPT - 1 - conn->in.n : 8192;
+    char *end = text_reserve(&conn->in, room);
+    int n = end ? os_receive(conn->sock, end, room) : IO_FAILED;
+    text_truncate(&conn->in, conn->in.n + (size_t)MAX(n, 0));
+    return n;
+}
+
+static int conn_read(struct conn *conn, u8 *out, size_t room)
+{
+    size_t n = MIN(conn->in.n, room);
+    if (!n)
+        return os_receive(conn->sock, out, room);
+    memcpy(out, conn->in.p, n);
+    text_consume(&conn->in, n);
+    return (int)n;
+}
+
+/* Passes over the chunk framing that has arrived. */
+static int conn_skip_framing(struct conn *conn, struct body *body)
+{
+    int n = conn->in.n ? 1 : conn_fill(conn);
+    size_t used = 0;
+    while (used < conn->in.n && !body->done && !http_content_ahead(body))
+        if (!http_chunk_byte(body, conn->in.p[used++]))
+            return IO_FAILED;
+    text_consume(&conn->in, used);
+    return n;
+}
+
+/* Reads as much of a body's content as is there. A body that is cut short fails. */
+static int conn_read_body(struct conn *conn, struct body *body, u8 *out, size_t room)
+{
+    size_t total = 0;
+    while (!body->done && !conn->broken && (total < room || !http_content_ahead(body))) {
+        i64 ahead = http_content_ahead(body);
+        int n = ahead ? conn_read(conn, out + total, (size_t)MIN(ahead, (i64)(room - total)))
+                      : conn_skip_framing(conn, body);
+        if (n == IO_AGAIN)
+            break;
+        body->done |= n == IO_END && body->framing == BODY_UNTIL_CLOSE;
+        conn->broken = n <= 0 && !body->done;
+        if (ahead && n > 0) {
+            total += (size_t)n;
+            http_content_taken(body, n);
+        }
+    }
+    return total ? (int)total : body->done ? IO_END : conn->broken ? IO_FAILED : IO_AGAIN;
+}
+
+/* Sends what the socket takes of a text, and drops that. */
+static bool conn_flush(int sock, struct text *out)
+{
+    int n = out->failed ? IO_FAILED : out->n ? os_send(sock, out->p, out->n) : 0;
+    if (n > 0)
+        text_consume(out, (size_t)n);
+    return n >= 0;
+}
+
+static bool conn_send_all(int sock, struct text *out, i64 patience_ms)
+{
+    while (conn_flush(sock, out))
+        if (!out->n || !os_wait(sock, POLLOUT, patience_ms))
+            break;
+    return !out->n && !out->failed;
+}
+
+/* Whether a connection that was put aside is still open and silent. */
+static bool conn_is_quiet(int sock)
+{
+    u8 byte;
+    return os_receive(sock, &byte, 1) == IO_AGAIN;
+}
+
+static bool flow_is_moving(const struct flow *flow)
+{
+    return flow->state < FLOW_DONE;
+}
+
+/* What to poll for. */
+static struct pollfd flow_interest(const struct flow *flow)
+{
+    return flow->out.n ? (struct pollfd){flow->to, POLLOUT, 0}
+                       : (struct pollfd){flow->from->sock, POLLIN, 0};
+}
+
+/* Sends data from within a flow's buffer, and keeps what the socket does not take. */
+static bool flow_send(struct flow *flow, u8 *data, size_t n)
+{
+    if (flow->chunked) {
+        struct label size = label_format("%x\r\n", (unsigned)n);
+        data[n++] = '\r';
+        data[n++] = '\n';
+        data -= strlen(size.s);
+        n += strlen(size.s);
+        memcpy(data, size.s, strlen(size.s));
+    }
+    int sent = flow->out.n ? 0 : os_send(flow->to, data, n);
+    if (sent >= 0 && (size_t)sent < n)
+        text_add_bytes(&flow->out, data + sent, n - (size_t)sent);
+    return sent >= 0;
+}
+
+/* Moves what can be moved without waiting. Returns whether there may be more at once. */
+static bool flow_step(struct flow *flow, u8 *buffer, size_t size)
+{
+    int n = IO_AGAIN;
+    bool writable = true;
+    if (flow->state == FLOW_OPEN && flow->out.n < TEXT_KEPT)
+        n = conn_read_body(flow->from, &flow->body, buffer + FLOW_MARGIN,
+                           size - (size_t)2 * FLOW_MARGIN);
+    if (n > 0) {
+        flow->bytes += n;
+        writable = flow_send(flow, buffer + FLOW_MARGIN, (size_t)n);
+    }
+    if (flow->state == FLOW_OPEN && flow->body.done) {
+        text_add(&flow->out, flow->chunked ? "0\r\n\r\n" : "");
+        flow->state = FLOW_ENDING;
+    }
+    size_t before = flow->out.n;
+    if (!writable || !conn_flush(flow->to, &flow->out))
+        flow->state = FLOW_WRITE_FAILED;
+    else if (!flow->out.n && n == IO_FAILED)
+        flow->state = FLOW_READ_FAILED;
+    else if (!flow->out.n && flow->state == FLOW_ENDING)
+        flow->state = FLOW_DONE;
+    return flow_is_moving(flow) && !flow->out.n && (n > 0 || before);
+}
+
+/* ================================================================================================
+ * origin: asking origins, directly or through the parent proxy. Up to ORIGIN_IDLE connections are
+ * kept for reuse, and the oldest makes way.
+ * ============================================================================================= */
+
+enum { ORIGIN_IDLE = 12, ORIGIN_ADDRESSES = 8, ORIGIN_OUTAGES = 16 };
+enum { ORIGIN_STAGGER_MS = 200, ORIGIN_CONNECT_MS = 20000, ORIGIN_IDLE_MS = 30000 };
+
+/* With a stored copy to fall back on, we are less patient. A failure that took long is remembered,
+ * so that the next request need not wait for it. */
+enum { ORIGIN_HASTY_CONNECT_MS = 2000, ORIGIN_HASTY_HEAD_MS = 4000, ORIGIN_SLOW_FAILURE_MS = 500 };
+
+struct upstream {
+    struct conn conn;
+    u64 server; /* stands for its host and port */
+    struct address address;
+    i64 idle_ms;
+};
+
+/* One request to an origin, and its answer. The first group of fields is the asker's to set. */
+struct exchange {
+    const char *omit; /* fields of the client's that are left out */
+    struct text extra;
+    struct conn *client;    /* gives the upload, and gets interim answers */
+    struct upstream *bound; /* the client's own connection, for NTLM and Negotiate */
+    bool hasty;
+
+    struct upstream upstream;
+    bool via_parent, reused, logged_in, persists;
+    struct flow upload;
+    struct text head_text;
+    struct head head;
+    struct body body;
+    i64 sent_ms;
+    int failure; /* the status of the error page, and its text */
+    struct text why;
+};
+
+static struct {
+    struct label via; /* our name in Via, which is how a loop shows */
+    struct upstream idle[ORIGIN_IDLE];
+    struct outage {
+        u64 server;
+        i64 until_ms;
+    } outages[ORIGIN_OUTAGES];
+    u64 last_failed;   /* the server that failed last, if none has answered since */
+    i64 uplink_out_ms; /* until then, two different ones have */
+} origins;
+
+static u64 origin_server(struct span host, u16 port)
+{
+    struct text name = {0};
+    text_add_lower(&name, host);
+    u64 server = seal_fingerprint(span_of(label_format(":%u", port).s), &name);
+    text_free(&name);
+    return server;
+}
+
+/* Whether a host is one of a list, within a domain of it, or within a network of it. */
+static bool origin_is_listed(struct span host, const char *list)
+{
+    struct span rest = span_of(list), item;
+    u32 ip;
+    bool numeric = address_parse_ip(host, &ip);
+    while (span_next_word(&rest, &item)) {
+        if (span_is(item, "*") || (numeric && address_in_network(ip, item)))
+            return true;
+        item = span_from(item, span_starts(item, "*"));
+        item = span_from(item, span_starts(item, "."));
+        size_t start = host.n - MIN(item.n, host.n);
+        if (span_alike(span_from(host, start), item) && (!start || host.p[start - 1] == '.'))
+            return true;
+    }
+    return false;
+}
+
+/* The parent proxy for a URL, if it has one. Loopback names mean this machine, unless the parent
+ * is on this machine too. */
+static bool origin_parent(const struct url *url, struct parent *parent)
+{
+    return settings_parse_parent(span_of(setting_text(SETTING_PARENT_PROXY)), parent) &&
+           !origin_is_listed(url->host, setting_text(SETTING_PARENT_BYPASS)) &&
+           (!rules_is_loopback_host(url->host) || rules_is_loopback_host(parent->host));
+}
+
+/* The server that a connection for a URL goes to. */
+static u64 origin_next_server(const struct url *url)
+{
+    struct parent parent;
+    return origin_parent(url, &parent) ? origin_server(parent.host, parent.port)
+                                       : origin_server(url->host, url->port);
+}
+
+static bool origin_is_out(const struct url *url)
+{
+    u64 server = origin_server(url->host, url->port);
+    const struct outage *outage = &origins.outages[server / 2 % ORIGIN_OUTAGES];
+    node_lock();
+    bool out =
+        clock_ms() < MAX(origins.uplink_out_ms, outage->server == server ? outage->until_ms : 0);
+    node_unlock();
+    return out;
+}
+
+static void origin_note_outage(const struct url *url, bool out)
+{
+    u64 server = origin_server(url->host, url->port);
+    struct outage *outage = &origins.outages[server / 2 % ORIGIN_OUTAGES];
+    node_lock();
+    if (out || outage->server == server)
+        *outage = (struct outage){server, out ? clock_ms() + 5 * MINUTE : 0};
+    if (!out || (origins.last_failed && origins.last_failed != server))
+        origins.uplink_out_ms = out ? clock_ms() + 5 * MINUTE : 0;
+    origins.last_failed = out ? server : 0;
+    node_unlock();
+}
+
+OS_PRINTF(3, 4)
+static bool origin_fail(struct exchange *exchange, int status, const char *format, ...)
+{
+    va_list list;
+    va_start(list, format);
+    exchange->failure = status;
+    text_clear(&exchange->why);
+    text_format_list(&exchange->why, format, list);
+    va_end(list);
+    return false;
+}
+
+/* Connects to whichever address answers first. The next is tried when one fails or is slow
+ * (RFC 8305). Returns the socket, or -1 with the cause. */
+static int origin_race(const union os_endpoint *endpoints, int count, i64 patience_ms,
+                       struct address *address, const char **cause)
+{
+    struct pollfd polls[ORIGIN_ADDRESSES];
+    struct address addresses[ORIGIN_ADDRESSES];
+    int started = 0, running = 0, winner = -1;
+    i64 until_ms = clock_ms() + patience_ms, next_ms = 0;
+    while (winner < 0 && (running || started < count) && clock_ms() < until_ms) {
+        if (started < count && (!running || clock_ms() >= next_ms)) {
+            addresses[running] = os_address_of(&endpoints[started]);
+            polls[running] = (struct pollfd){os_connect(&endpoints[started++], 0), POLLOUT, 0};
+            *cause = os_error();
+            running += polls[running].fd >= 0;
+            next_ms = clock_ms() + ORIGIN_STAGGER_MS;
+            continue;
+        }
+        os_poll(polls, running, (started < count ? next_ms : until_ms) - clock_ms());
+        for (int i = running; i-- && winner < 0;) {
+            if (!polls[i].revents)
+                continue;
+            if (os_connected(polls[i].fd)) {
+                winner = polls[i].fd;
+                *address = addresses[i];
+            } else {
+                *cause = os_error();
+                os_socket_close(polls[i].fd);
+                next_ms = 0;
+            }
+            polls[i] = polls[--running];
+            addresses[i] = addresses[running];
+        }
+    }
+    if (running)
+        *cause = NULL;
+    while (running--)
+        os_socket_close(polls[running].fd);
+    return winner;
+}
+
+/* Refuses an address that would loop, or that would let another machine into this one. */
+static bool origin_may_reach(struct exchange *exchange, const struct request *request,
+                             struct address address)
+{
+    struct address proxy = setting_address(SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT);
+    if (request->remote && !exchange->via_parent && address_is_own(address.ip))
+        return origin_fail(
+            exchange, 403,
+            "Other machines may not reach this machine's own services through its proxy.");
+    if (address.port == proxy.port &&
+        (proxy.ip ? address.ip == proxy.ip : address_is_own(address.ip)))
+        return origin_fail(
+            exchange, 508, "%s is this proxy's own address. %s", label_address(address).s,
+            exchange->via_parent ? "ParentProxy must name another proxy."
+                                 : "For its status page, open that address without a proxy.");
+    return true;
+}
+
+static bool origin_dial(struct exchange *exchange, const struct request *request, struct span host,
+                        u16 port)
+{
+    union os_endpoint endpoints[ORIGIN_ADDRESSES];
+    const char *role = exchange->via_parent ? "the parent proxy " : "", *cause = NULL;
+    char name[256];
+    span_copy(host, name, sizeof name);
+    int count = os_resolve(span_ends(host, ".localhost") ? "localhost" : name, port, endpoints,
+                           COUNT(endpoints));
+    if (!count)
+        return origin_fail(exchange, 502, "Cannot find %s%s: the name is unknown, or DNS is down.",
+                           role, name);
+    for (int i = 0; i < count; i++)
+        if (!origin_may_reach(exchange, request, os_address_of(&endpoints[i])))
+            return false;
+    exchange->upstream.conn.sock =
+        origin_race(endpoints, count, exchange->hasty ? ORIGIN_HASTY_CONNECT_MS : ORIGIN_CONNECT_MS,
+                    &exchange->upstream.address, &cause);
+    return exchange->upstream.conn.sock >= 0 ||
+           origin_fail(exchange, cause ? 502 : 504, "Cannot connect to %s%s, port %u: %s.", role,
+                       name, port, cause ? cause : "it does not answer");
+}
+
+static bool origin_take_idle(struct upstream *upstream, i64 at_most_ms)
+{
+    for (;;) {
+        struct upstream *found = NULL;
+        node_lock();
+        for (struct upstream *idle = origins.idle; idle < origins.idle + ORIGIN_IDLE; idle++)
+            if (idle->server == upstream->server && clock_ms() - idle->idle_ms < at_most_ms &&
+                (!found || idle->idle_ms > found->idle_ms))
+                found = idle;
+        if (found) {
+            *upstream = *found;
+            *found = (struct upstream){0};
+        }
+        node_unlock();
+        if (!found || conn_is_quiet(upstream->conn.sock))
+            return found;
+        conn_close(&upstream->conn);
+    }
+}
+
+/* Closes the connections that have been idle too long. Returns whether any are left. */
+static bool origin_expire_idle(void)
+{
+    bool any = false;
+    node_lock();
+    for (struct upstream *idle = origins.idle; idle < origins.idle + ORIGIN_IDLE; idle++) {
+        if (idle->server && clock_ms() - idle->idle_ms >= ORIGIN_IDLE_MS) {
+            conn_close(&idle->conn);
+            *idle = (struct upstream){0};
+        }
+        any |= idle->server != 0;
+    }
+    node_unlock();
+    return any;
+}
+
+/* Gets a connection for a request: the client's own, one idle for at most a given time, or new. */
+static bool origin_connect(struct exchange *exchange, const struct request *request, i64 idle_ms)
+{
+    struct upstream *upstream = &exchange->upstream, *bound = exchange->bound;
+    struct parent parent;
+    if (setting(SETTING_OFFLINE))
+        return origin_fail(
+            exchange, 504,
+            "This machine is set to work offline, and the room has no copy that may be used. To go online: p2pcache set Offline off");
+    if (request->remote && rules_is_loopback_host(request->url.host))
+        return origin_may_reach(exchange, request, (struct address){0, 0});
+    exchange->via_parent = origin_parent(&request->url, &parent);
+    *upstream = (struct upstream){.conn.sock = -1, .server = origin_next_server(&request->url)};
+    exchange->reused = exchange->logged_in = idle_ms && bound && bound->server == upstream->server;
+    if (exchange->logged_in) {
+        *upstream = *bound;
+        *bound = (struct upstream){.conn.sock = -1};
+        return true;
+    }
+    if (!request->remote && (exchange->reused = origin_take_idle(upstream, idle_ms)))
+        return true;
+    return exchange->via_parent
+               ? origin_dial(exchange, request, parent.host, parent.port)
+               : origin_dial(exchange, request, request->url.host, request->url.port);
+}
+
+/* NTLM and Negotiate log a connection in, not a request. */
+static bool origin_is_login(const struct head *head)
+{
+    static const char *const names[] = {"Authorization", "Proxy-Authorization", "WWW-Authenticate",
+                                        "Proxy-Authenticate"};
+    for (int i = 0; i < COUNT(names); i++) {
+        struct members list = http_members(head, span_of(names[i]));
+        for (struct span member; http_next_member(&list, &member);)
+            if (span_among(span_cut(&member, ' '), "NTLM Negotiate Kerberos"))
+                return true;
+    }
+    return false;
+}
+
+static bool origin_wants_upgrade(const struct head *head)
+{
+    return head->minor && http_has(head, "Upgrade") &&
+           http_lists(head, "Connection", span_of("upgrade"));
+}
+
+/* Our own credentials for the parent, or else the client's. */
+static void origin_add_credentials(struct text *out, const struct request *request)
+{
+    struct parent parent;
+    struct text plain = {0};
+    if (!origin_parent(&request->url, &parent) || !parent.credentials.n) {
+        http_copy_only(out, &request->head, "Proxy-Authorization");
+        return;
+    }
+    text_add_decoded(&plain, parent.credentials);
+    text_add(out, "Proxy-Authorization: Basic ");
+    text_add_base64(out, text_span(&plain));
+    text_add(out, "\r\n");
+    text_free(&plain);
+}
+
+/* The hops that a TRACE or OPTIONS may still make (RFC 9110, 7.6.2), or -1 for no limit. */
+static i64 origin_hops_left(const struct head *request)
+{
+    bool counted = http_method_is(request, "TRACE") || http_method_is(request, "OPTIONS");
+    return counted ? span_number(http_value(request, "Max-Forwards")) : -1;
+}
+
+static void origin_add_request(struct text *out, const struct exchange *exchange,
+                               const struct request *request)
+{
+    const struct head *head = &request->head;
+    char omit[160];
+    i64 hops = origin_hops_left(head);
+    text_format(out, "%.*s ", SPAN(head->method));
+    if (exchange->via_parent)
+        text_add_span(out, head->target);
+    else if (!request->url.path.n && http_method_is(head, "OPTIONS"))
+        text_add(out, "*");
+    else
+        http_add_path(out, &request->url);
+    text_format(out, " HTTP/1.1\r\nHost: %.*s\r\n", SPAN(request->url.authority));
+    snprintf(omit, sizeof omit, "Host %s %s", hops > 0 ? "Max-Forwards" : "",
+             exchange->omit ? exchange->omit : "");
+    http_copy_fields(out, head, omit);
+    text_add_span(out, text_span(&exchange->extra));
+    out->failed |= exchange->extra.failed;
+    if (hops > 0)
+        text_format(out, "Max-Forwards: %lld\r\n", hops - 1);
+    if (exchange->via_parent)
+        origin_add_credentials(out, request);
+    if (origin_wants_upgrade(head)) {
+        http_copy_only(out, head, "Upgrade");
+        text_add(out, "Connection: upgrade\r\n");
+    }
+    if (request->body.framing == BODY_CHUNKED)
+        text_add(out, "Transfer-Encoding: chunked\r\n");
+    else if (http_has(head, "Content-Length"))
+        text_format(out, "Content-Length: %lld\r\n", request->body.left);
+    text_format(out, "Via: 1.%d %s\r\n\r\n", head->minor, origins.via.s);
+}
+
+/* Passes an interim answer on to a client that can take one. */
+static void origin_forward_interim(struct exchange *exchange, const struct request *request)
+{
+    struct text out = {0};
+    if (!exchange->client || !request->head.minor)
+        return;
+    http_add_status_line(&out, exchange->head.status, exchange->head.reason);
+    http_copy_fields(&out, &exchange->head, "");
+    text_add(&out, "\r\n");
+    conn_send_all(exchange->client->sock, &out, setting(SETTING_SILENCE));
+    text_free(&out);
+}
+
+/* Reads towards the final head. Returns 1 once it is there, IO_AGAIN, IO_END if the connection
+ * closed without a word, or IO_FAILED. */
+static int origin_read_head(struct exchange *exchange, const struct request *request)
+{
+    struct conn *conn = &exchange->upstream.conn;
+    struct head *head = &exchange->head;
+    for (size_t searched = 0;;) {
+        size_t length = http_head_length(text_span(&conn->in), searched);
+        const char *problem = MAX(length, length ? 0 : conn->in.n) > HTTP_HEAD_MAX
+                                  ? "The headers are larger than 64 KB"
+                                  : NULL;
+        if (!length && !problem) {
+            searched = conn->in.n;
+            int n = conn_fill(conn);
+            if (n > 0)
+                continue;
+            if (n == IO_AGAIN || !conn->in.n)
+                return n == IO_AGAIN ? n : IO_END;
+            problem = "The connection closed in the middle of the headers";
+        }
+        if (!problem) {
+            text_set(&exchange->head_text, (struct span){conn->in.p, length});
+            text_consume(&conn->in, length);
+            http_unfold(exchange->head_text.p, exchange->head_text.n);
+            problem = http_parse_response(text_span(&exchange->head_text), head);
+        }
+        if (problem || (problem = http_framing(head, request->is_head, &exchange->body))) {
+            origin_fail(exchange, 502, "%.*s sent a bad answer. %s.", SPAN(request->url.host),
+                        problem);
+            return IO_FAILED;
+        }
+        if (head->status >= 200 || head->status == 101)
+            return 1;
+        origin_forward_interim(exchange, request);
+        searched = 0;
+    }
+}
+
+/* Whether a client has closed its connection. It may only have finished sending, so this is asked
+ * after a long silence alone. */
+static bool origin_client_has_left(struct conn *client)
+{
+    int n = client && client->in.n < TEXT_KEPT ? conn_fill(client) : IO_AGAIN;
+    return n == IO_END || n == IO_FAILED;
+}
+
+/* Sends the request and its body while listening for the answer, which may come first. */
+static int origin_converse(struct exchange *exchange, const struct request *request, u8 *buffer)
+{
+    struct flow *upload = &exchange->upload;
+    i64 patience_ms = exchange->hasty ? ORIGIN_HASTY_HEAD_MS : setting(SETTING_SILENCE);
+    for (i64 heard_ms = clock_ms(); clock_ms() - heard_ms < patience_ms;) {
+        bool more = flow_is_moving(upload) && flow_step(upload, buffer, BLOCK);
+        if (upload->state == FLOW_READ_FAILED) {
+            origin_fail(exchange, 400, "The request's body is cut short or malformed.");
+            return IO_FAILED;
+        }
+        struct pollfd polls[2] = {{exchange->upstream.conn.sock, POLLIN, 0}, flow_interest(upload)};
+        os_poll(polls, flow_is_moving(upload) ? 2 : 1, more ? 0 : SECOND);
+        int result = polls[0].revents ? origin_read_head(exchange, request) : IO_AGAIN;
+        if (result != IO_AGAIN)
+            return result;
+        if (more || polls[0].revents || polls[1].revents)
+            heard_ms = clock_ms();
+        if (clock_ms() - heard_ms > 10 * SECOND && origin_client_has_left(exchange->client))
+            break;
+    }
+    origin_fail(exchange, 504, "%.*s did not answer in time.", SPAN(request->url.host));
+    return IO_FAILED;
+}
+
+static bool origin_is_safe(const struct head *request)
+{
+    return span_among(request->method, "GET HEAD OPTIONS TRACE");
+}
+
+/* Asks the origin and reads the head of its answer, using a buffer of one block. A kept connection
+ * may have been closed meanwhile, so a request that can be repeated is, once, and one that cannot
+ * takes a kept connection only if it was in use a moment ago. */
+static bool origin_ask(struct exchange *exchange, const struct request *request, u8 *buffer)
+{
+    bool repeatable = request->body.done && origin_is_safe(&request->head);
+    i64 started_ms = clock_ms(), idle_ms = repeatable ? ORIGIN_IDLE_MS : 500;
+    int result = IO_FAILED;
+    while (origin_connect(exchange, request, idle_ms)) {
+        text_clear(&exchange->upload.out);
+        exchange->upload =
+            (struct flow){.from = exchange->client ? exchange->client : &exchange->upstream.conn,
+                          .to = exchange->upstream.conn.sock,
+                          .body = request->body,
+                          .chunked = request->body.framing == BODY_CHUNKED,
+                          .out = exchange->upload.out};
+        origin_add_request(&exchange->upload.out, exchange, request);
+        exchange->sent_ms = clock_ms();
+        result = origin_converse(exchange, request, buffer);
+        if (result != IO_END || !exchange->reused || !repeatable) {
+            counter_add(COUNTER_ORIGIN_REQUESTS, 1);
+            break;
+        }
+        conn_close(&exchange->upstream.conn);
+        idle_ms = 0;
+        result = IO_FAILED;
+    }
+    if (result == IO_END)
+        origin_fail(exchange, 502, "%.*s closed the connection without an answer.",
+                    SPAN(request->url.host));
+    if (result > 0 ||
+        (clock_ms() - started_ms > ORIGIN_SLOW_FAILURE_MS && exchange->failure >= 502))
+        origin_note_outage(&request->url, result <= 0);
+    if (result <= 0)
+        return false;
+    exchange->logged_in |= origin_is_login(&request->head) || origin_is_login(&exchange->head);
+    exchange->persists =
+        http_persists(&exchange->head) && exchange->body.framing != BODY_UNTIL_CLOSE &&
+        !(exchange->body.framing == BODY_CHUNKED && http_has(&exchange->head, "Content-Length"));
+    return true;
+}
+
+/* Ends an exchange. A connection with nothing left on it is kept: for its one client if it is
+ * logged in, and for anybody if not. */
+static void origin_finish(struct exchange *exchange)
+{
+    struct upstream spare = exchange->upstream,
+                    *slot = exchange->logged_in ? exchange->bound : origins.idle;
+    if (exchange->persists && exchange->body.done && exchange->upload.state == FLOW_DONE &&
+        spare.conn.sock >= 0 && !spare.conn.in.n && slot) {
+        text_free(&spare.conn.in);
+        spare.idle_ms = clock_ms();
+        node_lock();
+        for (int i = 0; i < ORIGIN_IDLE && !exchange->logged_in; i++)
+            if (origins.idle[i].idle_ms < slot->idle_ms)
+                slot = &origins.idle[i];
+        struct upstream displaced = *slot;
+        *slot = spare;
+        node_unlock();
+        spare = displaced;
+    }
+    if (spare.server)
+        conn_close(&spare.conn);
+    text_free(&exchange->extra);
+    text_free(&exchange->upload.out);
+    text_free(&exchange->head_text);
+    text_free(&exchange->why);
+    *exchange = (struct exchange){.upstream.conn.sock = -1};
+}
+
+/* ================================================================================================
+ * link: sealed TCP connections between peers, and the end that asks.
+ *
+ * The asker opens with  "p2c" version:1 nonce:16 tag:16,  and gets back  nonce:16.  The link's key
+ * comes from both nonces, so a recording is worthless. From then on each side sends frames,
+ *
+ *   type:1  flags:1  size:3  tag:16  ciphertext
+ *
+ * whose nonce is the direction and a count. The asker sends GET_FILE, and the answer is GET_FAILED,
+ * or GET_OK and then perhaps DATA frames up to END or GET_FAILED. While the other end is waiting
+ * for something, it sends WORKING. A link carries one request after another.
+ *
+ *   GET_FILE     ID:16  port:2  ticket:8  facts  from  to
+ *   GET_OK       pass  facts  age  age of the last check  sealed papers
+ *   GET_FAILED   pass
+ *   DATA         bytes, never across a block
+ *   END          length
+ *
+ * A GET_FILE with no edition in its facts asks for the papers of a variant, and gets the body too
+ * if that is small and ready. With an edition, it asks for bytes of any copy that can join it.
+ * `pass` is for how many milliseconds the object is not worth waiting for.
+ *
+ * DATA from a plain copy is sealed with a key that comes from both the link's and the object's. A
+ * sealed copy is sent as it is stored, under the link's key. Either way the URL is needed.
+ * ============================================================================================= */
+
+enum { LINK_NONCE = 16, LINK_OPENING = 4 + LINK_NONCE + SEAL_TAG, LINK_HEADER = 5 + SEAL_TAG };
+enum { LINK_FRAME_MAX = 3 * HTTP_HEAD_MAX, LINK_IDLE = 16 };
+
+/* WORKING is sent after LINK_PULSE_MS of silence. After LINK_DOUBT_MS the asker calls the roll, and
+ * gives up as soon as the peer misses that, or else after LINK_SILENCE_MS. */
+enum { LINK_PULSE_MS = 200, LINK_DOUBT_MS = 500, LINK_SILENCE_MS = 2000, LINK_IDLE_MS = 30000 };
+
+enum {
+    FRAME_SEALED_COPY = 1,  /* GET_FILE: the asker is a host, and has no key */
+    FRAME_BODY_FOLLOWS = 1, /* GET_OK */
+    FRAME_BACKLOG = 1,      /* DATA: see struct reader */
+    FRAME_STARVED = 2
+};
+
+struct link {
+    struct conn conn;
+    struct address address;
+    struct key key, data_key;
+    u64 sent, received;
+    bool serving, streaming;
+    i64 idle_ms;
+};
+
+struct frame {
+    enum message_type type;
+    int flags;
+    size_t size;
+    u8 header[LINK_HEADER];
+};
+
+struct wish {
+    struct id id;
+    u16 port;
+    u64 ticket; /* 0 not to wait at all */
+    struct facts facts;
+    struct range range;
+    bool sealed_copy;
+};
+
+/* What a peer said to a GET_FILE. */
+struct grant {
+    bool found;
+    i64 pass_ms;
+    struct facts facts;
+    struct span papers; /* within `frame` */
+    struct text frame;
+};
+
+static struct link links_idle[LINK_IDLE];
+
+static void link_close(struct link *link)
+{
+    conn_close(&link->conn);
+    *link = (struct link){.conn.sock = -1};
+}
+
+static void link_count(i64 *counts, enum message_type type)
+{
+    node_lock();
+    counts[type]++;
+    node_unlock();
+}
+
+static void link_sign_opening(const u8 opening[LINK_OPENING], u8 tag[SEAL_TAG])
+{
+    seal_under_lab("opening", opening, LINK_OPENING - SEAL_TAG, tag, SEAL_TAG);
+}
+
+static void link_agree(struct link *link, const u8 opening[LINK_OPENING],
+                       const u8 answer[LINK_NONCE])
+{
+    u8 nonces[2 * LINK_NONCE];
+    memcpy(nonces, opening + 4, LINK_NONCE);
+    memcpy(nonces + LINK_NONCE, answer, LINK_NONCE);
+    seal_under_lab("link", nonces, sizeof nonces, link->key.bytes, sizeof link->key);
+}
+
+/* Chooses the key for the DATA to come: the link's own for a sealed copy. */
+static void link_choose_data_key(struct link *link, const struct key *object_key)
+{
+    link->data_key =
+        object_key ? seal_derive(object_key, "data", &link->key, sizeof link->key) : link->key;
+}
+
+static void link_nonce(u8 nonce[SEAL_NONCE], bool from_server, u64 count)
+{
+    struct wire wire = wire_over(nonce, SEAL_NONCE);
+    wire_put(&wire, 4, from_server);
+    wire_put(&wire, 8, count);
+}
+
+/* Starts a frame of up to n bytes at the end of a text. */
+static struct wire link_begin_frame(struct text *out, size_t n)
+{
+    struct wire wire = wire_begin_text(out, LINK_HEADER + n);
+    wire_take(&wire, LINK_HEADER);
+    return wire;
+}
+
+static void link_end_frame(struct link *link, struct text *out, struct wire *wire,
+                           enum message_type type, int flags)
+{
+    struct wire header = wire_over(wire->p, 5);
+    u8 nonce[SEAL_NONCE];
+    if (!wire->bad) {
+        wire_put(&header, 1, type);
+        wire_put(&header, 1, (u64)flags);
+        wire_put(&header, 3, wire->at - LINK_HEADER);
+        link_nonce(nonce, link->serving, link->sent++);
+        seal_close(type == MESSAGE_DATA ? &link->data_key : &link->key, nonce,
+                   (struct span){(char *)wire->p, 5}, wire->p + LINK_HEADER, wire->at - LINK_HEADER,
+                   wire->p + 5);
+        link_count(node.room.sent, type);
+    }
+    wire_end_text(out, wire);
+}
+
+static void link_parse_header(struct frame *frame)
+{
+    struct wire wire = wire_over(frame->header, sizeof frame->header);
+    frame->type = (enum message_type)wire_get(&wire, 1);
+    frame->flags = (int)wire_get(&wire, 1);
+    frame->size = (size_t)wire_get(&wire, 3);
+}
+
+static bool link_open_frame(struct link *link, const struct frame *frame, u8 *payload)
+{
+    u8 nonce[SEAL_NONCE];
+    link_nonce(nonce, !link->serving, link->received++);
+    if (frame->type >= MESSAGE_TYPES ||
+        !seal_open(frame->type == MESSAGE_DATA ? &link->data_key : &link->key, nonce,
+                   (struct span){(const char *)frame->header, 5}, payload, frame->size,
+                   frame->header + 5))
+        return false;
+    link_count(node.room.received, frame->type);
+    return true;
+}
+
+/* Waits for the socket, for as long as the peer may still be alive. */
+static bool link_wait(const struct link *link, short events, i64 patience_ms)
+{
+    i64 started_ms = clock_ms();
+    for (bool alive = true; alive && clock_ms() - started_ms < patience_ms;) {
+        if (os_wait(link->conn.sock, events, 50))
+            return true;
+        node_lock();
+        const struct peer *peer = peers_at(&node.room, link->address);
+        alive = !peer || peers_is_online(peer);
+        if (clock_ms() - started_ms >= LINK_DOUBT_MS) {
+            peers_roll_call(&node.room);
+            node_ring(&node.messaging_bell);
+        }
+        node_unlock();
+    }
+    return os_wait(link->conn.sock, events, 0);
+}
+
+/* Reads exactly n bytes. A peer that answers the roll but not on TCP counts as unreachable. */
+static bool link_read(struct link *link, u8 *out, size_t n)
+{
+    while (n) {
+        int got = link->conn.in.n || n > TEXT_KEPT ? 1 : conn_fill(&link->conn);
+        if (got > 0)
+            got = conn_read(&link->conn, out, n);
+        if (got == IO_AGAIN && link_wait(link, POLLIN, LINK_SILENCE_MS))
+            continue;
+        link->conn.broken = got == IO_AGAIN;
+        if (got <= 0)
+            return false;
+        out += got;
+        n -= (size_t)got;
+    }
+    return true;
+}
+
+/* Reads the next frame that is not WORKING. DATA goes to `data`, and anything else to `rest`. With
+ * `pulses`, WORKING is returned too. */
+static bool link_receive(struct link *link, struct frame *frame, u8 *data, size_t room,
+                         struct text *rest, bool pulses)
+{
+    do {
+        if (!link_read(link, frame->header, sizeof frame->header))
+            return false;
+        link_parse_header(frame);
+        bool is_data = frame->type == MESSAGE_DATA;
+        if (frame->size > (is_data ? room : LINK_FRAME_MAX))
+            return false;
+        text_truncate(rest, 0);
+        u8 *payload = is_data ? data : (u8 *)text_reserve(rest, frame->size);
+        if (!payload || !link_read(link, payload, frame->size) ||
+            !link_open_frame(link, frame, payload))
+            return false;
+        text_truncate(rest, is_data ? 0 : frame->size);
+    } while (frame->type == MESSAGE_WORKING && !pulses);
+    link->streaming &= frame->type == MESSAGE_DATA || frame->type == MESSAGE_WORKING;
+    return true;
+}
+
+/* Opens a new link. `broken` tells silence from a refusal. */
+static bool link_dial(struct link *link, struct address address)
+{
+    union os_endpoint endpoint = os_endpoint_of(address);
+    u8 opening[LINK_OPENING] = {'p', '2', 'c', WIRE_VERSION}, answer[LINK_NONCE];
+    u32 own_ip = (u32)setting(SETTING_PEER_ADDRESS);
+    *link = (struct link){.conn.sock = os_connect(&endpoint, own_ip), .address = address};
+    seal_random(opening + 4, LINK_NONCE);
+    link_sign_opening(opening, opening + 4 + LINK_NONCE);
+    if (link->conn.sock < 0)
+        return false;
+    link->conn.broken = !link_wait(link, POLLOUT, LINK_DOUBT_MS);
+    if (link->conn.broken || !os_connected(link->conn.sock) ||
+        os_send(link->conn.sock, opening, sizeof opening) != sizeof opening ||
+        !link_read(link, answer, sizeof answer))
+        return false;
+    link_agree(link, opening, answer);
+    return true;
+}
+
+/* Closes a link that failed, and holds it against the peer. The roll call finds out whether the
+ * peer is gone. If it is still there but was silent, only TCP fails, as behind a firewall. */
+static void link_blame(struct link *link)
+{
+    node_lock();
+    struct peer *peer = peers_at(&node.room, link->address);
+    peers_judge(&node.room, link->address, false);
+    if (peers_is_online(peer) && link->conn.broken)
+        peer->unreachable_ms = clock_ms();
+    peers_roll_call(&node.room);
+    node_ring(&node.messaging_bell);
+    node_unlock();
+    link_close(link);
+    os_event_set(&node.chores);
+}
+
+static bool link_take_idle(struct link *link, struct address address)
+{
+    struct link *found = NULL;
+    node_lock();
+    for (struct link *idle = links_idle; idle < links_idle + LINK_IDLE; idle++)
+        if (idle->idle_ms && address_equal(idle->address, address))
+            found = idle;
+    if (found) {
+        *link = *found;
+        found->idle_ms = 0;
+    }
+    node_unlock();
+    return found;
+}
+
+/* Puts a link aside for the next request, if it is between two. The oldest makes way. */
+static void link_release(struct link *link)
+{
+    if (link->conn.sock >= 0 && !link->streaming && !link->conn.in.n) {
+        struct link *slot = links_idle, spare = *link;
+        text_free(&spare.conn.in);
+        spare.idle_ms = clock_ms();
+        node_lock();
+        for (int i = 0; i < LINK_IDLE; i++)
+            if (links_idle[i].idle_ms < slot->idle_ms)
+                slot = &links_idle[i];
+        *link = slot->idle_ms ? *slot : (struct link){.conn.sock = -1};
+        *slot = spare;
+        node_unlock();
+    }
+    link_close(link);
+}
+
+/* Closes the links that have been idle too long. Returns whether any are left. */
+static bool link_expire_idle(void)
+{
+    bool any = false;
+    node_lock();
+    for (struct link *idle = links_idle; idle < links_idle + LINK_IDLE; idle++) {
+        if (idle->idle_ms && clock_ms() - idle->idle_ms >= LINK_IDLE_MS)
+            link_close(idle);
+        any |= idle->idle_ms != 0;
+    }
+    node_unlock();
+    return any;
+}
+
+static bool link_send_wish(struct link *link, const struct wish *wish)
+{
+    struct text out = {0};
+    struct wire wire = link_begin_frame(&out, RECORD_FIXED);
+    wire_put_bytes(&wire, &wish->id, sizeof wish->id);
+    wire_put(&wire, 2, (u64)setting(SETTING_PORT));
+    wire_put(&wire, 8, wish->ticket);
+    store_put_facts(&wire, &wish->facts);
+    wire_put_number(&wire, wish->range.from);
+    wire_put_number(&wire, wish->range.to);
+    link_end_frame(link, &out, &wire, MESSAGE_GET_FILE, wish->sealed_copy ? FRAME_SEALED_COPY : 0);
+    bool sent = conn_send_all(link->conn.sock, &out, LINK_SILENCE_MS);
+    text_free(&out);
+    return sent;
+}
+
+static bool link_parse_wish(const struct frame *frame, u8 *payload, struct wish *wish)
+{
+    struct wire wire = wire_over(payload, frame->size);
+    wire_get_bytes(&wire, &wish->id, sizeof wish->id);
+    wish->port = (u16)wire_get(&wire, 2);
+    wish->ticket = wire_get(&wire, 8) % ENDLESS;
+    wish->facts = store_get_facts(&wire);
+    wish->range.from = wire_get_number(&wire);
+    wish->range.to = wire_get_number(&wire);
+    wish->sealed_copy = frame->flags & FRAME_SEALED_COPY;
+    return frame->type == MESSAGE_GET_FILE && !wire.bad;
+}
+
+/* Peers tell ages, never times, so their clocks need not agree. */
+static bool link_parse_grant(const struct frame *frame, struct grant *grant)
+{
+    struct wire wire = wire_over(grant->frame.p, grant->frame.n);
+    i64 now_ms = clock_ms();
+    grant->pass_ms = wire_get_number(&wire) % HOUR;
+    grant->found = frame->type == MESSAGE_GET_OK;
+    if (grant->found) {
+        grant->facts = store_get_facts(&wire);
+        grant->facts.born_ms = now_ms - wire_get_number(&wire);
+        grant->facts.checked_ms = now_ms - wire_get_number(&wire);
+        grant->facts.checked_ms = MAX(grant->facts.checked_ms, grant->facts.born_ms);
+        grant->papers = wire_get_span(&wire);
+    }
+    return !wire.bad && (grant->found ? grant->facts.edition : frame->type == MESSAGE_GET_FAILED);
+}
+
+/* Sends a wish to a peer and reads its answer. The link stays open only while a body follows. */
+static void link_ask(struct link *link, struct address address, const struct wish *wish,
+                     const struct key *object_key, struct grant *grant)
+{
+    struct frame frame = {0};
+    bool answered = false;
+    for (bool kept = true; kept && !answered;) {
+        kept = link_take_idle(link, address);
+        answered = (kept || link_dial(link, address)) && link_send_wish(link, wish) &&
+                   link_receive(link, &frame, NULL, 0, &grant->frame, false) &&
+                   link_parse_grant(&frame, grant);
+        kept &= !link->conn.broken;
+        if (kept && !answered)
+            link_close(link);
+    }
+    if (!answered) {
+        grant->found = false;
+        grant->pass_ms = 0;
+        link_blame(link);
+    } else if (grant->found && frame.flags & FRAME_BODY_FOLLOWS) {
+        link->streaming = true;
+        link_choose_data_key(link, grant->facts.sealed ? NULL : object_key);
+    } else {
+        link_release(link);
+    }
+}
+
+/* Whether a peer takes connections, which it notes in the peer's row. */
+static bool link_probe(struct address address)
+{
+    struct link link;
+    bool reachable = link_dial(&link, address);
+    link_close(&link);
+    node_lock();
+    struct peer *peer = peers_at(&node.room, address);
+    if (peer)
+        peer->unreachable_ms = reachable || !peers_is_online(peer) ? 0 : clock_ms();
+    node_unlock();
+    return reachable;
+}
+
+/* ================================================================================================
+ * client: a client's connection, the reply that it is owed, and the access log.
+ *
+ * A client belongs to one thread at a time. The listener lends it to a worker when it cannot answer
+ * from the store, a worker may pass it on to the transfer thread as a tunnel, and either gives it
+ * back with its reply prepared or already sent.
+ * ============================================================================================= */
+
+/* How a request was dealt with, as Cache-Status (RFC 9211) tells it. */
+struct outcome {
+    enum source source;
+    const char *forward; /* why the origin was asked, or NULL */
+    int forward_status;
+    bool stored, offline;
+    struct address from; /* the peer or the server */
+};
+
+struct reply {
+    struct text out; /* to send before any more of the body */
+    struct reader reader;
+    struct outcome outcome;
+    int status;
+    bool chunked, until_close, close, cut, started, searched;
+    i64 chunk_left, body_bytes, head_bytes;
+    int gaps; /* filled in a row without any progress */
+    struct label type;
+};
+
+struct client {
+    struct conn conn;
+    struct address address;
+    enum { CLIENT_READING, CLIENT_LENT, CLIENT_SENDING, CLIENT_CLOSING } state;
+    bool ready;    /* it can go on without waiting for its socket */
+    bool starving; /* it waits for a download */
+    bool counted;  /* the request is one for the counters */
+    size_t searched;
+    i64 since_ms, request_ms;
+    struct request request;
+    struct reply reply;
+    struct upstream bound; /* see origin_is_login */
+    struct conn server;    /* the other end of its tunnel */
+    struct flow flows[2];
+    struct client *next;
+};
+
+static struct {
+    struct bell bell; /* the listener's */
+    struct client *returned, *tunnels;
+    struct os_lock log_lock;
+    os_file log;
+    i64 log_size;
+} clients;
+
+static const char *const source_names[] = {"local", "peer", "origin", "tunnel"};
+
+/* Gives a client back to the listener. */
+static void client_return(struct client *client)
+{
+    node_lock();
+    client->next = clients.returned;
+    clients.returned = client;
+    node_ring(&clients.bell);
+    node_unlock();
+}
+
+/* Passes a client and the other end of its tunnel to the transfer thread. */
+static void client_start_tunnel(struct client *client, struct conn *server)
+{
+    struct body endless = {.framing = BODY_UNTIL_CLOSE};
+    client->server = *server;
+    *server = (struct conn){.sock = -1};
+    client->flows[0] =
+        (struct flow){.from = &client->conn, .to = client->server.sock, .body = endless};
+    client->flows[1] = (struct flow){.from = &client->server,
+                                     .to = client->conn.sock,
+                                     .body = endless,
+                                     .out = client->reply.out};
+    client->reply.out = (struct text){0};
+    client->reply.outcome.source = SOURCE_TUNNEL;
+    client->reply.close = client->ready = true;
+    counter_add(COUNTER_TUNNELS, 1);
+    node_lock();
+    client->next = clients.tunnels;
+    clients.tunnels = client;
+    node_ring(&downloads.transfer_bell);
+    node_unlock();
+}
+
+static void client_begin_head(struct client *client, int status, struct span reason)
+{
+    client->reply.status = status;
+    http_add_status_line(&client->reply.out, status, reason);
+}
+
+/* Ends a head with how a body of this length is framed, and what becomes of the connection. */
+static void client_end_head(struct client *client, i64 length)
+{
+    struct reply *reply = &client->reply;
+    bool open_ended =
+        length == ENDLESS && !client->request.is_head && http_status_has_body(reply->status);
+    reply->chunked = open_ended && client->request.head.minor;
+    reply->until_close = open_ended && !reply->chunked;
+    reply->close |= !http_persists(&client->request.head);
+    if (length != ENDLESS && http_status_has_body(reply->status))
+        text_format(&reply->out, "Content-Length: %lld\r\n", length);
+    text_add(&reply->out, reply->chunked ? "Transfer-Encoding: chunked\r\n" : "");
+    text_add(&reply->out, reply->close ? "Connection: close\r\n\r\n" : "\r\n");
+    reply->head_bytes = (i64)reply->out.n;
+}
+
+/* Adds Via and Cache-Status. `left_ms` is what remains of the lifetime, if there is one. */
+static void client_add_trail(struct client *client, int minor, const struct outcome *outcome,
+                             i64 left_ms)
+{
+    struct text *out = &client->reply.out;
+    client->reply.outcome = *outcome;
+    text_add(out, minor ? "Via: 1.1 " : "Via: 1.0 ");
+    text_add(out, origins.via.s);
+    text_add(out, "\r\nCache-Status: p2pcache; ");
+    text_add(out, outcome->forward ? "fwd=" : "hit");
+    text_add(out, outcome->forward ? outcome->forward : "");
+    if (outcome->forward_status)
+        text_format(out, "; fwd-status=%d", outcome->forward_status);
+    if (left_ms != ENDLESS)
+        text_format(out, "; ttl=%lld", (left_ms - (left_ms < 0 ? SECOND - 1 : 0)) / SECOND);
+    text_add(out, outcome->stored ? "; stored" : "");
+    text_add(out, left_ms <= 0 && !outcome->forward ? "; stale" : "");
+    text_add(out, outcome->offline ? "; offline; detail=" : "; detail=");
+    text_add(out, source_names[outcome->source]);
+    text_add(out, "\r\n");
+}
+
+static const char *client_reason(int status)
+{
+    static const struct {
+        int status;
+        const char *reason;
+    } reasons[] = {{200, "OK"},
+                   {206, "Partial Content"},
+                   {303, "See Other"},
+                   {304, "Not Modified"},
+                   {400, "Bad Request"},
+                   {403, "Forbidden"},
+                   {404, "Not Found"},
+                   {405, "Method Not Allowed"},
+                   {408, "Request Timeout"},
+                   {416, "Range Not Satisfiable"},
+                   {431, "Request Header Fields Too Large"},
+                   {501, "Not Implemented"},
+                   {502, "Bad Gateway"},
+                   {503, "Service Unavailable"},
+                   {504, "Gateway Timeout"},
+                   {508, "Loop Detected"}};
+    for (int i = 0; i < COUNT(reasons); i++)
+        if (reasons[i].status == status)
+            return reasons[i].reason;
+    return "Error";
+}
+
+/* Prepares a reply of the node's own. `fields` are whole lines. */
+static void client_own_reply(struct client *client, int status, const char *type,
+                             const char *fields, struct span body)
+{
+    struct reply *reply = &client->reply;
+    text_clear(&reply->out);
+    client_begin_head(client, status, span_of(client_reason(status)));
+    if (clock_is_set())
+        text_format(&reply->out, "Date: %s\r\n", http_label_date(os_wall_ms() / SECOND).s);
+    text_format(
+        &reply->out,
+        "Content-Type: %s\r\nCache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n%s",
+        type, fields);
+    reply->close |= !client->request.body.done;
+    if (client->counted)
+        client_add_trail(client, 1, &(struct outcome){.source = SOURCE_ORIGIN, .forward = "miss"},
+                         ENDLESS);
+    client_end_head(client, (i64)body.n);
+    if (!client->request.is_head)
+        text_add_span(&reply->out, body);
+}
+
+/* Prepares a short page that names the cause of a failure. */
+static void client_fail(struct client *client, int status, const char *cause)
+{
+    struct text page = {0};
+    text_format(&page, "%d %s\n\n", status, client_reason(status));
+    text_add_escaped(&page, span_of(cause), FORMAT_TEXT);
+    text_add(&page, span_ends(span_of(cause), ".") ? "" : ".");
+    text_add(&page, "\n\nThis page comes from p2pcache, the web cache on this machine.\n");
+    client_own_reply(client, status, "text/plain; charset=utf-8", "", text_span(&page));
+    counter_add(COUNTER_ERRORS, client->counted);
+    text_free(&page);
+}
+
+static void client_note_type(struct client *client, const struct head *response)
+{
+    struct span type = http_value(response, "Content-Type");
+    span_copy(span_cut(&type, ';'), client->reply.type.s, sizeof client->reply.type.s);
+}
+
+/* Prepares a reply from a stored object. `personal` are fields for this client alone. Call under
+ * the lock. */
+static void client_answer(struct client *client, struct object *object, struct plan plan,
+                          const struct outcome *outcome, struct span personal)
+{
+    struct reply *reply = &client->reply;
+    const struct head *head = &object->head;
+    i64 age_ms = MAX(clock_ms() - object->facts.born_ms, 0), length = object->facts.length;
+    i64 left_ms = object->freshness.lifetime_ms - age_ms;
+    client_begin_head(client, plan.status,
+                      plan.status == head->status ? head->reason
+                                                  : span_of(client_reason(plan.status)));
+    if (plan.status == 304)
+        http_copy_only(&reply->out, head,
+                       "Cache-Control Content-Location Date ETag Expires Last-Modified Vary Via");
+    else if (plan.status == 416)
+        text_format(&reply->out, "Content-Range: bytes */%lld\r\n", length);
+    else if (plan.status == 206)
+        http_copy_fields(&reply->out, head, "Content-Range Content-MD5 Content-Digest");
+    else
+        text_add_span(&reply->out, head->fields);
+    if (plan.status == 206)
+        text_format(&reply->out, "Content-Range: bytes %lld-%lld/%lld\r\n", plan.range.from,
+                    plan.range.to - 1, length);
+    if (plan.status != head->status)
+        length = plan.range.to - plan.range.from;
+    text_add_span(&reply->out, personal);
+    if (!outcome->stored || age_ms >= SECOND)
+        text_format(&reply->out, "Age: %lld\r\n", MIN(age_ms, RULES_OLDEST_MS) / SECOND);
+    if (left_ms <= 0 && !outcome->forward)
+        counter_add(COUNTER_STALE_HITS, 1);
+    client_add_trail(client, 1, outcome, left_ms);
+    client_end_head(client, length);
+    client_note_type(client, head);
+    catalog_use(&node.catalog, object->entry);
+    download_attach(&reply->reader, object, plan.range, ENDLESS, &clients.bell);
+}
+
+/* Starts the access log afresh when it reaches half its size. The older half is kept as NAME.1. */
+static void client_write_log(const struct text *line)
+{
+    const char *path = setting_text(SETTING_ACCESS_LOG);
+    char older[OS_PATH + 2];
+    os_lock(&clients.log_lock);
+    if (clients.log >= 0 &&
+        clients.log_size + (i64)line->n > setting(SETTING_ACCESS_LOG_SIZE) / 2) {
+        os_close(clients.log);
+        snprintf(older, sizeof older, "%s.1", path);
+        if (!os_rename(path, older))
+            os_remove(path);
+        clients.log = os_open(path, OS_UPDATE);
+        clients.log_size = 0;
+    }
+    if (clients.log >= 0 && os_write(clients.log, line->p, line->n, clients.log_size))
+        clients.log_size += (i64)line->n;
+    os_unlock(&clients.log_lock);
+}
+
+/* Logs a finished request in Squid's native format. */
+static void client_log(const struct client *client)
+{
+    static const char *const results[] = {"TCP_HIT", "TCP_MISS", "TCP_MISS", "TCP_TUNNEL"};
+    const struct reply *reply = &client->reply;
+    const struct outcome *outcome = &reply->outcome;
+    bool direct = outcome->source >= SOURCE_ORIGIN || outcome->forward;
+    struct text line = {0};
+    i64 now_ms = os_wall_ms();
+    text_format(&line, "%9lld.%03lld %6lld %s %s%s/%03d %lld %.*s ", now_ms / SECOND,
+                now_ms % SECOND, clock_ms() - client->request_ms, label_ip(client->address.ip).s,
+                outcome->forward_status == 304 && outcome->source == SOURCE_LOCAL
+                    ? "TCP_REFRESH_UNMODIFIED"
+                    : results[outcome->source],
+                reply->cut ? "_ABORTED" : "", reply->status, reply->head_bytes + reply->body_bytes,
+                (int)MIN(client->request.head.method.n, 20), client->request.head.method.p);
+    text_add_encoded(
+        &line,
+        (struct span){client->request.head.target.p, MIN(client->request.head.target.n, 600)}, "");
+    text_format(&line, " - %s/%s ",
+                !outcome->from.ip                ? "HIER_NONE"
+                : outcome->source == SOURCE_PEER ? "SIBLING_HIT"
+                : direct                         ? "HIER_DIRECT"
+                                                 : "HIER_NONE",
+                outcome->from.ip ? label_ip(outcome->from.ip).s : "-");
+    text_add_encoded(&line, span_of(reply->type.s[0] ? reply->type.s : "-"), "");
+    text_add(&line, "\n");
+    if (!line.failed)
+        client_write_log(&line);
+    text_free(&line);
+}
+
+/* Counts body bytes as they are sent. */
+static void client_count_bytes(struct client *client, i64 n)
+{
+    client->reply.body_bytes += n;
+    counter_add(COUNTER_LOCAL_BYTES + client->reply.outcome.source, n);
+}
+
+/* Counts and logs a finished request. */
+static void client_account(const struct client *client)
+{
+    if (!client->counted)
+        return;
+    if (client->reply.outcome.source != SOURCE_TUNNEL)
+        counter_add(COUNTER_LOCAL_HITS + client->reply.outcome.source, 1);
+    if (setting_text(SETTING_ACCESS_LOG)[0])
+        client_log(client);
+}
+
+/* ================================================================================================
+ * transfer: the thread that serves peers and carries tunnels, in one poll loop. It never waits for
+ * a worker, and it only ever sends what is stored or already on its way.
+ *
+ * A peer's connection costs 400 bytes, and a block while it is being sent to. When the table is
+ * full, one that has not shown the key makes way, or else the longest idle; failing that, the
+ * newcomer is closed and turns to another holder.
+ * ============================================================================================= */
+
+enum {
+    TRANSFER_GUESTS = 160,
+    TRANSFER_TUNNELS = 1024,
+    TRANSFER_BUFFER = 2 * BLOCK,
+    TRANSFER_TURN = 8
+};
+enum { TRANSFER_OPENING_MS = 3000, TRANSFER_STALL_MS = 60000 };
+
+/* A peer that has connected to us. */
+struct guest {
+    struct link link;
+    enum { GUEST_NONE, GUEST_OPENING, GUEST_IDLE, GUEST_ASKING, GUEST_READING } state;
+    struct wish wish;
+    struct reader reader;
+    struct key rest_key;
+    bool sealing; /* it gets a sealed copy of a plain one */
+    bool ready, waiting;
+    struct text out;
+    size_t sent;
+    i64 since_ms, asked_ms;
+};
+
+static struct {
+    int listener, guest_limit, guest_top;
+    struct guest guests[TRANSFER_GUESTS];
+    struct client *tunnels[TRANSFER_TUNNELS];
+    int tunnel_count;
+    struct pollfd polls[2 + TRANSFER_GUESTS + 2 * TRANSFER_TUNNELS];
+    u8 buffer[TRANSFER_BUFFER];
+    i64 pause_ms; /* no accepting until then */
+} transfer;
+
+static void transfer_stop_reading(struct guest *guest)
+{
+    node_lock();
+    download_detach(&guest->reader);
+    node_unlock();
+    guest->state = GUEST_IDLE;
+    guest->waiting = false;
+}
+
+static void transfer_dismiss(struct guest *guest)
+{
+    transfer_stop_reading(guest);
+    link_close(&guest->link);
+    text_free(&guest->out);
+    guest->state = GUEST_NONE;
+}
+
+/* Queues a frame whose body is one number. */
+static void transfer_say(struct guest *guest, enum message_type type, i64 number)
+{
+    struct wire wire = link_begin_frame(&guest->out, 10);
+    wire_put_number(&wire, number);
+    link_end_frame(&guest->link, &guest->out, &wire, type, 0);
+}
+
+static void transfer_refuse(struct guest *guest, i64 pass_ms)
+{
+    transfer_stop_reading(guest);
+    transfer_say(guest, MESSAGE_GET_FAILED, pass_ms);
+}
+
+/* The copy that a wish is for. One that was dropped still serves those who began it. Call under the
+ * lock, which it may let go of meanwhile. */
+static struct object *transfer_find(const struct wish *wish)
+{
+    const struct facts *wanted = &wish->facts;
+    u32 variants[STORE_VARIANTS];
+    for (const struct download *download = downloads.all; download && wanted->edition;
+         download = download->next)
+        if (download->object && download->object->facts.edition == wanted->edition &&
+            id_equal(&download->id, &wish->id))
+            return store_hold(download->object);
+    int count = store_variants(&wish->id, variants);
+    struct object *object = store_open(&wish->id, wanted->variant);
+    if (!object && !wanted->edition && count)
+        object = store_open(&wish->id, wanted->variant ? 0 : variants[0]);
+    if (object && wanted->edition && !store_can_join(&object->facts, wanted)) {
+        store_release_locked(object);
+        return NULL;
+    }
+    return object;
+}
+
+/* Writes the body of a GET_OK, and gets the keys ready. Call under the lock. */
+static struct wire transfer_describe(struct guest *guest, const struct object *object, i64 pass_ms)
+{
+    struct facts facts = object->facts;
+    struct text sealed = {0};
+    struct key key = {{0}};
+    bool with_papers = !guest->wish.facts.edition;
+    if (!facts.sealed)
+        key = seal_object_key(object->papers.url);
+    if (!facts.sealed && with_papers)
+        store_seal_papers(&sealed, &object->plain_papers, &key);
+    struct span papers = text_span(facts.sealed && with_papers ? &object->sealed_papers : &sealed);
+    guest->sealing = !facts.sealed && guest->wish.sealed_copy;
+    facts.sealed |= guest->sealing;
+    if (guest->sealing)
+        guest->rest_key = store_rest_key(&key, facts.salt);
+    link_choose_data_key(&guest->link, facts.sealed ? NULL : &key);
+    struct wire wire = link_begin_frame(&guest->out, RECORD_FIXED + papers.n);
+    wire_put_number(&wire, pass_ms);
+    store_put_facts(&wire, &facts);
+    wire_put_number(&wire, MIN(clock_ms() - facts.born_ms, RULES_OLDEST_MS));
+    wire_put_number(&wire, MIN(clock_ms() - facts.checked_ms, RULES_OLDEST_MS));
+    wire_put_span(&wire, papers);
+    text_free(&sealed);
+    return wire;
+}
+
+/* Queues the next block, or the end. Returns false if there is nothing yet. */
+static bool transfer_stream(struct guest *guest)
+{
+    struct reader *reader = &guest->reader;
+    struct span data;
+    enum reading result = download_read(reader, transfer.buffer, BLOCK, &data);
+    guest->waiting = result == READ_WAIT;
+    if (result == READ_DATA) {
+        struct wire wire = link_begin_frame(&guest->out, data.n);
+        if (guest->sealing)
+            store_flip(&guest->rest_key, reader->at, (u8 *)data.p, data.n);
+        wire_put_bytes(&wire, data.p, data.n);
+        link_end_frame(&guest->link, &guest->out, &wire, MESSAGE_DATA,
+                       (reader->backlog ? FRAME_BACKLOG : 0) |
+                           (reader->starved ? FRAME_STARVED : 0));
+        counter_add(COUNTER_SERVED_BYTES, (i64)data.n);
+    }
+    node_lock();
+    download_consume(reader, data.n);
+    i64 length = reader->object->facts.length;
+    node_unlock();
+    if (result == READ_GAP || result == READ_CUT) {
+        transfer_refuse(guest, 0);
+    } else if (reader->at >= MIN(reader->end, length)) {
+        transfer_stop_reading(guest);
+        transfer_say(guest, MESSAGE_END, length);
+    }
+    return !guest->waiting;
+}
+
+/* Says GET_OK or GET_FAILED for a copy that has been found. */
+static void transfer_grant(struct guest *guest, struct object *object, i64 pass_ms)
+{
+    const struct wish *wish = &guest->wish;
+    bool bytes = wish->facts.edition;
+    bool follows = bytes || (object->complete && object->facts.length <= BLOCK && wish->range.to);
+    struct span data;
+    if (follows) {
+        download_attach(&guest->reader, object, bytes ? wish->range : (struct range){0, BLOCK},
+                        wish->ticket, &downloads.transfer_bell);
+        guest->reader.raw = true;
+        hosting_on_serve(&node.room, object->entry,
+                         (struct address){guest->link.address.ip, wish->port});
+    }
+    struct wire wire = transfer_describe(guest, object, pass_ms);
+    store_release_locked(object);
+    node_unlock();
+    if (bytes && download_read(&guest->reader, transfer.buffer, BLOCK, &data) >= READ_GAP) {
+        transfer_refuse(guest, pass_ms);
+    } else {
+        link_end_frame(&guest->link, &guest->out, &wire, MESSAGE_GET_OK,
+                       follows ? FRAME_BODY_FOLLOWS : 0);
+        guest->state = follows ? GUEST_READING : GUEST_IDLE;
+        if (follows)
+            transfer_stream(guest);
+    }
+    node_lock();
+}
+
+/* Answers a wish, unless a decision about its object is on the way. */
+static bool transfer_answer(struct guest *guest)
+{
+    const struct wish *wish = &guest->wish;
+    store_lock_for(&wish->id);
+    i64 pass_ms = download_pass_ms(&wish->id);
+    guest->waiting = !wish->facts.edition && !pass_ms &&
+                     clock_ms() - guest->asked_ms < DOWNLOAD_DECISION_MS &&
+                     download_deciding(&wish->id, wish->facts.variant, wish->ticket);
+    downloads.peers_wait |= guest->waiting;
+    struct object *object = guest->waiting || !node.room.connected ? NULL : transfer_find(wish);
+    bool granted = object && !object->local_only, waiting = guest->waiting;
+    if (granted)
+        transfer_grant(guest, object, pass_ms);
+    else
+        store_release_locked(object);
+    node_unlock();
+    if (!granted && !waiting)
+        transfer_refuse(guest,
+                        clock_ms() - guest->asked_ms >= DOWNLOAD_DECISION_MS ? SECOND : pass_ms);
+    return !waiting;
+}
+
+/* Takes an opening or a wish from what has arrived. Returns 1, IO_AGAIN or IO_FAILED. */
+static int transfer_parse(struct guest *guest)
+{
+    struct text *in = &guest->link.conn.in;
+    u8 *bytes = (u8 *)in->p, tag[SEAL_TAG], answer[LINK_NONCE];
+    struct frame frame;
+    if (in->n < (guest->state == GUEST_OPENING ? LINK_OPENING : LINK_HEADER))
+        return IO_AGAIN;
+    if (guest->state == GUEST_OPENING) {
+        link_sign_opening(bytes, tag);
+        if (bytes[3] != WIRE_VERSION || !seal_same(tag, bytes + LINK_OPENING - SEAL_TAG, SEAL_TAG))
+            return IO_FAILED;
+        seal_random(answer, sizeof answer);
+        link_agree(&guest->link, bytes, answer);
+        text_add_bytes(&guest->out, answer, sizeof answer);
+        text_consume(in, LINK_OPENING);
+        guest->state = GUEST_IDLE;
+        return 1;
+    }
+    memcpy(frame.header, bytes, LINK_HEADER);
+    link_parse_header(&frame);
+    if (in->n < LINK_HEADER + frame.size)
+        return frame.size < TEXT_KEPT / 2 ? IO_AGAIN : IO_FAILED;
+    if (!link_open_frame(&guest->link, &frame, bytes + LINK_HEADER) ||
+        !link_parse_wish(&frame, bytes + LINK_HEADER, &guest->wish))
+        return IO_FAILED;
+    text_consume(in, LINK_HEADER + frame.size);
+    guest->state = GUEST_ASKING;
+    guest->asked_ms = guest->since_ms = clock_ms();
+    return 1;
+}
+
+/* Sends what is queued. Returns 1 once that is all, IO_AGAIN or IO_FAILED. */
+static int transfer_flush(struct guest *guest)
+{
+    struct text *out = &guest->out;
+    if (!out->n)
+        return out->failed ? IO_FAILED : 1;
+    int n = out->failed
+                ? IO_FAILED
+                : os_send(guest->link.conn.sock, out->p + guest->sent, out->n - guest->sent);
+    if (n <= 0)
+        return n ? IO_FAILED : IO_AGAIN;
+    guest->since_ms = clock_ms();
+    if ((guest->sent += (size_t)n) < out->n)
+        return IO_AGAIN;
+    guest->sent = 0;
+    if (guest->state == GUEST_READING)
+        text_truncate(out, 0);
+    else
+        text_clear(out);
+    return 1;
+}
+
+/* Gives a guest its turn. Returns false when it is to be dismissed. */
+static bool transfer_serve(struct guest *guest, bool readable)
+{
+    int result = 1;
+    if (readable && (result = conn_fill(&guest->link.conn)) != IO_AGAIN &&
+        (result <= 0 || guest->link.conn.in.n > TEXT_KEPT))
+        return false;
+    for (int steps = 0; (result = transfer_flush(guest)) > 0; steps++) {
+        guest->ready = steps == TRANSFER_TURN;
+        if (guest->ready)
+            return true;
+        if (guest->state <= GUEST_IDLE) {
+            if ((result = transfer_parse(guest)) <= 0)
+                break;
+        } else if (!(guest->state == GUEST_ASKING ? transfer_answer(guest)
+                                                  : transfer_stream(guest))) {
+            if (clock_ms() - guest->since_ms < LINK_PULSE_MS)
+                return true;
+            transfer_say(guest, MESSAGE_WORKING, 0);
+        }
+    }
+    guest->ready = false;
+    return result == IO_AGAIN;
+}
+
+/* A guest has shown the key once it has sent a frame. An opening alone could be a recording. */
+static bool transfer_is_proven(const struct guest *guest)
+{
+    return guest->link.received;
+}
+
+static struct guest *transfer_vacancy(void)
+{
+    struct guest *victim = NULL;
+    for (int i = 0; i < transfer.guest_limit; i++) {
+        struct guest *guest = &transfer.guests[i];
+        if (!guest->state) {
+            transfer.guest_top = MAX(transfer.guest_top, i + 1);
+            return guest;
+        }
+        if (guest->state > GUEST_IDLE || guest->out.n)
+            continue;
+        bool proven = transfer_is_proven(guest);
+        if (!victim ||
+            (proven == transfer_is_proven(victim) ? guest->since_ms < victim->since_ms : !proven))
+            victim = guest;
+    }
+    if (victim)
+        transfer_dismiss(victim);
+    return victim;
+}
+
+/* The send buffer is kept small, so that a slow reader's backlog shows here and not in it. */
+static void transfer_accept(void)
+{
+    struct address from;
+    int sock = os_accept(transfer.listener, &from);
+    if (sock == IO_FAILED)
+        transfer.pause_ms = clock_ms() + 50;
+    struct guest *guest = sock < 0 ? NULL : transfer_vacancy();
+    if (!guest) {
+        if (sock >= 0)
+            os_socket_close(sock);
+        return;
+    }
+    os_option(sock, SOL_SOCKET, SO_SNDBUF, 128 * 1024);
+    *guest = (struct guest){.state = GUEST_OPENING, .since_ms = clock_ms()};
+    guest->link = (struct link){.conn.sock = sock, .address = from, .serving = true};
+}
+
+/* Moves a tunnel's bytes. Returns false when it is over. An open tunnel may be idle for ever, but
+ * one that is half closed may not. */
+static bool transfer_carry(struct client *client)
+{
+    client->ready = false;
+    for (struct flow *flow = client->flows; flow < client->flows + 2; flow++) {
+        i64 before = flow->bytes;
+        bool was_moving = flow_is_moving(flow), more = was_moving;
+        for (int steps = 0; more && steps < TRANSFER_TURN; steps++)
+            more = flow_step(flow, transfer.buffer, sizeof transfer.buffer);
+        client->ready |= more;
+        client_count_bytes(client, flow->bytes - before);
+        if (was_moving && flow->state == FLOW_DONE)
+            os_finish_sending(flow->to);
+        if (flow->state == FLOW_READ_FAILED)
+            return false;
+    }
+    client->since_ms = clock_ms();
+    return flow_is_moving(&client->flows[0]) || flow_is_moving(&client->flows[1]);
+}
+
+static void transfer_end_tunnel(int index)
+{
+    struct client *client = transfer.tunnels[index];
+    transfer.tunnels[index] = transfer.tunnels[--transfer.tunnel_count];
+    conn_close(&client->server);
+    text_free(&client->flows[0].out);
+    text_free(&client->flows[1].out);
+    client_return(client);
+}
+
+/* Fills in what to poll for, and returns how long the poll may take. */
+static i64 transfer_prepare(int *count)
+{
+    struct pollfd *slot = transfer.polls;
+    bool paused = clock_ms() < transfer.pause_ms;
+    i64 wait_ms = paused ? 50 : MINUTE;
+    *slot++ = (struct pollfd){downloads.transfer_bell.pair[0], POLLIN, 0};
+    *slot++ = (struct pollfd){transfer.listener, paused ? 0 : POLLIN, 0};
+    for (const struct guest *guest = transfer.guests; guest < transfer.guests + transfer.guest_top;
+         guest++) {
+        short events = (short)(!guest->state ? 0 : guest->out.n ? POLLOUT : POLLIN);
+        *slot++ = (struct pollfd){guest->state ? guest->link.conn.sock : -1, events, 0};
+        if (guest->state)
+            wait_ms = MIN(wait_ms, guest->ready     ? 0
+                                   : guest->waiting ? LINK_PULSE_MS / 2
+                                                    : TRANSFER_OPENING_MS);
+    }
+    for (int i = 0; i < transfer.tunnel_count; i++) {
+        const struct client *client = transfer.tunnels[i];
+        for (const struct flow *flow = client->flows; flow < client->flows + 2; flow++)
+            *slot++ = flow_is_moving(flow) ? flow_interest(flow) : (struct pollfd){-1, 0, 0};
+        wait_ms = MIN(wait_ms, client->ready ? 0 : 10 * SECOND);
+    }
+    *count = (int)(slot - transfer.polls);
+    return wait_ms;
+}
+
+static void transfer_tend_guests(const struct pollfd *polls, int count)
+{
+    for (int i = 0; i < count; i++) {
+        struct guest *guest = &transfer.guests[i];
+        if (!guest->state)
+            continue;
+        bool due = polls[i].revents || guest->ready || guest->waiting;
+        i64 patience_ms = transfer_is_proven(guest) ? TRANSFER_STALL_MS : TRANSFER_OPENING_MS;
+        if ((due && !transfer_serve(guest, polls[i].revents & ~POLLOUT)) ||
+            clock_ms() - guest->since_ms > patience_ms)
+            transfer_dismiss(guest);
+    }
+}
+
+static void transfer_tend_tunnels(const struct pollfd *polls)
+{
+    for (int i = transfer.tunnel_count; i--;) {
+        struct client *client = transfer.tunnels[i];
+        const struct pollfd *pair = polls + (ptrdiff_t)2 * i;
+        bool half_closed = !flow_is_moving(&client->flows[0]) || !flow_is_moving(&client->flows[1]);
+        if (pair[0].revents || pair[1].revents || client->ready
+                ? !transfer_carry(client)
+                : half_closed && clock_ms() - client->since_ms > MINUTE)
+            transfer_end_tunnel(i);
+    }
+}
+
+/* The transfer thread. */
+static void transfer_run(void *unused)
+{
+    (void)unused;
+    for (;;) {
+        int count, guests = transfer.guest_top;
+        i64 wait_ms = transfer_prepare(&count);
+        struct client *arrivals = NULL;
+        os_poll(transfer.polls, count, wait_ms);
+        if (transfer.polls[0].revents) {
+            node_lock();
+            node_silence(&downloads.transfer_bell);
+            arrivals = clients.tunnels;
+            clients.tunnels = NULL;
+            node_unlock();
+        }
+        transfer_tend_guests(transfer.polls + 2, guests);
+        transfer_tend_tunnels(transfer.polls + 2 + guests);
+        for (; arrivals; arrivals = arrivals->next)
+            transfer.tunnels[transfer.tunnel_count++] = arrivals;
+        if (transfer.polls[1].revents)
+            transfer_accept();
+    }
+}
+
+/* ================================================================================================
+ * worker: the pool of search threads, and the jobs that they run. A worker may block. It is held
+ * for as long as an origin or a peer is sending, but never by a client that reads a stored body.
+ *
+ * Threads start as they are first needed, up to WORKERS, and cost about 60 KB when busy. Beyond
+ * that, jobs queue.
+ * ============================================================================================= */
+
+enum { WORKERS = 512, JOB_HOLDERS = 32 };
+
+struct job {
+    void (*run)(struct job *job);
+    struct job *next;
+    struct os_event *event; /* its worker's */
+    struct client *client;  /* until it is given back; NULL for work in the background */
+    struct request request; /* a copy, since the job may outlast the client */
+    i64 started_ms;
+
+    struct object *object; /* the best answer so far */
+    struct outcome outcome;
+    struct text personal;
+    struct key key;
+    bool unattended; /* it fills the object even though nobody is reading */
+    bool alone;      /* it neither waits nor is waited for */
+    bool polling, restarted;
+
+    struct download download;
+    struct writer writer;
+    struct address holders[JOB_HOLDERS];
+    int holder_count, next_holder;
+    bool asked_again;
+    struct link link;
+    struct grant grant;
+    struct key source_rest_key;
+    struct exchange exchange;
+    struct hosting_task *task;
+};
+
+struct worker {
+    struct os_thread thread;
+    struct os_event event;
+    bool idle;
+    struct worker *next_idle;
+};
+
+static struct {
+    struct worker all[WORKERS], *idle;
+    int count;
+    struct job *first, *last;
+} workers;
+
+static void worker_free_job(struct job *job)
+{
+    node_lock();
+    download_leave(&job->download);
+    store_release_locked(job->object);
+    node_unlock();
+    store_close_writer(&job->writer);
+    link_release(&job->link);
+    origin_finish(&job->exchange);
+    rules_free_request(&job->request);
+    text_free(&job->personal);
+    text_free(&job->grant.frame);
+    free(job->download.block);
+    free(job);
+}
+
+/* A job for a request, if there is one, or NULL for lack of memory. */
+static struct job *worker_new_job(void (*run)(struct job *job), const struct request *request)
+{
+    struct job *job = os_resize(NULL, sizeof *job);
+    if (!job)
+        return NULL;
+    *job = (struct job){.run = run, .started_ms = clock_ms(), .writer.file = -1};
+    job->link.conn.sock = job->exchange.upstream.conn.sock = -1;
+    job->download.block = os_resize(NULL, BLOCK);
+    if (job->download.block && (!request || rules_copy_request(&job->request, request))) {
+        job->download.id = job->request.id;
+        return job;
+    }
+    rules_free_request(&job->request);
+    free(job->download.block);
+    free(job);
+    return NULL;
+}
+
+static void worker_run(void *argument)
+{
+    struct worker *worker = argument;
+    for (;;) {
+        node_lock();
+        while (worker->idle || !workers.first) {
+            if (!worker->idle) {
+                worker->idle = true;
+                worker->next_idle = workers.idle;
+                workers.idle = worker;
+            }
+            node_wait(&worker->event, HOUR);
+        }
+        struct job *job = workers.first;
+        workers.first = job->next;
+        job->event = job->download.event = &worker->event;
+        node_unlock();
+        job->run(job);
+        worker_free_job(job);
+    }
+}
+
+/* Wakes the worker that rested last, whose memory is warm, or starts one. Call under the lock. */
+static bool worker_summon(void)
+{
+    struct worker *worker = workers.idle;
+    if (worker) {
+        workers.idle = worker->next_idle;
+        worker->idle = false;
+        os_event_set(&worker->event);
+    } else if (workers.count < WORKERS) {
+        worker = &workers.all[workers.count];
+        worker->thread = (struct os_thread){worker_run, worker};
+        os_event_init(&worker->event);
+        workers.count += os_thread_start(&worker->thread);
+    }
+    return workers.count;
+}
+
+/* Call under the lock. */
+static void worker_submit(struct job *job)
+{
+    *(workers.first ? &workers.last->next : &workers.first) = job;
+    workers.last = job;
+    worker_summon();
+}
+
+static void worker_return_client(struct job *job)
+{
+    job->exchange.client = NULL;
+    job->exchange.bound = NULL;
+    if (job->client)
+        client_return(job->client);
+    job->client = NULL;
+}
+
+/* Asks the origin for the job's request, as job->exchange has been prepared. */
+static bool worker_ask_origin(struct job *job)
+{
+    if (job->client) {
+        job->exchange.client = &job->client->conn;
+        job->exchange.bound = &job->client->bound;
+    }
+    bool answered = origin_ask(&job->exchange, &job->request, job->download.block);
+    job->outcome.from = job->exchange.upstream.address;
+    return answered;
+}
+
+/* Gives the client the error page of an exchange that failed. */
+static void worker_fail(struct job *job)
+{
+    if (job->client)
+        client_fail(job->client, job->exchange.failure, text_string(&job->exchange.why));
+    worker_return_client(job);
+}
+
+/* ================================================================================================
+ * relay: exchanges that the cache has no part in, from an upload to a tunnel.
+ * ============================================================================================= */
+
+/* An unsafe request that succeeded makes its URL stale in the whole room, and those on the same
+ * origin that its answer points to (RFC 9111, 4.4). */
+static void relay_invalidate(const struct request *request, const struct head *response)
+{
+    static const char *const names[] = {"Location", "Content-Location"};
+    struct text resolved = {0}, name = {0};
+    struct url url;
+    if (origin_is_safe(&request->head) || response->status >= 400)
+        return;
+    node_purge(&request->id);
+    for (int i = 0; i < COUNT(names); i++) {
+        if (!http_has(response, names[i]) ||
+            !http_resolve(&request->url, http_value(response, names[i]), &resolved) ||
+            !http_parse_url(text_span(&resolved), &url) ||
+            !span_alike(url.host, request->url.host) || url.port != request->url.port)
+            continue;
+        rules_name(&url, &name);
+        struct id id = seal_object_id(text_span(&name));
+        if (!id_equal(&id, &request->id))
+            node_purge(&id);
+    }
+    text_free(&resolved);
+    text_free(&name);
+}
+
+static void relay_write_head(struct job *job)
+{
+    const struct exchange *exchange = &job->exchange;
+    const struct head *head = &exchange->head;
+    struct client *client = job->client;
+    struct text *out = &client->reply.out;
+    client_begin_head(client, head->status, head->reason);
+    http_copy_fields(out, head, "");
+    if (!http_has(head, "Date"))
+        rules_add_date(out, head);
+    if (exchange->via_parent)
+        http_copy_only(out, head, "Proxy-Authenticate Proxy-Authentication-Info");
+    if (head->status == 401 && exchange->logged_in) /* RFC 4559, 6 */
+        text_add(out, "Proxy-Support: Session-Based-Authentication\r\n");
+    job->outcome.source = SOURCE_ORIGIN;
+    client_add_trail(client, head->minor, &job->outcome, ENDLESS);
+    client_note_type(client, head);
+}
+
+/* Moves the answer's body, and what is left of the upload, until the answer ends. */
+static void relay_pump(struct job *job, struct flow *answer)
+{
+    struct flow *upload = &job->exchange.upload;
+    struct client *client = job->client;
+    i64 patience_ms = setting(SETTING_SILENCE);
+    for (i64 heard_ms = clock_ms(); clock_ms() - heard_ms < patience_ms;) {
+        i64 before = answer->bytes;
+        bool more = flow_step(answer, job->download.block, BLOCK);
+        client_count_bytes(client, answer->bytes - before);
+        counter_add(COUNTER_UPLINK_BYTES, answer->bytes - before);
+        more |= flow_is_moving(upload) && flow_step(upload, job->download.block, BLOCK);
+        if (!flow_is_moving(answer))
+            return;
+        struct pollfd polls[2] = {flow_interest(answer), flow_interest(upload)};
+        if (!more)
+            os_poll(polls, flow_is_moving(upload) ? 2 : 1, SECOND);
+        if (more || polls[0].revents || polls[1].revents)
+            heard_ms = clock_ms();
+        else if (clock_ms() - heard_ms > 10 * SECOND && origin_client_has_left(&client->conn))
+            return;
+    }
+}
+
+/* Passes on the answer whose head the exchange has read. */
+static void relay_answer(struct job *job)
+{
+    struct exchange *exchange = &job->exchange;
+    struct client *client = job->client;
+    struct reply *reply = &client->reply;
+    i64 length = http_content_length(&exchange->head);
+    relay_write_head(job);
+    reply->close |= !exchange->upload.body.done;
+    client_end_head(client, length < 0 || http_has(&exchange->head, "Transfer-Encoding") ? ENDLESS
+                                                                                         : length);
+    struct flow answer = {.from = &exchange->upstream.conn,
+                          .to = client->conn.sock,
+                          .body = exchange->body,
+                          .chunked = reply->chunked,
+                          .out = reply->out};
+    relay_pump(job, &answer);
+    reply->out = answer.out;
+    text_clear(&reply->out);
+    reply->cut = answer.state != FLOW_DONE;
+    exchange->body = answer.body;
+    origin_finish(exchange);
+    worker_return_client(job);
+}
+
+static void relay_start_tunnel(struct job *job)
+{
+    job->client->reply.outcome.from = job->exchange.upstream.address;
+    job->client->reply.head_bytes = (i64)job->client->reply.out.n;
+    client_start_tunnel(job->client, &job->exchange.upstream.conn);
+    job->client = NULL;
+}
+
+static void relay_upgrade(struct job *job)
+{
+    if (!origin_wants_upgrade(&job->request.head)) {
+        origin_fail(&job->exchange, 502, "The server switched protocols without being asked to.");
+        worker_fail(job);
+        return;
+    }
+    relay_write_head(job);
+    http_copy_only(&job->client->reply.out, &job->exchange.head, "Upgrade");
+    text_add(&job->client->reply.out, "Connection: upgrade\r\n\r\n");
+    relay_start_tunnel(job);
+}
+
+/* A job that passes a request through, as the client made it. */
+static void relay_run(struct job *job)
+{
+    const struct head *request = &job->request.head;
+    if (!job->outcome.forward)
+        job->outcome.forward = span_among(request->method, "GET HEAD") ? "bypass" : "method";
+    if (!worker_ask_origin(job)) {
+        worker_fail(job);
+    } else if (job->exchange.head.status == 101) {
+        relay_upgrade(job);
+    } else {
+        relay_invalidate(&job->request, &job->exchange.head);
+        relay_answer(job);
+    }
+}
+
+/* A job for CONNECT. A parent proxy's refusal is passed on, since it may ask for a login. */
+static void relay_run_connect(struct job *job)
+{
+    struct parent parent;
+    bool via_parent = origin_parent(&job->request.url, &parent);
+    job->outcome.forward = "method";
+    if (via_parent ? !worker_ask_origin(job) : !origin_connect(&job->exchange, &job->request, 0)) {
+        worker_fail(job);
+    } else if (via_parent && job->exchange.head.status / 100 != 2) {
+        relay_answer(job);
+    } else {
+        client_begin_head(job->client, 200, span_of("Connection established"));
+        text_add(&job->client->reply.out, "\r\n");
+        relay_start_tunnel(job);
+    }
+}
+
+/* ================================================================================================
+ * fill: moving a download's range into its object, from whichever source has it. When a peer dies
+ * or lags, the fill goes on from the same byte at the next holder, and in the end at the origin.
+ * Bytes are joined only if store_can_join says so, or else if the origin is seen to send again
+ * exactly what the object has so server.
+ * ============================================================================================= */
+
+/* A source is left for the next when it has been the bottleneck for FILL_LAG_MS at a rate that a
+ * 100 Mbit/s port would far exceed. That happens at most FILL_HOPS times, so a room whose ports are
+ * all slow does not end up reading from one machine. */
+enum { FILL_LAG_MS = 400, FILL_SLOW_BYTES_PER_MS = 3000, FILL_HOPS = 2 };
+enum { FILL_ABANDON_MS = 1000, FILL_STRAGGLER_MS = 1000, FILL_DRAIN_MS = 200 };
+
+enum opening { OPEN_DONE, OPEN_FAILED, OPEN_CHANGED };
+
+/* The state of one run of fill_run. */
+struct fill {
+    struct job *job;
+    i64 skip;      /* bytes that the origin sends before those we want */
+    i64 trial_end; /* if not 0, the bytes up to here must add up to `trial_digest` */
+    u64 trial_digest, digest;
+    i64 wanted_ms, heard_ms, lag_ms, lag_from, floor;
+    int hops;
+    bool progressed, whole;
+};
+
+static i64 fill_position(const struct download *download)
+{
+    return download->at + (i64)download->have;
+}
+
+static bool fill_has_source(const struct job *job)
+{
+    return job->link.streaming || job->exchange.upstream.conn.sock >= 0;
+}
+
+/* The next holder worth asking, going through the stages of the job's query if `search` is set. */
+static bool fill_next_holder(struct job *job, bool search, struct address *holder)
+{
+    struct query *query = &job->download.query;
+    bool found = false;
+    node_lock();
+    while (!found) {
+        if (job->next_holder < job->holder_count) {
+            *holder = job->holders[job->next_holder++];
+            found = peers_is_usable(&node.room, *holder);
+            continue;
+        }
+        if (!search || !node_ask(query, job->event))
+            break;
+        download_notify(&job->download);
+        for (int i = 0; i < query->count; i++) {
+            int at = 0;
+            while (at < job->holder_count && !address_equal(job->holders[at], query->holders[i]))
+                at++;
+            if (at == job->holder_count && at < JOB_HOLDERS)
+                job->holders[job->holder_count++] = query->holders[i];
+        }
+    }
+    node_unlock();
+    return found;
+}
+
+/* Ranges have lines of their own, one for each MiB that they start in. */
+static i64 fill_part(struct range range, i64 length)
+{
+    return range.from || range.to < length ? 1 + MAX(range.from, 0) / MIB % INT32_MAX : 0;
+}
+
+/* Says where a download's bytes now come from. A peer's address is 0 for the origin. */
+static void fill_set_source(struct job *job, struct address peer)
+{
+    struct download *download = &job->download;
+    node_lock();
+    download->source = peer;
+    download->from_origin = !peer.port;
+    download->behind = false;
+    if (!download->query.ticket)
+        download->query.ticket = ++node.room.clock;
+    if (peer.port && download->object && !(download->object->entry->flags & ENTRY_PINNED))
+        download->object->entry->partner = peers_mark(peer);
+    download_notify(download);
+    node_unlock();
+}
+
+/* Makes the link, on which a body follows, the download's source. */
+static void fill_accept_link(struct job *job)
+{
+    if (job->grant.facts.sealed && !job->task)
+        job->source_rest_key = store_rest_key(&job->key, job->grant.facts.salt);
+    fill_set_source(job, job->link.address);
+}
+
+static bool fill_ask_peer(struct job *job, struct address holder)
+{
+    const struct download *download = &job->download;
+    node_lock();
+    struct wish wish = {
+        .id = download->id, .ticket = download->query.ticket, .facts = download->object->facts};
+    node_unlock();
+    wish.range = (struct range){fill_position(download), download->range.to};
+    wish.sealed_copy = job->task;
+    link_ask(&job->link, holder, &wish, &job->key, &job->grant);
+    if (job->link.streaming && (!store_can_join(&job->grant.facts, &wish.facts) ||
+                                (job->task && job->grant.facts.salt != wish.facts.salt)))
+        link_close(&job->link);
+    if (job->link.streaming)
+        fill_accept_link(job);
+    return job->link.streaming;
+}
+
+/* Tries the holders that are known, and then asks the room again, everybody if need be. */
+static bool fill_open_peer(struct job *job)
+{
+    struct download *download = &job->download;
+    struct address holder;
+    node_lock();
+    bool shared = !download->object->local_only;
+    download->from_origin = false;
+    node_unlock();
+    while (shared) {
+        while (fill_next_holder(job, job->asked_again, &holder))
+            if (fill_ask_peer(job, holder))
+                return true;
+        if (job->asked_again || job->task)
+            break;
+        node_lock();
+        job->asked_again = download->query.thorough = true;
+        query_begin(&download->query, &download->id, download->object->facts.variant,
+                    fill_part(download->range, download->object->facts.length),
+                    download->query.ticket ? QUERY_PEEK : QUERY_JOIN);
+        node_unlock();
+    }
+    return false;
+}
+
+/* Where an answer's body lies in the whole, and how long that is. False if it is no such answer. */
+static bool fill_extent(const struct exchange *exchange, struct range *range, i64 *length)
+{
+    const struct body *body = &exchange->body;
+    *length = body->framing == BODY_LENGTH ? body->left : ENDLESS;
+    *range = (struct range){0, *length};
+    return exchange->head.status != 206 ||
+           (http_parse_content_range(http_value(&exchange->head, "Content-Range"), range, length) &&
+            (body->framing != BODY_LENGTH || body->left == range->to - range->from));
+}
+
+#define FILL_CONDITIONS "If-None-Match If-Modified-Since"
+#define FILL_OWN_FIELDS FILL_CONDITIONS " If-Match If-Unmodified-Since If-Range Range"
+
+/* Asks the origin for a range of a stored object, or for all if it has no validator. `start` is
+ * where the body that comes begins. */
+static enum opening fill_ask_origin(struct job *job, const struct object *object,
+                                    struct range range, i64 *start)
+{
+    struct exchange *exchange = &job->exchange;
+    struct range extent;
+    origin_finish(exchange);
+    exchange->omit = FILL_OWN_FIELDS;
+    node_lock();
+    struct facts ours = object->facts, theirs = {0};
+    int status = object->head.status;
+    range.to = MIN(range.to, ours.length);
+    if (ours.validator && (range.from || range.to < ours.length))
+        text_format(&exchange->extra, "Range: bytes=%lld-%s\r\nIf-Range: %.*s\r\n", range.from,
+                    range.to == ENDLESS ? "" : label_format("%lld", range.to - 1).s,
+                    SPAN(rules_strong_validator(&object->head)));
+    node_unlock();
+    if (!worker_ask_origin(job))
+        return OPEN_FAILED;
+    if (exchange->head.status >= 500 && exchange->head.status != status) {
+        origin_fail(exchange, 502, "The server answered with the error %d.", exchange->head.status);
+        return OPEN_FAILED;
+    }
+    theirs.validator = rules_validator_mark(text_span(&job->request.name), &exchange->head);
+    theirs.edition = !ours.validator && exchange->head.status == status &&
+                             rules_may_store(&job->request, &exchange->head)
+                         ? ours.edition
+                         : 0;
+    if (!fill_extent(exchange, &extent, &theirs.length) || !store_can_join(&ours, &theirs) ||
+        extent.from > range.from || extent.to <= range.from - (extent.to == theirs.length))
+        return OPEN_CHANGED;
+    *start = extent.from;
+    return OPEN_DONE;
+}
+
+/* Without a validator, the object is fetched again from its start. Its readers wait until the new
+ * bytes have proved equal to the old, and it is dropped, since a crash would leave a mixture. */
+static bool fill_begin_trial(struct fill *fill)
+{
+    struct download *download = &fill->job->download;
+    struct object *object = download->object;
+    node_lock();
+    bool possible = download->at <= object->proven && !object->on_trial && !object->unstored;
+    if (possible) {
+        bool at_tail = download->at == object->proven && download->have;
+        fill->trial_end = at_tail ? fill_position(download) : object->proven;
+        fill->trial_digest =
+            object->digest +
+            (at_tail ? store_block_checksum(object, download->at, download->block, download->have)
+                     : 0);
+        fill->digest = 0;
+        object->on_trial = fill->trial_end;
+        hosting_drop(&node.room, object->entry);
+        download_cover(download, object, (struct range){0, ENDLESS});
+    }
+    node_unlock();
+    return possible;
+}
+
+/* Finds a source for the download's next byte. */
+static enum opening fill_open(struct fill *fill)
+{
+    struct job *job = fill->job;
+    struct download *download = &job->download;
+    i64 position = fill_position(download), start = 0;
+    fill->heard_ms = fill->lag_ms = clock_ms();
+    fill->lag_from = position;
+    fill->skip = 0;
+    if (fill->progressed)
+        job->asked_again = false;
+    fill->progressed = false;
+    if (fill_open_peer(job))
+        return OPEN_DONE;
+    if (job->task)
+        return OPEN_FAILED;
+    node_lock();
+    bool unproven = !download->object->facts.validator && (position || download->object->proven);
+    bool anew = job->client && !download->object->facts.validator;
+    node_unlock();
+    if (anew)
+        return OPEN_CHANGED; /* nothing has been promised yet, so a new answer will do */
+    fill_set_source(job, (struct address){0, 0});
+    enum opening opening = fill_ask_origin(job, download->object,
+                                           (struct range){position, download->range.to}, &start);
+    if (opening == OPEN_DONE && unproven)
+        return fill_begin_trial(fill) ? OPEN_DONE : OPEN_CHANGED;
+    fill->skip = position - start;
+    fill->heard_ms = clock_ms();
+    return opening;
+}
+
+/* Whether the source has been the bottleneck for long enough to try the next. */
+static bool fill_lags(struct fill *fill, bool starved)
+{
+    struct job *job = fill->job;
+    i64 position = fill_position(&job->download), elapsed_ms = clock_ms() - fill->lag_ms;
+    if (starved && elapsed_ms < FILL_LAG_MS)
+        return false;
+    bool slow = starved && position - fill->lag_from < FILL_SLOW_BYTES_PER_MS * elapsed_ms;
+    fill->lag_ms += elapsed_ms;
+    fill->lag_from = position;
+    if (!slow || fill->hops == FILL_HOPS || job->next_holder >= job->holder_count ||
+        job->holder_count == JOB_HOLDERS)
+        return false;
+    fill->hops++;
+    job->holders[job->holder_count++] = job->link.address; /* better than the origin, still */
+    return true;
+}
+
+/* Reads from a peer into the block, in the form in which the object is stored. The link is closed
+ * when another source is needed. */
+static int fill_read_peer(struct fill *fill, u8 *out, size_t room)
+{
+    struct job *job = fill->job;
+    struct download *download = &job->download;
+    struct frame frame;
+    if (!link_receive(&job->link, &frame, out, room, &job->grant.frame, true)) {
+        link_blame(&job->link);
+        return IO_AGAIN;
+    }
+    if (frame.type == MESSAGE_WORKING)
+        return IO_AGAIN;
+    if (frame.type != MESSAGE_DATA) {
+        struct wire wire = wire_over(job->grant.frame.p, job->grant.frame.n);
+        bool ended = frame.type == MESSAGE_END && wire_get_number(&wire) == fill_position(download);
+        link_release(&job->link);
+        return ended ? IO_END : IO_AGAIN;
+    }
+    if (job->grant.facts.sealed && !job->task)
+        store_flip(&job->source_rest_key, fill_position(download), out, frame.size);
+    node_lock();
+    download->behind = frame.flags & FRAME_BACKLOG;
+    node_unlock();
+    if (fill_lags(fill, frame.flags & FRAME_STARVED))
+        link_close(&job->link);
+    return frame.size ? (int)frame.size : IO_AGAIN;
+}
+
+/* The same for the origin. Its failure is final, so that a client sees what it would without us. */
+static int fill_read_origin(struct fill *fill, u8 *out, size_t room, bool wait)
+{
+    struct exchange *exchange = &fill->job->exchange;
+    int n = conn_read_body(&exchange->upstream.conn, &exchange->body, out,
+                           fill->skip ? (size_t)MIN(fill->skip, (i64)room) : room);
+    if (n > 0) {
+        counter_add(COUNTER_UPLINK_BYTES, n);
+        fill->heard_ms = clock_ms();
+    }
+    if (n > 0 && fill->skip) {
+        fill->skip -= n;
+        return IO_AGAIN;
+    }
+    if (n == IO_AGAIN && wait)
+        os_wait(exchange->upstream.conn.sock, POLLIN, FILL_ABANDON_MS / 4);
+    if (n == IO_END && (fill->skip || !fill->progressed) &&
+        (fill->skip || exchange->head.status == 206))
+        return IO_FAILED;
+    if (n == IO_END && exchange->head.status == 206) {
+        struct range extent;
+        i64 length = 0;
+        http_parse_content_range(http_value(&exchange->head, "Content-Range"), &extent, &length);
+        origin_finish(exchange);
+        return length == fill_position(&fill->job->download) ? IO_END : IO_AGAIN;
+    }
+    return n == IO_AGAIN && clock_ms() - fill->heard_ms > setting(SETTING_SILENCE) ? IO_FAILED : n;
+}
+
+/* Writes the block, and says whether the disk took it. A body of unknown length may take half the
+ * store at most, since it could be endless. */
+static bool fill_store_block(struct fill *fill, size_t size, u64 checksum)
+{
+    struct job *job = fill->job;
+    struct download *download = &job->download;
+    struct object *object = download->object;
+    node_lock();
+    i64 room_kb = node.catalog.capacity - node.catalog.pinned +
+                  (object->entry->flags & ENTRY_PINNED ? object->entry->size : 0);
+    i64 length = object->facts.length;
+    bool fits = length == ENDLESS
+                    ? object->entry->size < room_kb / 2
+                    : store_kb(MIN(download->range.to, length) - download->range.from) < room_kb;
+    bool writable = !object->unstored && fits, on_disk = object->on_disk;
+    node_unlock();
+    bool stored =
+        writable && (on_disk || store_write_record(object, &job->writer)) &&
+        store_write_block(object, &job->writer, download->at, download->block, size, checksum);
+    if (size == BLOCK && store.sparing)
+        store_close_writer(&job->writer);
+    return stored;
+}
+
+/* Shows readers n more bytes of the block. A finished block goes to the disk first, so what a client
+ * has seen whole survives a kill. False if a trial has failed. */
+static bool fill_publish(struct fill *fill, size_t n, bool last)
+{
+    struct download *download = &fill->job->download;
+    struct object *object = download->object;
+    size_t have = download->have + n;
+    i64 end = download->at + (i64)have;
+    bool finished = have && (have == BLOCK ? n > 0 : last),
+         judged = fill->trial_end && end == fill->trial_end;
+    u64 checksum =
+        finished || judged ? store_block_checksum(object, download->at, download->block, have) : 0;
+    if (fill->trial_end && (judged ? fill->digest + checksum != fill->trial_digest : last))
+        return false;
+    bool stored = !finished || fill_store_block(fill, have, checksum);
+    fill->digest += finished ? checksum : 0;
+    node_lock();
+    download->have = have;
+    object->unstored |= !stored;
+    if (last)
+        object->facts.length = end;
+    if (judged) {
+        object->on_trial = false;
+        fill->trial_end = 0;
+    }
+    if (finished && download->at == object->proven) {
+        object->proven = end;
+        object->digest += checksum;
+    }
+    if (finished && download->at == object->damaged_at)
+        object->damaged_at = ENDLESS;
+    if (finished && stored && !download->at)
+        download_keep_body(object, download->block, have);
+    download_notify(download);
+    node_unlock();
+    return true;
+}
+
+/* Waits while readers still need a block that only memory has. Once one of them is kept waiting,
+ * the stragglers get a moment more and must then fetch for themselves, if a validator lets them.
+ * Call under the lock. */
+static void fill_wait_for_readers(struct fill *fill, i64 patience_ms)
+{
+    struct download *download = &fill->job->download;
+    const struct object *object = download->object;
+    i64 end = fill_position(download), until_ms = clock_ms() + patience_ms;
+    while (download_readers(object, (struct range){fill->floor, end}, download->at)) {
+        if (object->facts.validator && download_readers(object, (struct range){end, ENDLESS}, end))
+            until_ms = MIN(until_ms, clock_ms() + FILL_STRAGGLER_MS);
+        if (clock_ms() >= until_ms) {
+            fill->floor = end;
+            return;
+        }
+        node_wait(download->event, object->unstored ? 100 : 5);
+    }
+}
+
+/* Moves on to the next block if this one is full. Returns whether there is a reason to go on. */
+static bool fill_continues(struct fill *fill)
+{
+    struct download *download = &fill->job->download;
+    const struct object *object = download->object;
+    node_lock();
+    i64 position = fill_position(download);
+    bool more = position < MIN(download->range.to, object->facts.length);
+    if (more && download->have == BLOCK) {
+        if (object->unstored)
+            fill_wait_for_readers(fill, DAY);
+        download->at += BLOCK;
+        download->have = 0;
+    }
+    if ((fill->job->unattended && !object->unstored) ||
+        download_readers(object, (struct range){0, download->range.to},
+                         position - position % BLOCK))
+        fill->wanted_ms = clock_ms();
+    node_unlock();
+    return more && clock_ms() - fill->wanted_ms < FILL_ABANDON_MS;
+}
+
+/* Reads once from the source and publishes what came. */
+static enum opening fill_step(struct fill *fill, bool wait)
+{
+    struct job *job = fill->job;
+    struct download *download = &job->download;
+    struct object *object = download->object;
+    i64 position = fill_position(download);
+    node_lock();
+    i64 length = object->facts.length;
+    node_unlock();
+    u8 *out = download->block + download->have;
+    size_t room = (size_t)MIN((i64)(BLOCK - download->have),
+                              (fill->trial_end ? fill->trial_end : length) - position);
+    int n = job->link.streaming ? fill_read_peer(fill, out, room)
+                                : fill_read_origin(fill, out, room, wait);
+    if (n == IO_AGAIN)
+        return OPEN_DONE;
+    if (n == IO_FAILED || (n == IO_END && length != ENDLESS && length != position))
+        return OPEN_FAILED;
+    if (object->facts.sealed && !job->task)
+        store_flip(&object->rest_key, position, out, (size_t)n);
+    fill->progressed = true;
+    return fill_publish(fill, (size_t)n, n == IO_END || position + n == length) ? OPEN_DONE
+                                                                                : OPEN_CHANGED;
+}
+
+/* Reads what ends a body whose bytes are all here, so that the connection can be used again. */
+static void fill_close_source(struct job *job, bool done)
+{
+    struct frame frame;
+    struct exchange *exchange = &job->exchange;
+    if (done && job->link.streaming) {
+        link_receive(&job->link, &frame, NULL, 0, &job->grant.frame, true);
+        node_lock();
+        peers_judge(&node.room, job->link.address, true);
+        node_unlock();
+    }
+    if (done && exchange->upstream.conn.sock >= 0)
+        conn_read_body(&exchange->upstream.conn, &exchange->body, job->download.block, 0);
+    link_release(&job->link);
+    origin_finish(exchange);
+}
+
+/* Records what a download has achieved. Readers that are left wanting its next block are cut off if
+ * it failed, and all are if the object has changed. */
+static void fill_finish(struct fill *fill, enum opening result)
+{
+    struct job *job = fill->job;
+    struct download *download = &job->download;
+    struct object *object = download->object;
+    node_lock();
+    i64 length = object->facts.length;
+    bool done = fill_position(download) >= MIN(download->range.to, length),
+         on_disk = object->on_disk || !length;
+    bool spoiled = result == OPEN_CHANGED || fill->trial_end;
+    bool whole =
+        done && !download->range.from && fill_position(download) == length && !object->unstored;
+    node_unlock();
+    fill_close_source(job, done);
+    whole = whole || (done && length != ENDLESS &&
+                      store_first_gap(object, (struct range){0, length}) == length);
+    if (result == OPEN_CHANGED && object->facts.validator)
+        node_purge(&download->id);
+    node_lock();
+    object->complete |= whole && !object->unstored;
+    object->on_trial &= !fill->trial_end;
+    if (spoiled)
+        hosting_drop(&node.room, object->entry);
+    if (result != OPEN_DONE || spoiled) {
+        object->failures++;
+        object->failed_at = spoiled ? -1 : download->at;
+        download->have = spoiled ? 0 : download->have;
+    }
+    if (object->unstored || !done)
+        fill_wait_for_readers(fill, done ? DAY : FILL_DRAIN_MS);
+    node_unlock();
+    if (on_disk && !spoiled)
+        store_write_record(object, &job->writer);
+    node_lock();
+    if (object->entry->flags & ENTRY_LIVE && object->on_disk && !object->local_only &&
+        !object->unstored) {
+
+        directory_announce(&node.room, &download->id, object->facts.variant);
+        if (whole && job->outcome.stored)
+            hosting_on_download(&node.room, object->entry);
+    }
+    download_cover(download, NULL, download->range);
+    node_unlock();
+}
+
+static struct fill fill_start(struct job *job)
+{
+    i64 now_ms = clock_ms();
+    return (struct fill){.job = job, .wanted_ms = now_ms, .heard_ms = now_ms, .lag_ms = now_ms};
+}
+
+/* Fills the download's range, for as long as anybody wants it. */
+static void fill_run(struct fill *fill, enum opening result)
+{
+    while (result == OPEN_DONE && fill_continues(fill))
+        result = fill_has_source(fill->job) ? fill_step(fill, true) : fill_open(fill);
+    fill_finish(fill, result);
+}
+
+/* Ends a download's range where the next stored blocks, or another download, begin. */
+static void fill_trim(struct job *job)
+{
+    struct download *download = &job->download;
+    struct object *object = download->object;
+    struct range rest = {download->at + BLOCK, download->range.to};
+    node_lock();
+    i64 length = object->facts.length;
+    for (const struct download *other = downloads.all; other; other = other->next)
+        if (other->object == object && other->range.from >= rest.from)
+            rest.to = MIN(rest.to, other->range.from);
+    node_unlock();
+    if (!object->facts.validator)
+        return;
+    i64 to = store_seek(object, rest, true);
+    while (to < MIN(rest.to, length) &&
+           !store_read_blocks(object, to, length, download->block, BLOCK))
+        to = store_seek(object, (struct range){to + BLOCK, rest.to}, true);
+    node_lock();
+    download->range.to = MIN(to, rest.to);
+    download_notify(download);
+    node_unlock();
+}
+
+/* A job for a gap that a client has run into. */
+static void fill_run_gap(struct job *job)
+{
+    struct fill fill = fill_start(job);
+    job->key = seal_object_key(text_span(&job->request.name));
+    fill_trim(job);
+    fill_run(&fill, OPEN_DONE);
+}
+
+/* Starts to fill the gap at a reader, which from now on waits for it. */
+static bool fill_request_gap(const struct request *request, const struct reader *reader)
+{
+    struct job *job = worker_new_job(fill_run_gap, request);
+    if (!job)
+        return false;
+    node_lock();
+    download_enter(&job->download);
+    download_cover(&job->download, reader->object, (struct range){reader->at, reader->end});
+    worker_submit(job);
+    node_unlock();
+    return true;
+}
+
+/* Gets the papers of an offered copy, and an object for it. One that we have whole will do. */
+static struct object *fill_adopt_offer(struct job *job)
+{
+    const struct hosting_task *task = job->task;
+    struct wish wish = {.id = task->id, .facts.variant = task->variant, .sealed_copy = true};
+    link_ask(&job->link, task->giver, &wish, NULL, &job->grant);
+    const struct facts *facts = &job->grant.facts;
+    if (!job->grant.found || !facts->sealed || facts->variant != task->variant ||
+        facts->length == ENDLESS)
+        return NULL;
+    store_lock_for(&task->id);
+    struct object *object = store_open(&task->id, task->variant);
+    bool have = object && object->complete && store_can_join(&object->facts, facts);
+    bool keep =
+        object && (object->users > 1 || object->facts.checked_ms > facts->checked_ms + SECOND);
+    if (have && catalog_shelf(object->entry) == SHELF_SPARE)
+        catalog_mark(&node.catalog, object->entry, ENTRY_SHELF, task->shelf);
+    if (!have)
+        store_release_locked(object);
+    node_unlock();
+    if (have || keep)
+        return have ? object : NULL;
+    return store_create(&task->id, facts, NULL, job->grant.papers, (enum shelf)task->shelf);
+}
+
+/* A job that fetches a sealed copy, or a piece of one, to host it. */
+static void fill_run_hosting(struct job *job)
+{
+    struct hosting_task *task = job->task;
+    struct object *object = job->object = fill_adopt_offer(job);
+    struct range piece = {0, 0};
+    node_lock();
+    bool wanted = object && !object->complete;
+    if (wanted) {
+        i64 length = object->facts.length, size = (length / SEGMENT / task->pieces + 1) * SEGMENT;
+        piece =
+            (struct range){MIN(task->piece * size, length), MIN((task->piece + 1) * size, length)};
+        job->download.id = task->id;
+        job->holders[job->holder_count++] = task->giver;
+        job->unattended = true;
+        catalog_use(&node.catalog, object->entry);
+        download_enter(&job->download);
+        download_cover(&job->download, object, piece);
+    }
+    node_unlock();
+    if (wanted) {
+        struct fill fill = fill_start(job);
+        fill_run(&fill, OPEN_DONE);
+    }
+    bool done = object && store_first_gap(object, piece) == piece.to;
+    counter_add(COUNTER_HOSTED, done && wanted);
+    node_lock();
+    done = done && object->on_disk && !object->unstored && (!task->pin || store_pin(object));
+    if (done && task->pin)
+        object->entry->partner = peers_mark(task->giver);
+    hosting_finish(&node.room, task, done);
+    node_unlock();
+}
+
+/* The room's `host` hook. */
+static bool fill_host(struct room *room, struct hosting_task *task)
+{
+    struct job *job = worker_new_job(fill_run_hosting, NULL);
+    (void)room;
+    if (job) {
+        job->task = task;
+        worker_submit(job);
+    }
+    return job;
+}
+
+/* ================================================================================================
+ * search: from a request that the cache may answer to its answer, as a set of steps that each name
+ * the next. A peer's copy is first taken in as a local object without a body. From there on it is
+ * judged, revalidated and filled like any other.
+ * ============================================================================================= */
+
+enum step { STEP_LOOK_UP, STEP_ASK_ROOM, STEP_ASK_ORIGIN, STEP_DELIVER, STEP_RELAY, STEP_DONE };
+
+/* How long nobody waits for an object after an answer that cannot be shared, and after an error. */
+enum { SEARCH_PASS_MS = 120000, SEARCH_ERROR_PASS_MS = 1000 };
+
+/* A poll does not fetch a changed body that is larger than this. */
+enum { SEARCH_POLL_BYTES = 256 * 1024, SEARCH_RECENT = 32 };
+
+/* This node's latest searches of the room, for its status page. */
+static struct {
+    struct recent_search {
+        i64 at_ms, took_ms;
+        char url[120];
+        struct address home, holder;
+    } all[SEARCH_RECENT];
+    u32 count;
+} searches;
+
+static void search_run(struct job *job);
+
+/* Checks a stale object in the background. */
+static void search_start_validation(const struct request *request, bool polling)
+{
+    struct job *job = worker_new_job(search_run, request);
+    if (!job)
+        return;
+    job->unattended = true;
+    job->polling = polling;
+    node_lock();
+    worker_submit(job);
+    node_unlock();
+}
+
+/* Whether the job's object may be used as it is. */
+static bool search_is_usable(const struct job *job)
+{
+    if (!job->object)
+        return false;
+    node_lock();
+    enum verdict verdict = rules_judge(&job->request, &job->object->freshness,
+                                       clock_ms() - job->object->facts.born_ms);
+    node_unlock();
+    return verdict == VERDICT_USE || (verdict == VERDICT_USE_AND_VALIDATE && job->client);
+}
+
+/* An object that the origin has only just confirmed, and that needs validating all the same, does
+ * so for each request. Nobody can do better by waiting or by searching on. */
+static bool search_is_newest(const struct job *job)
+{
+    node_lock();
+    bool newest = job->object && job->object->facts.checked_ms >= job->started_ms - SECOND;
+    node_unlock();
+    return newest;
+}
+
+static void search_set_object(struct job *job, struct object *object)
+{
+    store_release(job->object);
+    job->object = object;
+}
+
+/* Releases those who wait for this job, and for a while keeps others from waiting. */
+static void search_pass(struct job *job, i64 ms)
+{
+    node_lock();
+    if (ms)
+        download_set_pass(&job->request.id, ms);
+    download_decided(&job->download);
+    node_unlock();
+    job->alone = true;
+}
+
+/* Waits for whoever on this node is already deciding about the object, or else becomes the one.
+ * Returns whether that one may have stored something meanwhile. */
+static bool search_take_turn(struct job *job, u32 variant)
+{
+    const struct id *id = &job->request.id;
+    struct download *download = &job->download;
+    node_lock();
+    job->alone |= download_pass_ms(id) > 0;
+    bool again = !job->alone && !download->deciding;
+    download->variant = variant;
+    if (again && download_deciding(id, variant, ENDLESS))
+        job->alone = !download_await_decision(id, variant, job->event,
+                                              job->started_ms + DOWNLOAD_DECISION_MS);
+    else if (again)
+        download->deciding = true;
+    node_unlock();
+    return again;
+}
+
+static enum step search_look_up(struct job *job)
+{
+    u32 variant = job->download.variant;
+    for (int turn = 0;; turn++) {
+        search_set_object(job, store_match(&job->request, &variant));
+        if (search_is_usable(job))
+            return STEP_DELIVER;
+        if (turn && !job->download.deciding && search_is_newest(job)) {
+            job->alone = true;
+            return STEP_ASK_ORIGIN;
+        }
+        if (!search_take_turn(job, variant))
+            break;
+    }
+    bool shared = !rules_is_loopback_host(job->request.url.host) ||
+                  address_is_loopback((u32)setting(SETTING_PEER_ADDRESS));
+    return shared ? STEP_ASK_ROOM : STEP_ASK_ORIGIN;
+}
+
+/* Replaces the job's object by a new version, which keeps its pin. */
+static bool search_supersede(struct job *job, const struct facts *facts,
+                             const struct papers *papers, enum shelf shelf)
+{
+    struct object *object = store_create(&job->request.id, facts, papers, span_of(""), shelf);
+    if (job->object)
+        store_drop(job->object);
+    search_set_object(job, object);
+    return object;
+}
+
+/* Takes a peer's papers if they are newer than ours. Returns false if they are for another variant,
+ * and then notes which one we want. */
+static bool search_consider(struct job *job, struct address holder)
+{
+    const struct facts *facts = &job->grant.facts;
+    struct text plain = {0};
+    struct papers papers;
+    struct head head;
+    bool valid = store_unseal_papers(&plain, job->grant.papers, &job->key) &&
+                 store_read_papers(&plain, &papers, &head) &&
+                 span_equal(papers.url, text_span(&job->request.name)) &&
+                 (u32)papers.variant == facts->variant;
+    u64 selected = valid ? rules_variant(&job->request, &head) : 0;
+    bool suits = !valid || selected == papers.variant;
+    node_lock();
+    bool newer = !job->object || facts->checked_ms > job->object->facts.checked_ms + 2;
+    bool same = job->object && store_can_join(facts, &job->object->facts) &&
+                facts->variant == job->object->facts.variant;
+    newer |= !same && job->object && facts->checked_ms > job->object->facts.checked_ms;
+    if (!suits)
+        job->download.variant = (u32)selected;
+    node_unlock();
+    if (valid && suits && newer) {
+        if (same)
+            store_refresh(job->object, &papers, facts);
+        else
+            search_supersede(job, facts, &papers,
+                             setting(SETTING_SHARING) == SHARE_DIRECTORY ? SHELF_OWN : SHELF_SPARE);
+        job->holders[job->next_holder - 1] = job->holders[0];
+        job->holders[0] = holder;
+    }
+    if (!(valid && suits && newer) || same)
+        job->grant.found = false;
+    text_free(&plain);
+    return suits;
+}
+
+/* Reads a small body that came with papers but is not wanted, to keep the link. */
+static void search_decline_body(struct job *job)
+{
+    struct frame frame;
+    while (job->link.streaming &&
+           link_receive(&job->link, &frame, job->download.block, BLOCK, &job->grant.frame, false))
+        continue;
+    link_release(&job->link);
+}
+
+static void search_note(const struct job *job)
+{
+    node_lock();
+    struct recent_search *recent = &searches.all[searches.count++ % SEARCH_RECENT];
+    *recent =
+        (struct recent_search){.at_ms = job->started_ms, .took_ms = clock_ms() - job->started_ms};
+    recent->home = job->download.query.asked;
+    if (job->object && job->holder_count)
+        recent->holder = job->holders[0];
+    span_copy(job->request.head.target, recent->url, sizeof recent->url);
+    node_unlock();
+}
+
+/* Joins the line for the object, and asks its holders for their papers until some will do. */
+static enum step search_ask_room(struct job *job)
+{
+    struct download *download = &job->download;
+    struct wish wish = {.id = download->id, .facts.variant = download->variant};
+    struct address holder;
+    bool usable = false, suits = true;
+    job->holder_count = job->next_holder = 0;
+    node_lock();
+    download->query.ticket = 0;
+    query_begin(&download->query, &wish.id, download->variant,
+                job->request.ranged ? MAX(fill_part(job->request.range, ENDLESS), 0) : 0,
+                job->alone ? QUERY_PEEK : QUERY_JOIN);
+    node_unlock();
+    while (!usable && suits && fill_next_holder(job, true, &holder)) {
+        wish.ticket = job->alone ? 0 : download->query.ticket;
+        wish.range.to = !job->object && !job->request.is_head ? BLOCK : 0;
+        link_ask(&job->link, holder, &wish, &job->key, &job->grant);
+        if (job->grant.pass_ms)
+            search_pass(job, job->grant.pass_ms);
+        bool found = job->grant.found;
+        suits = !found || search_consider(job, holder) || wish.facts.variant || !download->variant;
+        usable = search_is_usable(job);
+        if (!usable || !job->grant.found)
+            search_decline_body(job);
+        if (found && !usable && job->object && job->holders[0].port == holder.port &&
+            job->holders[0].ip == holder.ip && search_is_newest(job))
+            break;
+    }
+    search_note(job);
+    job->next_holder = 0;
+    if (!suits) {
+        node_lock();
+        download_decided(download);
+        node_unlock();
+        return STEP_LOOK_UP;
+    }
+    return usable ? STEP_DELIVER : STEP_ASK_ORIGIN;
+}
+
+/* Whether the job's object may be served although it could not be validated. */
+static bool search_may_stand_in(const struct job *job, bool unreachable)
+{
+    node_lock();
+    bool may = job->client && job->object &&
+               rules_may_stand_in(&job->request, &job->object->freshness,
+                                  clock_ms() - job->object->facts.born_ms, unreachable);
+    node_unlock();
+    return may;
+}
+
+static enum step search_stand_in(struct job *job, bool unreachable)
+{
+    origin_finish(&job->exchange);
+    job->outcome = (struct outcome){.offline = unreachable};
+    return STEP_DELIVER;
+}
+
+/* Asks for whole blocks, so that they can be stored. */
+static void search_add_range(struct text *out, struct range range)
+{
+    if (range.from < 0)
+        text_format(out, "Range: bytes=-%lld\r\n", BLOCK - range.from);
+    else if (range.to >= ENDLESS - BLOCK)
+        text_format(out, "Range: bytes=%lld-\r\n", range.from - range.from % BLOCK);
+    else
+        text_format(out, "Range: bytes=%lld-%lld\r\n", range.from - range.from % BLOCK,
+                    (range.to + BLOCK - 1) / BLOCK * BLOCK - 1);
+}
+
+/* Puts our conditions and range in place of the client's. Returns whether there are conditions. */
+static bool search_prepare(struct job *job, bool widen)
+{
+    struct exchange *exchange = &job->exchange;
+    node_lock();
+    bool conditional =
+        job->object && rules_add_conditions(&exchange->extra, &job->request, &job->object->head);
+    node_unlock();
+    if (widen)
+        search_add_range(&exchange->extra, job->request.range);
+    if (!job->client)
+        exchange->omit = FILL_OWN_FIELDS;
+    else if (conditional)
+        exchange->omit = widen ? FILL_CONDITIONS " Range" : FILL_CONDITIONS;
+    else
+        exchange->omit = widen ? "Range" : "";
+    return conditional;
+}
+
+static struct facts search_times(const struct exchange *exchange)
+{
+    i64 now_ms = clock_ms();
+    return (struct facts){
+        .checked_ms = now_ms,
+        .born_ms = now_ms - rules_initial_age_ms(&exchange->head, now_ms - exchange->sent_ms)};
+}
+
+/* The origin has confirmed the object. Its head is updated, unless the answer was for this client
+ * alone; if it has become private, it is dropped. */
+static enum step search_confirm(struct job *job)
+{
+    struct exchange *exchange = &job->exchange;
+    struct object *object = job->object;
+    struct facts times = search_times(exchange);
+    struct text text = {0};
+    struct head head;
+    node_lock();
+    struct papers papers = {rules_next_period_ms(object->papers.period_ms, false),
+                            object->papers.variant,
+                            text_span(&job->request.name),
+                            {0}};
+    rules_updated_head(&text, &object->head, &exchange->head);
+    node_unlock();
+    papers.head = text_span(&text);
+    http_copy_only(&job->personal, &exchange->head, RULES_PERSONAL);
+    bool valid = !text.failed && !http_parse_response(papers.head, &head) &&
+                 rules_variant(&job->request, &head) == papers.variant;
+    if (valid && rules_may_store(&job->request, &head))
+        store_refresh(object, &papers, &times);
+    else if (!job->request.has_cookies && !job->request.has_authorization)
+        store_drop(object);
+    text_free(&text);
+    counter_add(COUNTER_REVALIDATIONS, 1);
+    job->outcome.forward_status = exchange->head.status;
+    origin_finish(exchange);
+    return STEP_DELIVER;
+}
+
+/* Whether the part of the object that an answer brings starts in time for the client's range. */
+static bool search_extent_serves(const struct job *job, const struct facts *facts,
+                                 struct range extent)
+{
+    i64 from = job->request.range.from < 0 ? MAX(facts->length + job->request.range.from, 0)
+                                           : job->request.range.from;
+    return job->exchange.head.status != 206 ||
+           (facts->validator && job->request.ranged && extent.from <= from - from % BLOCK &&
+            extent.to > MIN(from, facts->length - 1));
+}
+
+/* Makes a new object of the origin's answer. If that replaces a copy which the room still takes for
+ * fresh, the room drops it. */
+static bool search_store(struct job *job)
+{
+    const struct head *head = &job->exchange.head;
+    struct facts facts = search_times(&job->exchange);
+    struct papers papers = {rules_first_period_ms(),
+                            rules_variant(&job->request, head),
+                            text_span(&job->request.name),
+                            {0}};
+    struct text text = {0};
+    struct range extent;
+    facts.edition = seal_random_number();
+    facts.validator = rules_validator_mark(papers.url, head);
+    facts.variant = (u32)papers.variant;
+    if (job->request.is_head || !rules_may_store(&job->request, head) || job->exchange.logged_in ||
+        !fill_extent(&job->exchange, &extent, &facts.length) ||
+        !search_extent_serves(job, &facts, extent))
+        return false;
+    node_lock();
+    const struct object *old = job->object;
+    bool changed = old && !store_can_join(&old->facts, &facts);
+    bool misleads = changed && clock_ms() - old->facts.born_ms < old->freshness.lifetime_ms;
+    if (old)
+        papers.period_ms =
+            changed ? rules_next_period_ms(old->papers.period_ms, true) : old->papers.period_ms;
+    download_set_pass(&job->request.id, 0);
+    node_unlock();
+    bool restless = job->polling && papers.period_ms < rules_shortest_period_ms();
+    if (misleads || restless)
+        node_purge(&job->request.id);
+    rules_stored_head(&text, head);
+    papers.head = text_span(&text);
+    http_copy_only(&job->personal, head, RULES_PERSONAL);
+    job->outcome.stored =
+        !text.failed && !restless && search_supersede(job, &facts, &papers, SHELF_OWN);
+    text_free(&text);
+    return job->outcome.stored;
+}
+
+/* The origin's answer is for this client alone. The stored copy goes if the answer shows that it is
+ * out of date for everybody. */
+static enum step search_forward(struct job *job, bool widened)
+{
+    const struct head *head = &job->exchange.head;
+    bool personal = job->request.has_cookies || job->request.has_authorization;
+    bool about_request =
+        head->status == 304 || head->status == 412 || head->status == 416 || job->request.is_head;
+    bool passing = head->status >= 500 || head->status == 429 || head->status == 206;
+    node_lock();
+    bool same = job->object && job->request.is_head &&
+                rules_same_version(&job->object->head, head) &&
+                head->status == job->object->head.status && rules_has_validator(head);
+    node_unlock();
+    if (same)
+        return search_confirm(job);
+    if (job->object && !personal &&
+        (job->request.is_head ? head->status < 500 : !about_request && !passing))
+        store_drop(job->object);
+    search_pass(job, about_request         ? 0
+                     : head->status >= 400 ? SEARCH_ERROR_PASS_MS
+                                           : SEARCH_PASS_MS);
+    node_lock();
+    download_cover(&job->download, NULL, job->download.range);
+    node_unlock();
+    if (widened && head->status == 206)
+        return STEP_RELAY;
+    if (job->client && head->status == 101)
+        relay_upgrade(job);
+    else if (job->client)
+        relay_answer(job);
+    return STEP_DONE;
+}
+
+/* The line behind us validates for itself, but will want the body from us. */
+static void search_release_line(struct job *job)
+{
+    node_lock();
+    if (!job->object->complete && !download_covering(job->object, 0, ENDLESS) &&
+        !job->request.ranged)
+        download_cover(&job->download, job->object, (struct range){0, ENDLESS});
+    download_decided(&job->download);
+    node_unlock();
+}
+
+static enum step search_ask_origin(struct job *job)
+{
+    struct exchange *exchange = &job->exchange;
+    const struct request *request = &job->request;
+    bool fallback = search_may_stand_in(job, true);
+    if (request->asks.only_if_cached) {
+        origin_fail(exchange, 504,
+                    "The request said only-if-cached, and the room has no fresh copy.");
+        worker_fail(job);
+        return STEP_DONE;
+    }
+    if (fallback && origin_is_out(&request->url)) {
+        search_start_validation(request, true);
+        return search_stand_in(job, true);
+    }
+    if (search_is_newest(job) && job->holder_count && job->object->freshness.lifetime_ms < SECOND)
+        search_release_line(job);
+    else
+        fill_set_source(job, (struct address){0, 0});
+    node_lock();
+    bool widen = request->ranged && job->client && !download_pass_ms(&request->id);
+    node_unlock();
+    bool conditional = search_prepare(job, widen);
+    exchange->hasty = fallback;
+    job->outcome.forward = !job->object ? "uri-miss" : request->asks.no_cache ? "request" : "stale";
+    if (!worker_ask_origin(job)) {
+        search_pass(job, SEARCH_ERROR_PASS_MS);
+        if (fallback)
+            return search_stand_in(job, true);
+        if (job->object && exchange->failure == 502)
+            exchange->failure = 504; /* RFC 9111, 5.2.2.2 */
+        worker_fail(job);
+        return STEP_DONE;
+    }
+    int status = exchange->head.status;
+    bool uplink_down = exchange->via_parent && status >= 502 && status <= 504;
+    if (status == 304 && conditional)
+        return search_confirm(job);
+    if (status >= 500 && status <= 504 && status != 501 && search_may_stand_in(job, uplink_down)) {
+        search_pass(job, SEARCH_ERROR_PASS_MS);
+        return search_stand_in(job, uplink_down);
+    }
+    return search_store(job) ? STEP_DELIVER : search_forward(job, widen);
+}
+
+/* Sets the download to take the body that the origin is already sending, from the first whole block
+ * of it on. Call under the lock. */
+static void search_cover_answer(struct job *job, struct fill *fill, struct range wanted)
+{
+    struct range extent;
+    i64 length;
+    fill_extent(&job->exchange, &extent, &length);
+    i64 from = (extent.from + BLOCK - 1) / BLOCK * BLOCK;
+    download_cover(&job->download, job->object,
+                   (struct range){from, job->exchange.head.status == 206 ? extent.to : ENDLESS});
+    job->download.range.from = MAX(from, wanted.from - wanted.from % BLOCK);
+    job->download.from_origin = true;
+    fill->skip = from - extent.from;
+    bool loopback =
+        rules_is_loopback_host(job->request.url.host) ||
+        (!job->exchange.via_parent && address_is_loopback(job->exchange.upstream.address.ip));
+    job->object->local_only = loopback && !address_is_loopback((u32)setting(SETTING_PEER_ADDRESS));
+}
+
+/* Finds a source for the first gap in what is wanted, unless there is none or somebody is on it. */
+static enum opening search_cover_gap(struct job *job, struct fill *fill, struct range wanted)
+{
+    struct download *download = &job->download;
+    i64 gap = job->link.streaming ? 0 : store_first_gap(job->object, wanted);
+    node_lock();
+    const struct download *other = download_covering(job->object, MAX(gap, wanted.from), ENDLESS);
+    bool ours = job->link.streaming ||
+                (gap < wanted.to && (!other || other == download) && !job->object->complete);
+    download_cover(download, ours ? job->object : NULL,
+                   (struct range){gap, job->link.streaming ? BLOCK : wanted.to});
+    node_unlock();
+    if (!ours)
+        return OPEN_DONE;
+    if (job->link.streaming) {
+        fill_accept_link(job);
+        return OPEN_DONE;
+    }
+    fill_trim(job);
+    return fill_open(fill);
+}
+
+/* The object could not be completed after all. The search starts over at the origin, once. */
+static enum step search_start_over(struct job *job)
+{
+    if (job->object->facts.validator)
+        node_purge(&job->request.id);
+    store_drop(job->object);
+    search_set_object(job, NULL);
+    node_lock();
+    download_cover(&job->download, NULL, job->download.range);
+    node_unlock();
+    origin_finish(&job->exchange);
+    text_clear(&job->personal);
+    job->outcome = (struct outcome){0};
+    bool again = job->restarted;
+    job->restarted = true;
+    return again ? STEP_RELAY : STEP_ASK_ORIGIN;
+}
+
+/* What the job wants of its object. Several ranges at once are left to the origin, unless the whole
+ * is at hand. Call under the lock. */
+static struct plan search_plan(const struct job *job)
+{
+    const struct object *object = job->object;
+    i64 length = object->facts.length;
+    if (!job->client)
+        return (struct plan){object->head.status,
+                             {0, job->polling && length > SEARCH_POLL_BYTES && length != ENDLESS &&
+                                         !(object->entry->flags & ENTRY_PINNED)
+                                     ? 0
+                                     : length}};
+    if (!job->request.ranged && !job->request.is_head && !object->complete &&
+        !job->outcome.stored && span_has(http_value(&job->request.head, "Range"), ','))
+        return (struct plan){0, {0, 0}};
+    return rules_plan(&job->request, &object->head, length);
+}
+
+/* Gives the client its reply once the first missing bytes have a source, and then fills the object
+ * while the listener sends it. */
+static enum step search_deliver(struct job *job)
+{
+    struct download *download = &job->download;
+    struct fill fill = fill_start(job);
+    struct outcome *outcome = &job->outcome;
+    node_lock();
+    struct plan plan = search_plan(job);
+    bool validate =
+        job->client && !outcome->forward && !outcome->offline &&
+        rules_judge(&job->request, &job->object->freshness,
+                    clock_ms() - job->object->facts.born_ms) == VERDICT_USE_AND_VALIDATE;
+    if (outcome->stored)
+        search_cover_answer(job, &fill, plan.range);
+    node_unlock();
+    if (!plan.status)
+        return STEP_RELAY;
+    enum opening opening = outcome->stored ? OPEN_DONE : search_cover_gap(job, &fill, plan.range);
+    if (opening == OPEN_CHANGED)
+        return search_start_over(job);
+    if (opening == OPEN_FAILED) {
+        worker_fail(job);
+        return STEP_DONE;
+    }
+    outcome->source = !download->object       ? SOURCE_LOCAL
+                      : download->from_origin ? SOURCE_ORIGIN
+                                              : SOURCE_PEER;
+    if (outcome->source == SOURCE_PEER)
+        outcome->from = download->source;
+    if (outcome->source == SOURCE_ORIGIN && !outcome->forward)
+        outcome->forward = "partial";
+    if (download->object && job->object->facts.length <= BLOCK && fill_continues(&fill))
+        opening = fill_step(&fill, false); /* so that head and body leave together */
+    node_lock();
+    if (job->client)
+        client_answer(job->client, job->object, plan, outcome, text_span(&job->personal));
+    if (job->client && opening != OPEN_DONE)
+        job->client->reply.searched = true;
+    download_decided(download);
+    node_unlock();
+    worker_return_client(job);
+    if (validate)
+        search_start_validation(&job->request, false);
+    if (download->object)
+        fill_run(&fill, opening);
+    return STEP_DONE;
+}
+
+/* Passes the request through as the client made it. */
+static enum step search_relay(struct job *job)
+{
+    search_pass(job, 0);
+    node_lock();
+    download_cover(&job->download, NULL, job->download.range);
+    node_unlock();
+    link_release(&job->link);
+    origin_finish(&job->exchange);
+    job->outcome = (struct outcome){0};
+    if (job->client)
+        relay_run(job);
+    return STEP_DONE;
+}
+
+/* A job for a request that the cache may answer. Those that are unlikely to bring anything for
+ * others stay out of the line. */
+static void search_run(struct job *job)
+{
+    static enum step (*const steps[])(struct job *) = {
+        search_look_up, search_ask_room, search_ask_origin, search_deliver, search_relay};
+    const struct request *request = &job->request;
+    struct download *download = &job->download;
+    bool bound = job->client && job->client->bound.server &&
+                 job->client->bound.server == origin_next_server(&request->url);
+    job->key = seal_object_key(text_span(&request->name));
+    job->alone = request->is_head || request->has_authorization || request->asks.only_if_cached;
+    node_lock();
+    bool needless = !job->client && download_deciding(&request->id, 0, ENDLESS);
+    download_enter(download);
+    node_unlock();
+    enum step step = needless                                   ? STEP_DONE
+                     : bound || origin_is_login(&request->head) ? STEP_RELAY
+                                                                : STEP_LOOK_UP;
+    while (step != STEP_DONE)
+        step = steps[step](job);
+    node_lock();
+    if (download->query.stage >= STAGE_HOME && download->query.mode == QUERY_JOIN)
+        directory_withdraw(&node.room, &request->id, download->variant);
+    node_unlock();
+}
+
+/* ================================================================================================
+ * consistency: the thread that keeps recently used objects fresh, checks peers' copies against the
+ * origin, deletes what is dead and saves the counters. It leaves anything slow to the workers.
+ * ============================================================================================= */
+
+/* The freshness list holds objects whose lifetime is the adaptive period; the least recently used
+ * makes way. One is polled until it has gone unused for an hour or for CONSISTENCY_POLLS polls. At
+ * most CONSISTENCY_BUDGET are polled at each check. A poll is an ordinary search, so whoever comes
+ * second finds the answer in the room. */
+enum { CONSISTENCY_LIST = 96, CONSISTENCY_POLLS = 6, CONSISTENCY_BUDGET = 8 };
+enum { CONSISTENCY_SAVE_MS = 3000, CONSISTENCY_PROBE_MS = 2000, CONSISTENCY_MINUTES = 60 };
+enum { SPOT_CHECK_OVERHEAD = 1024, SPOT_CHECK_LEAST = 256 };
+
+/* Enough to ask for an object again. */
+struct bookmark {
+    struct id id;
+    char url[256], encodings[48];
+};
+
+static struct {
+    struct watch {
+        struct bookmark bookmark;
+        i64 used_ms, due_ms, period_ms;
+        u32 variant;
+        int polls;
+    } list[CONSISTENCY_LIST];
+    i64 check_ms, save_ms, probe_ms;
+
+    struct sample {
+        struct bookmark bookmark;
+        struct address peer;
+        struct range range;
+        u32 serial;
+    } sample; /* one of the transfers from peers since the last spot check */
+    u32 samples;
+    i64 spot_check_ms, spot_check_credit; /* in hundredths of a byte */
+
+    i64 saved[COUNTERS];
+    i64 minute, totals[SOURCES], minutes[CONSISTENCY_MINUTES][SOURCES]; /* of the room's bytes */
+} consistency;
+
+static bool consistency_bookmark(struct bookmark *bookmark, const struct request *request)
+{
+    bookmark->id = request->id;
+    return span_copy(request->head.target, bookmark->url, sizeof bookmark->url) &&
+           span_copy(http_value(&request->head, "Accept-Encoding"), bookmark->encodings,
+                     sizeof bookmark->encodings);
+}
+
+/* Makes a request of the node's own. */
+static bool consistency_request(struct request *request, struct span url, const char *encodings)
+{
+    text_format(&request->text, "GET %.*s HTTP/1.0\r\nUser-Agent: p2pcache/" VERSION "\r\n",
+                SPAN(url));
+    if (encodings[0])
+        text_format(&request->text, "Accept-Encoding: %s\r\n", encodings);
+    text_add(&request->text, "\r\n");
+    return !request->text.failed && !rules_parse_request(request) && request->cacheable;
+}
+
+/* The functions from here to consistency_note are called under the lock. */
+static void consistency_watch(const struct request *request, const struct object *object)
+{
+    struct watch *slot = consistency.list;
+    for (struct watch *watch = slot; watch < consistency.list + CONSISTENCY_LIST; watch++) {
+        if (watch->used_ms < slot->used_ms)
+            slot = watch;
+        if (id_equal(&watch->bookmark.id, &request->id) &&
+            watch->variant == object->facts.variant) {
+            slot = watch;
+            break;
+        }
+    }
+    *slot = (struct watch){.variant = object->facts.variant,
+                           .period_ms = object->freshness.lifetime_ms};
+    slot->due_ms = object->facts.born_ms + object->freshness.lifetime_ms;
+    slot->used_ms = consistency_bookmark(&slot->bookmark, request) ? clock_ms() : 0;
+}
+
+/* Each transfer has the same chance of being the next one checked. */
+static void consistency_sample(const struct client *client, const struct object *object)
+{
+    const struct reply *reply = &client->reply;
+    struct sample sample = {.peer = reply->outcome.from, .serial = object->entry->serial};
+    sample.range = (struct range){reply->reader.at - reply->body_bytes, reply->reader.at};
+    consistency.spot_check_credit += reply->body_bytes;
+    bool partable = object->facts.length <= BLOCK ||
+                    http_lists(&object->head, "Accept-Ranges", span_of("bytes"));
+    if (!object->facts.validator || !reply->body_bytes || !partable ||
+        object->entry->partner != peers_mark(sample.peer) ||
+        !consistency_bookmark(&sample.bookmark, &client->request))
+        return;
+    if (!consistency.samples)
+        consistency.spot_check_ms = clock_ms() + setting(SETTING_SPOT_CHECK);
+    if (!peers_dice(&node.room, ++consistency.samples))
+        consistency.sample = sample;
+}
+
+/* A client has been sent a stored object. */
+static void consistency_note(const struct client *client)
+{
+    const struct object *object = client->reply.reader.object;
+    if (object->freshness.heuristic && object->freshness.lifetime_ms &&
+        object->head.status == 200 && rules_has_validator(&object->head))
+        consistency_watch(&client->request, object);
+    if (client->reply.outcome.source == SOURCE_PEER)
+        consistency_sample(client, object);
+}
+
+/* Polls one object of the list if it is due. Returns whether it did. */
+static bool consistency_poll(struct watch *watch)
+{
+    struct request request = {0};
+    u32 variant = 0;
+    node_lock();
+    struct bookmark bookmark = watch->bookmark;
+    if (clock_ms() - watch->used_ms > HOUR || watch->polls >= CONSISTENCY_POLLS)
+        watch->used_ms = 0;
+    bool due = watch->used_ms && clock_ms() >= watch->due_ms;
+    node_unlock();
+    if (!due)
+        return false;
+    struct object *object = consistency_request(&request, span_of(bookmark.url), bookmark.encodings)
+                                ? store_match(&request, &variant)
+                                : NULL;
+    node_lock();
+    bool wanted = object && object->freshness.heuristic && object->freshness.lifetime_ms;
+    due = wanted && clock_ms() >= object->facts.born_ms + object->freshness.lifetime_ms;
+    if (id_equal(&watch->bookmark.id, &bookmark.id)) {
+        watch->used_ms = wanted ? watch->used_ms : 0;
+        watch->period_ms = wanted ? object->freshness.lifetime_ms : 0;
+        watch->due_ms = !wanted ? 0
+                        : due   ? clock_ms() + MIN(watch->period_ms / 4, MINUTE)
+                                : object->facts.born_ms + watch->period_ms;
+        watch->polls += due;
+    }
+    store_release_locked(object);
+    node_unlock();
+    if (due)
+        search_start_validation(&request, true);
+    rules_free_request(&request);
+    return due;
+}
+
+static void consistency_check_freshness(void)
+{
+    if (clock_ms() - consistency.check_ms < setting(SETTING_FRESHNESS_CHECK))
+        return;
+    consistency.check_ms = clock_ms();
+    int budget = setting(SETTING_OFFLINE) ? 0 : CONSISTENCY_BUDGET;
+    for (int i = 0; i < CONSISTENCY_LIST && budget; i++)
+        budget -= consistency_poll(&consistency.list[i]);
+}
+
+/* Shuns a peer, drops what came from it, and clears the room of the false object. */
+static void consistency_shun(struct address address, const struct id *id)
+{
+    node_lock();
+    struct peer *peer = peers_at(&node.room, address);
+    if (peer)
+        peer->shunned_ms = clock_ms();
+    for (u32 index = 1; index <= node.catalog.top; index++) {
+        struct entry *entry = catalog_at(&node.catalog, index);
+        if (entry->flags & ENTRY_LIVE && entry->partner == peers_mark(address) &&
+            (!(entry->flags & ENTRY_PINNED) || catalog_shelf(entry) != SHELF_OWN))
+            hosting_drop(&node.room, entry);
+    }
+    node_unlock();
+    node_purge(id);
+    log_problem(
+        "%s sent bytes that differ from the origin's. It is shunned for a day, and what came from it is dropped.",
+        label_address(address).s);
+}
+
+/* Whether the origin's answer differs from some stored bytes. A doubt is no difference. */
+static bool consistency_differs(struct exchange *exchange, struct span ours)
+{
+    u8 theirs[1024];
+    while (ours.n) {
+        int n = conn_read_body(&exchange->upstream.conn, &exchange->body, theirs,
+                               MIN(ours.n, sizeof theirs));
+        if (n == IO_AGAIN && os_wait(exchange->upstream.conn.sock, POLLIN, ORIGIN_HASTY_HEAD_MS))
+            continue;
+        if (n <= 0)
+            return false;
+        counter_add(COUNTER_UPLINK_BYTES, n);
+        if (memcmp(theirs, ours.p, (size_t)n) != 0)
+            return true;
+        ours = span_from(ours, (size_t)n);
+    }
+    return false;
+}
+
+/* A job that compares a stretch of a peer's copy with the origin's, under the same validator. The
+ * peer is job->holders[0], and the stretch is the download's range. */
+static void consistency_run_spot_check(struct job *job)
+{
+    struct range range = job->download.range;
+    struct reader reader;
+    struct span ours;
+    i64 start = -1;
+    if (fill_ask_origin(job, job->object, range, &start) != OPEN_DONE || start != range.from)
+        return;
+    node_lock();
+    download_attach(&reader, job->object, range, 0, NULL);
+    node_unlock();
+    bool readable = download_read(&reader, job->download.block, BLOCK, &ours) == READ_DATA;
+    node_lock();
+    download_detach(&reader);
+    node_unlock();
+    counter_add(COUNTER_SPOT_CHECKS, readable);
+    if (readable && consistency_differs(&job->exchange, ours))
+        consistency_shun(job->holders[0], &job->request.id);
+}
+
+/* Spends at most a hundredth of what peers have saved this machine. */
+static void consistency_spot_check(void)
+{
+    struct request request = {0};
+    u32 variant = 0;
+    node_lock();
+    struct sample sample = consistency.sample;
+    i64 size = MIN(consistency.spot_check_credit / 100 - SPOT_CHECK_OVERHEAD, BLOCK);
+    size = MIN(size, sample.range.to - sample.range.from);
+    bool due = consistency.samples && setting(SETTING_SPOT_CHECK) &&
+               clock_ms() >= consistency.spot_check_ms &&
+               size >= MIN(SPOT_CHECK_LEAST, sample.range.to - sample.range.from) &&
+               !setting(SETTING_OFFLINE);
+    if (due) {
+        consistency.samples = 0;
+        consistency.spot_check_credit -= 100 * (size + SPOT_CHECK_OVERHEAD);
+    }
+    node_unlock();
+    struct job *job = due && consistency_request(&request, span_of(sample.bookmark.url),
+                                                 sample.bookmark.encodings)
+                          ? worker_new_job(consistency_run_spot_check, &request)
+                          : NULL;
+    rules_free_request(&request);
+    if (!job)
+        return;
+    i64 from = sample.range.from +
+               (i64)(seal_random_number() % (u64)(sample.range.to - sample.range.from - size + 1));
+    job->download.range = (struct range){from, MIN(from + size, from - from % BLOCK + BLOCK)};
+    job->holders[0] = sample.peer;
+    job->object = store_match(&job->request, &variant);
+    node_lock();
+    bool same = job->object && job->object->entry->serial == sample.serial;
+    if (same)
+        worker_submit(job);
+    node_unlock();
+    if (!same)
+        worker_free_job(job);
+}
+
+/* Tries again the peer that has been unreachable longest, so that no request has to. */
+static bool consistency_probe(void)
+{
+    const struct peer *oldest = NULL;
+    node_lock();
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        if (peer->unreachable_ms && (!oldest || peer->unreachable_ms < oldest->unreachable_ms))
+            oldest = peer;
+    bool due = oldest && clock_ms() - MAX(oldest->unreachable_ms, consistency.probe_ms) >=
+                             CONSISTENCY_PROBE_MS;
+    struct address address = due ? oldest->address : (struct address){0, 0};
+    node_unlock();
+    if (due) {
+        link_probe(address);
+        consistency.probe_ms = clock_ms();
+    }
+    return oldest;
+}
+
+/* If the machine has lost the address that its ID came from, the next HELLO gives it another. */
+static void consistency_check_address(void)
+{
+    node_lock();
+    u32 ip = node.room.peers[0].card.ip;
+    node_unlock();
+    if (setting(SETTING_PEER_ADDRESS) || address_is_own(ip))
+        return;
+    node_lock();
+    peers_set_own_ip(&node.room, 0);
+    node_unlock();
+}
+
+/* Adds the room's latest bytes to this minute's column of the plot. Call under the lock. */
+static void consistency_update_plot(void)
+{
+    i64 values[COUNTERS], minute = (clock_ms() - node.room.started_ms) / MINUTE;
+    counter_read_all(values);
+    while (consistency.minute < minute)
+        memset(consistency.minutes[++consistency.minute % CONSISTENCY_MINUTES], 0,
+               sizeof consistency.totals);
+    for (int source = 0; source < SOURCES; source++) {
+        i64 total =
+            values[COUNTER_LOCAL_BYTES + source] + node.room.gained[COUNTER_LOCAL_BYTES + source];
+        consistency.minutes[minute % CONSISTENCY_MINUTES][source] +=
+            total - consistency.totals[source];
+        consistency.totals[source] = total;
+    }
+}
+
+/* p2pcache.counters has a `name value` line for each counter, and for the node's clock and the wall
+ * clock as they stood together. */
+static void consistency_save(const i64 values[COUNTERS])
+{
+    char path[OS_PATH];
+    struct text text = {0};
+    text_format(&text, "clock_ms %lld\nwall_ms %lld\n", clock_ms(), os_wall_ms());
+    for (int i = 0; i < COUNTERS; i++)
+        text_format(&text, "%s %lld\n", counter_rows[i].name, values[i]);
+    if (store.usable && !text.failed) {
+        os_lock(&store.scan_lock);
+        os_save(path_join(path, store.folder, "p2pcache.counters"), text.p, text.n, OS_PRIVATE);
+        os_unlock(&store.scan_lock);
+    }
+    text_free(&text);
+}
+
+/* Restores the counters and sets the node's clock. If the wall clock has gone back, nobody knows
+ * how long the machine was off, and a year is taken to have passed. */
+static void consistency_restore(void)
+{
+    char path[OS_PATH];
+    struct text text = {0};
+    i64 then_ms[2] = {0, 0}, now_ms = os_wall_ms();
+    if (store.usable)
+        text_load(&text, path_join(path, store.folder, "p2pcache.counters"));
+    for (struct span rest = text_span(&text); span_has(rest, '\n');) {
+        struct span line = http_cut_line(&rest), name = span_cut(&line, ' ');
+        i64 value = MAX(span_number(line), 0) % (1LL << 50);
+        int clock = span_index(name, "clock_ms wall_ms");
+        if (clock >= 0)
+            then_ms[clock] = value;
+        for (int i = 0; i < COUNTERS; i++)
+            if (span_is(name, counter_rows[i].name))
+                counter_add((enum counter)i, consistency.saved[i] = value);
+    }
+    text_free(&text);
+    if (then_ms[0] && then_ms[1])
+        now_ms =
+            then_ms[0] + (now_ms < then_ms[1] - MINUTE ? 365 * DAY : MAX(now_ms - then_ms[1], 0));
+    clock_offset_ms = MAX(now_ms, 365 * DAY) - os_now_ms();
+    for (int source = 0; source < SOURCES; source++)
+        consistency.totals[source] = consistency.saved[COUNTER_LOCAL_BYTES + source];
+}
+
+/* An idle node's counters do not change, so it does not touch the disk. */
+static void consistency_save_changes(void)
+{
+    i64 values[COUNTERS];
+    counter_read_all(values);
+    if (clock_ms() - consistency.save_ms < CONSISTENCY_SAVE_MS ||
+        !memcmp(values, consistency.saved, sizeof values))
+        return;
+    consistency.save_ms = clock_ms();
+    memcpy(consistency.saved, values, sizeof values);
+    consistency_save(values);
+}
+
+/* The consistency thread. */
+static void consistency_run(void *unused)
+{
+    (void)unused;
+    store_scan_all();
+    for (i64 rounds_ms = 0;;) {
+        node_lock();
+        store_make_room(0, false);
+        consistency_update_plot();
+        node_unlock();
+        consistency_check_freshness();
+        if (clock_ms() >= rounds_ms) {
+            rounds_ms = clock_ms() + SECOND;
+            consistency_spot_check();
+            consistency_probe();
+            consistency_check_address();
+            consistency_save_changes();
+            origin_expire_idle();
+            link_expire_idle();
+        }
+        i64 check_ms = consistency.check_ms + setting(SETTING_FRESHNESS_CHECK) - clock_ms();
+        os_event_wait(&node.chores, MIN(check_ms, 2 * SECOND));
+    }
+}
+
+/* ================================================================================================
+ * sheet: a table that is described once, and comes out aligned for a terminal, as a JSON list of
+ * objects, or as HTML.
+ * ============================================================================================= */
+
+struct column {
+    const char *key;   /* in JSON */
+    const char *title; /* for people; NULL to leave it out there */
+    int width;         /* negative for words, which are set flush left */
+};
+
+struct sheet {
+    struct text *out;
+    enum format format;
+    const struct column *columns;
+    int count, at, rows;
+    size_t start;
+};
+
+static void sheet_pad(struct text *out, int blanks)
+{
+    text_format(out, "%*s", MAX(blanks, 0), "");
+}
+
+/* Writes one cell for people, with the tag "td" or "th". */
+static void sheet_show(const struct sheet *sheet, const struct column *column, struct span shown,
+                       const char *tag)
+{
+    int length = 0;
+    for (size_t i = 0; i < shown.n; i++)
+        length += ((u8)shown.p[i] & 0xc0) != 0x80;
+    if (sheet->format == FORMAT_HTML)
+        text_format(sheet->out, "<%s class=\"%s %s\">", tag, column->key,
+                    column->width > 0                     ? "n"
+                    : span_among(shown, "online offline") ? label_format("%.*s", SPAN(shown)).s
+                                                          : "");
+    else
+        sheet_pad(sheet->out, column->width - length);
+    text_add_escaped(sheet->out, shown, sheet->format);
+    if (sheet->format == FORMAT_HTML)
+        text_format(sheet->out, "</%s>", tag);
+    else
+        sheet_pad(sheet->out, 2 + MAX(-column->width - length, 0));
+}
+
+static void sheet_end_line(const struct sheet *sheet)
+{
+    struct text *out = sheet->out;
+    while (out->n && out->p[out->n - 1] == ' ')
+        text_truncate(out, out->n - 1);
+    text_add(out, sheet->format == FORMAT_HTML   ? "</tr>\n"
+                  : sheet->format == FORMAT_JSON ? "}"
+                                                 : "\n");
+}
+
+static struct sheet sheet_begin(struct text *out, enum format format, const struct column *columns,
+                                int count)
+{
+    struct sheet sheet = {out, format, columns, count, 0, 0, out->n};
+    text_add(out, format == FORMAT_HTML   ? "<table cellspacing=0><tr>"
+                  : format == FORMAT_JSON ? "["
+                                          : "");
+    for (int i = 0; i < count && format != FORMAT_JSON; i++)
+        if (columns[i].title)
+            sheet_show(&sheet, &columns[i], span_of(columns[i].title), "th");
+    if (format != FORMAT_JSON)
+        sheet_end_line(&sheet);
+    return sheet;
+}
+
+/* Adds the next cell. In JSON it is `raw` if that is given, and else the words as a string. */
+static void sheet_cell(struct sheet *sheet, struct span shown, const char *raw)
+{
+    const struct column *column = &sheet->columns[sheet->at];
+    struct text *out = sheet->out;
+    if (sheet->format == FORMAT_JSON) {
+        text_format(out, "%s\"%s\": %s",
+                    sheet->at     ? ", "
+                    : sheet->rows ? ",\n {"
+                                  : "\n {",
+                    column->key, raw ? raw : "\"");
+        text_add_escaped(out, raw ? span_of("") : shown, FORMAT_JSON);
+        text_add(out, raw ? "" : "\"");
+    } else {
+        text_add(out, !sheet->at && sheet->format == FORMAT_HTML ? "<tr>" : "");
+        if (column->title)
+            sheet_show(sheet, column, shown, "td");
+    }
+    if (++sheet->at < sheet->count)
+        return;
+    sheet_end_line(sheet);
+    sheet->at = 0;
+    sheet->rows++;
+}
+
+static void sheet_words(struct sheet *sheet, const char *words)
+{
+    sheet_cell(sheet, span_of(words), NULL);
+}
+
+/* A number for scripts, and how people see it. */
+static void sheet_value(struct sheet *sheet, i64 value, struct label shown)
+{
+    struct label raw = label_format("%lld", value);
+    sheet_cell(sheet, span_of(shown.s), value == ENDLESS ? "null" : raw.s);
+}
+
+static void sheet_number(struct sheet *sheet, i64 value)
+{
+    sheet_value(sheet, value, label_format("%lld", value));
+}
+
+static void sheet_bytes(struct sheet *sheet, i64 bytes)
+{
+    sheet_value(sheet, bytes, bytes == ENDLESS ? label_format("unknown") : label_bytes(bytes));
+}
+
+static void sheet_seconds(struct sheet *sheet, i64 ms)
+{
+    sheet_value(sheet, ms / SECOND, label_duration(ms));
+}
+
+static void sheet_address(struct sheet *sheet, struct address address, const char *none)
+{
+    struct label label = label_address(address);
+    sheet_words(sheet, address.port ? label.s : none);
+}
+
+/* People are told `empty` instead of being shown a table without rows. */
+static void sheet_end(const struct sheet *sheet, const char *empty)
+{
+    if (sheet->format == FORMAT_JSON) {
+        text_add(sheet->out, sheet->rows ? "\n]\n" : "]\n");
+    } else if (!sheet->rows) {
+        text_truncate(sheet->out, sheet->start);
+        text_format(sheet->out, sheet->format == FORMAT_HTML ? "<p class=quiet>%s</p>\n" : "%s\n",
+                    empty);
+    } else if (sheet->format == FORMAT_HTML) {
+        text_add(sheet->out, "</table>\n");
+    }
+}
+
+/* ================================================================================================
+ * report: what the node can tell about itself and the room. The functions that write a report are
+ * called under the lock.
+ * ============================================================================================= */
+
+/* One machine's figures, or the sum of several. */
+struct totals {
+    i64 counters[COUNTERS];
+    i64 objects, disk_used, disk_size, machines;
+};
+
+static const char *const report_source_titles[] = {"Own disk", "Other machines", "Internet",
+                                                   "HTTPS, not cacheable"};
+
+/* Asks the peers for their cards, and gives them a moment. Call without the lock. */
+static void report_refresh(struct os_event *event)
+{
+    node_lock();
+    i64 started_ms = clock_ms();
+    node_refresh_card();
+    for (struct peer *peer = NULL; (peer = peers_next(&node.room, peer));) {
+        peer->card_ms = MIN(peer->card_ms, started_ms - 1);
+        peers_ask(&node.room, peer);
+    }
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        while (peer->card_ms < started_ms && clock_ms() - started_ms < 250)
+            node_wait(event, 1);
+    node_refresh_card();
+    consistency_update_plot();
+    node_unlock();
+}
+
+static void report_add_card(struct totals *totals, const struct peer *peer)
+{
+    for (int i = 0; i < COUNTERS_SHARED; i++)
+        totals->counters[i] += peer->card.counters[i];
+    if (!peers_is_online(peer))
+        return;
+    totals->machines++;
+    totals->objects += peer->card.objects;
+    totals->disk_used += peer->card.used_kb * KIB;
+    totals->disk_size += peer->card.capacity_kb * KIB;
+}
+
+/* A machine that is off still counts for what it saved, but not for what it holds. */
+static struct totals report_totals(bool room)
+{
+    struct totals totals = {0};
+    for (int i = 0; i < (room ? node.room.peer_top : 1); i++)
+        report_add_card(&totals, &node.room.peers[i]);
+    if (!room)
+        counter_read_all(totals.counters);
+    return totals;
+}
+
+static i64 report_sum(const i64 *counters_, enum counter first, int count)
+{
+    i64 sum = 0;
+    while (count--)
+        sum += counters_[(int)first + count];
+    return sum;
+}
+
+static i64 report_saved(const i64 *counters_)
+{
+    return report_sum(counters_, COUNTER_LOCAL_BYTES, 2);
+}
+
+static int report_percent(i64 part, i64 whole)
+{
+    return whole ? (int)(100.0 * (double)part / (double)whole + 0.5) : 0;
+}
+
+static const char *report_peer_note(const struct peer *peer)
+{
+    if (peer->shunned_ms)
+        return "shunned: sent bytes that differ from the origin's";
+    if (peer->unreachable_ms && peers_is_online(peer))
+        return "takes no connections: check its firewall";
+    return peers_trust(peer) < 33 ? "unreliable: transfers from it fail" : "";
+}
+
+static void report_peer(struct sheet *sheet, const struct peer *peer)
+{
+    sheet_words(sheet, peer->card.name);
+    sheet_address(sheet, peer->address, "");
+    sheet_words(sheet, peers_is_online(peer) ? "online" : "offline");
+    sheet_number(sheet, peer->card.objects);
+    sheet_bytes(sheet, peer->card.used_kb * KIB);
+    sheet_bytes(sheet, peer->card.capacity_kb * KIB);
+    sheet_bytes(sheet, report_saved(peer->card.counters));
+    sheet_bytes(sheet, peer->card.counters[COUNTER_SERVED_BYTES]);
+    sheet_number(sheet, peers_trust(peer));
+    sheet_number(sheet, peer->rtt_ms);
+    sheet_seconds(sheet, clock_ms() - peer->heard_ms);
+    sheet_words(sheet, report_peer_note(peer));
+}
+
+static bool report_comes_before(const struct peer *a, const struct peer *b)
+{
+    if (a->address.ip != b->address.ip || a->address.port != b->address.port)
+        return a->address.ip != b->address.ip ? a->address.ip < b->address.ip
+                                              : a->address.port < b->address.port;
+    return a < b;
+}
+
+static void report_peers(struct text *out, enum format format)
+{
+    static const struct column columns[] = {
+        {"name", "Name", -14},       {"address", "Address", -20}, {"state", "State", -7},
+        {"objects", NULL, 7},        {"disk_used", "Holds", 8},   {"disk_size", "Of", 8},
+        {"bytes_saved", "Saved", 8}, {"served_bytes", "Gave", 8}, {"trust_percent", NULL, 3},
+        {"round_trip_ms", NULL, 3},  {"silent_s", NULL, 5},       {"note", "", -1}};
+    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+    for (const struct peer *last = NULL, *next;; last = next) {
+        next = NULL;
+        for (const struct peer *peer = node.room.peers + 1;
+             peer < node.room.peers + node.room.peer_top; peer++)
+            if (peer->state && (!last || report_comes_before(last, peer)) &&
+                (!next || report_comes_before(peer, next)))
+                next = peer;
+        if (!next)
+            break;
+        report_peer(&sheet, next);
+    }
+    sheet_end(&sheet,
+              "No other machine has been found yet. Start p2pcache on another, with the same key.");
+}
+
+static bool report_stranger_is_recent(const struct stranger *stranger)
+{
+    return stranger->heard_ms &&
+           clock_ms() - stranger->heard_ms < MAX(MINUTE, 3 * setting(SETTING_ADVERTISE)) &&
+           !peers_is_online(peers_at(&node.room, stranger->address));
+}
+
+/* What is amiss in the room, a line each. */
+static void report_warnings(struct text *out)
+{
+    const struct room *room = &node.room;
+    if (!room->connected)
+        text_add(out, "This machine is disconnected from the room. To rejoin: p2pcache connect\n");
+    if (setting(SETTING_OFFLINE))
+        text_add(out,
+                 "This machine is set to work offline. To go online: p2pcache set Offline off\n");
+    if (!store.usable)
+        text_add(out, "This machine cannot use its cache folder, and keeps nothing.\n");
+    for (const struct stranger *stranger = room->strangers;
+         stranger < room->strangers + ROOM_STRANGERS; stranger++)
+        if (report_stranger_is_recent(stranger)) {
+            node_explain_stranger(out, stranger);
+            text_add(out, "\n");
+        }
+    for (int i = 0; i < room->seed_count && room->connected && !peers_online(room); i++)
+        if (!peers_at(room, room->seeds[i]) &&
+            (room->seeds[i].port != room->peers[0].address.port ||
+             !address_is_own(room->seeds[i].ip)))
+            text_format(out,
+                        "%s does not answer: it is off, behind a firewall, or has another key.\n",
+                        label_address(room->seeds[i]).s);
+}
+
+static void report_room(struct text *out, enum format format)
+{
+    struct totals room = report_totals(true);
+    report_peers(out, format);
+    if (format != FORMAT_TEXT)
+        return;
+    text_format(out,
+                "\nWith this one, %lld machine%s online. The room holds %s and has saved %s.\n",
+                room.machines, room.machines == 1 ? " is" : "s are", label_bytes(room.disk_used).s,
+                label_bytes(report_saved(room.counters)).s);
+    report_warnings(out);
+}
+
+static void report_totals_json(struct text *out, bool room)
+{
+    struct totals totals = report_totals(room);
+    text_format(
+        out,
+        " \"%s\": {\n  \"machines\": %lld,\n  \"requests\": %lld,\n  \"hits\": %lld,\n  \"bytes_saved\": %lld,\n",
+        room ? "room" : "machine", totals.machines,
+        report_sum(totals.counters, COUNTER_LOCAL_HITS, SOURCES),
+        report_sum(totals.counters, COUNTER_LOCAL_HITS, 2), report_saved(totals.counters));
+    for (int i = 0; i < (room ? COUNTERS_SHARED : COUNTERS); i++)
+        text_format(out, "  \"%s\": %lld,\n", counter_rows[i].name, totals.counters[i]);
+    text_format(out, "  \"objects\": %lld,\n  \"disk_used\": %lld,\n  \"disk_size\": %lld\n },\n",
+                totals.objects, totals.disk_used, totals.disk_size);
+}
+
+static void report_stats_json(struct text *out)
+{
+    struct text warnings = {0};
+    text_add(out, "{\n \"version\": \"" VERSION "\",\n \"name\": \"");
+    text_add_escaped(out, span_of(node.room.peers[0].card.name), FORMAT_JSON);
+    text_format(out, "\",\n \"connected\": %s,\n \"uptime_s\": %lld,\n",
+                node.room.connected ? "true" : "false",
+                (clock_ms() - node.room.started_ms) / SECOND);
+    report_totals_json(out, false);
+    report_totals_json(out, true);
+    text_add(out, " \"warnings\": [");
+    report_warnings(&warnings);
+    for (struct span rest = text_span(&warnings); rest.n;) {
+        text_add(out, "\"");
+        text_add_escaped(out, span_cut(&rest, '\n'), FORMAT_JSON);
+        text_add(out, rest.n ? "\", " : "\"");
+    }
+    text_add(out, "]\n}\n");
+    text_free(&warnings);
+}
+
+static void report_stats_line(struct text *out, const char *title, i64 machine, i64 room,
+                              bool bytes)
+{
+    text_format(out, "%-26s %12s %12s\n", title,
+                bytes ? label_bytes(machine).s : label_format("%lld", machine).s,
+                bytes ? label_bytes(room).s : label_format("%lld", room).s);
+}
+
+static void report_stats(struct text *out, enum format format)
+{
+    struct totals one = report_totals(false), all = report_totals(true);
+    if (format == FORMAT_JSON) {
+        report_stats_json(out);
+        return;
+    }
+    text_format(out, "%-26s %12s %12s\n", "", "This machine",
+                label_format("Room of %lld", all.machines).s);
+    report_stats_line(out, "Saved on the uplink", report_saved(one.counters),
+                      report_saved(all.counters), true);
+    for (int bytes = 0; bytes < 2; bytes++) {
+        enum counter first = bytes ? COUNTER_LOCAL_BYTES : COUNTER_LOCAL_HITS;
+        report_stats_line(out, bytes ? "Delivered" : "Requests",
+                          report_sum(one.counters, first, SOURCES),
+                          report_sum(all.counters, first, SOURCES), bytes);
+        for (int source = 0; source < SOURCES; source++)
+            report_stats_line(out, label_format("  %s", report_source_titles[source]).s,
+                              one.counters[(int)first + source], all.counters[(int)first + source],
+                              bytes);
+    }
+    report_stats_line(out, "Given to other machines", one.counters[COUNTER_SERVED_BYTES],
+                      all.counters[COUNTER_SERVED_BYTES], true);
+    report_stats_line(out, "Objects stored", one.objects, all.objects, false);
+    report_stats_line(out, "Disk used", one.disk_used, all.disk_used, true);
+    report_stats_line(out, "Disk allowed", one.disk_size, all.disk_size, true);
+    report_warnings(out);
+}
+
+static void report_metric(struct text *out, const char *name, const char *help, bool counter,
+                          i64 value)
+{
+    const char *suffix = counter ? "_total" : "";
+    text_format(out, "# HELP p2pcache_%s%s %s.\n# TYPE p2pcache_%s%s %s\np2pcache_%s%s %lld\n",
+                name, suffix, help, name, suffix, counter ? "counter" : "gauge", name, suffix,
+                value);
+}
+
+/* This machine's figures, in Prometheus's text format. */
+static void report_metrics(struct text *out, enum format format)
+{
+    struct totals totals = report_totals(false);
+    (void)format;
+    for (int i = 0; i < COUNTERS; i++)
+        report_metric(out, counter_rows[i].name, counter_rows[i].help, true, totals.counters[i]);
+    report_metric(out, "saved_bytes", "Body bytes sent to clients without crossing the uplink",
+                  true, report_saved(totals.counters));
+    report_metric(out, "objects", "Objects in the store", false, totals.objects);
+    report_metric(out, "disk_used_bytes", "Size of the store", false, totals.disk_used);
+    report_metric(out, "disk_size_bytes", "Limit on the size of the store", false,
+                  totals.disk_size);
+    report_metric(out, "peers_online", "Other machines that are online", false,
+                  peers_online(&node.room));
+}
+
+static void report_downloads(struct text *out, enum format format)
+{
+    static const struct column columns[] = {{"url", "URL", -40},
+                                            {"source", "From", -20},
+                                            {"position", "Got", 8},
+                                            {"length", "Of", 8},
+                                            {"percent", "Progress", 8}};
+    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+    for (const struct download *download = downloads.all; download; download = download->next) {
+        const struct object *object = download->object;
+        if (!object)
+            continue;
+        i64 position = fill_position(download), length = object->facts.length;
+        int percent = report_percent(position, length);
+        sheet_cell(&sheet,
+                   object->plain_papers.n ? object->papers.url
+                                          : span_of("(a sealed copy for another machine)"),
+                   NULL);
+        sheet_address(&sheet, download->from_origin ? (struct address){0, 0} : download->source,
+                      "Internet");
+        sheet_bytes(&sheet, position);
+        sheet_bytes(&sheet, length);
+        sheet_value(&sheet, length == ENDLESS ? ENDLESS : percent,
+                    length == ENDLESS ? label_format("%s", "") : label_format("%d%%", percent));
+    }
+    sheet_end(&sheet, "Nothing is being downloaded.");
+}
+
+static void report_messages(struct text *out, enum format format)
+{
+    static const struct column columns[] = {
+        {"message", "Message", -16}, {"sent", "Sent", 10}, {"received", "Received", 10}};
+    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+    for (int type = 0; type < MESSAGE_TYPES; type++) {
+        sheet_words(&sheet, message_names[type]);
+        sheet_number(&sheet, node.room.sent[type]);
+        sheet_number(&sheet, node.room.received[type]);
+    }
+    sheet_end(&sheet, "");
+}
+
+static void report_searches(struct text *out, enum format format)
+{
+    static const struct column columns[] = {{"url", "URL", -40},
+                                            {"home", "Home", -20},
+                                            {"holder", "Found at", -20},
+                                            {"took_ms", "Took", 8},
+                                            {"age_s", "Ago", 7}};
+    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+    for (u32 i = 1; i <= MIN(searches.count, SEARCH_RECENT); i++) {
+        const struct recent_search *recent = &searches.all[(searches.count - i) % SEARCH_RECENT];
+        sheet_words(&sheet, recent->url);
+        sheet_address(&sheet, recent->home, "this machine");
+        sheet_address(&sheet, recent->holder, "nobody");
+        sheet_value(&sheet, recent->took_ms, label_format("%lld ms", recent->took_ms));
+        sheet_seconds(&sheet, clock_ms() - recent->at_ms);
+    }
+    sheet_end(&sheet, "This machine has not searched the room yet.");
+}
+
+/* A home never learns the URLs that it is asked about. */
+static void report_history(struct text *out, enum format format)
+{
+    static const struct column columns[] = {{"object", "Object", -16},
+                                            {"asker", "Asked by", -20},
+                                            {"answer", "Answer", -12},
+                                            {"age_s", "Ago", 7}};
+    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+    for (u32 i = 1; i <= MIN(node.room.answers, SEARCH_RECENT); i++) {
+        const struct answer *answer = &node.room.history[(node.room.answers - i) % ROOM_HISTORY];
+        sheet_words(&sheet, label_format("%016llx", answer->key).s);
+        sheet_address(&sheet,
+                      answer->asker > 1 ? node.room.known[answer->asker - 1].address
+                                        : (struct address){0, 0},
+                      "this machine");
+        sheet_words(&sheet, message_names[answer->type]);
+        sheet_seconds(&sheet, clock_ms() - answer->at_ms);
+    }
+    sheet_end(&sheet, "Nobody has asked this machine as a home yet.");
+}
+
+static void report_freshness(struct text *out, enum format format)
+{
+    static const struct column columns[] = {{"url", "URL", -40},
+                                            {"period_s", "Period", 8},
+                                            {"due_s", "Next check", 10},
+                                            {"polls", "Checks", 6}};
+    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+    for (const struct watch *watch = consistency.list; watch < consistency.list + CONSISTENCY_LIST;
+         watch++) {
+        if (!watch->used_ms)
+            continue;
+        sheet_words(&sheet, watch->bookmark.url);
+        sheet_seconds(&sheet, watch->period_ms);
+        sheet_seconds(&sheet, MAX(watch->due_ms - clock_ms(), 0));
+        sheet_number(&sheet, watch->polls);
+    }
+    sheet_end(&sheet, "No recently used object needs checking.");
+}
+
+/* For a terminal, these are lines that a configuration file could hold. */
+static void report_settings(struct text *out, enum format format)
+{
+    static const struct column columns[] = {
+        {"name", "Setting", -26}, {"value", "Value", -30}, {"place", "Given in", -1}};
+    struct sheet sheet = format == FORMAT_TEXT ? (struct sheet){0}
+                                               : sheet_begin(out, format, columns, COUNT(columns));
+    struct text value = {0};
+    for (enum setting which = 0; which < SETTINGS; which++) {
+        const char *place = setting_value(which).place;
+        text_clear(&value);
+        setting_show(&value, which);
+        if (format == FORMAT_TEXT) {
+            text_format(out, "%s =%s", setting_rows[which].name, value.n ? " " : "");
+            text_add_escaped(out, text_span(&value), format);
+            text_add(out, "\n");
+            continue;
+        }
+        sheet_words(&sheet, setting_rows[which].name);
+        sheet_cell(&sheet, text_span(&value), NULL);
+        sheet_words(&sheet, place ? place : "");
+    }
+    if (format != FORMAT_TEXT)
+        sheet_end(&sheet, "");
+    text_free(&value);
+}
+
+/* Each is served as /NAME.json and /NAME.txt. Those with a title are on the page of details. */
+static const struct report {
+    const char *name, *title;
+    void (*write)(struct text *out, enum format format);
+    bool private;
+} reports[] = {
+    {"stats", NULL, report_stats, false},
+    {"peers", NULL, report_room, false},
+    {"metrics", NULL, report_metrics, false},
+    {"downloads", NULL, report_downloads, true},
+    {"searches", "Recent searches", report_searches, true},
+    {"history", "Request history: what this machine was asked as a home", report_history, true},
+    {"freshness", "Freshness list", report_freshness, true},
+    {"messages", "Messages", report_messages, false},
+    {"settings", "Settings", report_settings, true},
+};
+
+/* ================================================================================================
+ * page: the status page. It is plain HTML and tables, so that an XP-era browser shows it, and a few
+ * lines of script keep it current where they run. Call under the lock.
+ * ============================================================================================= */
+
+static const char page_style[] =
+    "body{margin:0;background:#f3f5f7;color:#1d2733;font:15px/1.45 system-ui,'Segoe UI',Verdana,sans-serif}"
+    ".top{background:#17324d;color:#fff;padding:14px 0}.top b{font-size:20px;margin-right:12px}"
+    ".top a{color:#cfe3f7;float:right;margin-top:5px}.in{max-width:980px;margin:auto;padding:0 16px}"
+    ".card{background:#fff;border:1px solid #dde3e9;border-radius:10px;padding:16px 20px;margin:16px 0;overflow:auto}"
+    "h2{font-size:16px;margin:0 0 10px}p{margin:6px 0}.quiet,th{color:#5b6876}"
+    ".big{font-size:46px;font-weight:700;line-height:1.1;color:#15744a;margin-right:10px}"
+    ".warn{background:#fff6dd;border-color:#e8c766}"
+    "table{width:100%}td,th{text-align:left;padding:5px 10px 5px 0;font-size:14px}"
+    "th{font-weight:400}td{border-top:1px solid #edf0f3}.n{text-align:right;white-space:nowrap}"
+    ".url{word-break:break-all}.note{padding-left:16px;color:#a8410f}.offline{color:#8a96a3}"
+    ".online{color:#15744a}.online:before,.offline:before{content:'\\25CF  '}"
+    ".bar{margin:14px 0 8px;border-radius:6px;overflow:hidden;background:#e6eaee}"
+    ".bar td{height:22px;padding:0;border:0}.key td{border:0;vertical-align:top;width:25%}"
+    ".key b{font-size:18px}.key i{padding:0 6px;margin-right:6px;font-size:10px;border-radius:3px}"
+    ".plot{table-layout:fixed;border-bottom:1px solid #b9c3cd}"
+    ".plot td{height:110px;padding:0 1px;border:0;vertical-align:bottom}.plot div{font-size:0;overflow:hidden}"
+    ".s0{background:#15744a}.s1{background:#5cc08b}.s2{background:#ee9f3a}.s3{background:#9aa7b5}"
+    "form{display:inline-block;margin:0 14px 4px 0}input{font:inherit;padding:5px 12px}";
+
+static const char page_script[] =
+    "setInterval(function(){if(!window.XMLHttpRequest)return location.reload();"
+    "var r=new XMLHttpRequest();r.open('GET',location.href,true);r.onreadystatechange=function(){"
+    "if(r.readyState!=4)return;var p=r.responseText.split('<!--li'+'ve-->');"
+    "document.getElementById('live').innerHTML=p[1]||'<div class=\"card warn\">The node has stopped.</div>'};"
+    "r.send(null)},2000)";
+
+static void page_savings(struct text *out)
+{
+    struct totals room = report_totals(true), own = report_totals(false);
+    const i64 *bytes = room.counters + COUNTER_LOCAL_BYTES;
+    i64 all = report_sum(room.counters, COUNTER_LOCAL_BYTES, SOURCES),
+        saved = report_saved(room.counters);
+    text_format(
+        out,
+        "<div class=card><span class=big id=saved title=\"%lld bytes\">%s</span> saved on the uplink by this room",
+        saved, label_bytes(saved).s);
+    if (all)
+        text_format(
+            out,
+            "<p class=quiet>That is %d%% of the %s its users asked for. This machine's share: <span id=saved-here title=\"%lld bytes\">%s</span>.</p>",
+            report_percent(saved, all), label_bytes(all).s, report_saved(own.counters),
+            label_bytes(report_saved(own.counters)).s);
+    else
+        text_format(
+            out,
+            "<p class=quiet>Nothing has been downloaded yet. Point a browser at the proxy on port %lld to begin.</p>",
+            setting(SETTING_HTTP_PORT));
+    text_add(out, "<table class=bar cellspacing=0><tr>");
+    for (int source = 0; source < SOURCES; source++)
+        if (report_percent(bytes[source], all))
+            text_format(out, "<td class=s%d width=\"%d%%\"></td>", source,
+                        report_percent(bytes[source], all));
+    text_add(out, all ? "" : "<td></td>");
+    text_add(out, "</tr></table><table class=key cellspacing=0><tr>");
+    for (int source = 0; source < SOURCES; source++)
+        text_format(
+            out,
+            "<td><i class=s%d></i>%s<br><b id=%s title=\"%lld bytes\">%s</b><br><span class=quiet>%lld requests</span></td>",
+            source, report_source_titles[source], source_names[source], bytes[source],
+            label_bytes(bytes[source]).s, room.counters[COUNTER_LOCAL_HITS + source]);
+    text_add(out, "</tr></table></div>\n");
+}
+
+static void page_plot(struct text *out)
+{
+    i64 peak = 0;
+    for (int i = 0; i < CONSISTENCY_MINUTES; i++)
+        peak = MAX(peak, report_sum(consistency.minutes[i], 0, SOURCES));
+    text_add(out, "<div class=card><h2>The last hour</h2>");
+    if (!peak) {
+        text_add(out, "<p class=quiet>The room has been quiet.</p></div>\n");
+        return;
+    }
+    text_format(out, "<p class=quiet>Busiest minute: %s</p><table class=plot cellspacing=0><tr>",
+                label_bytes(peak).s);
+    for (int i = 1; i <= CONSISTENCY_MINUTES; i++) {
+        const i64 *bytes = consistency.minutes[(consistency.minute + i) % CONSISTENCY_MINUTES];
+        text_add(out, "<td>");
+        for (int source = SOURCES; source--;)
+            if (bytes[source])
+                text_format(out, "<div class=s%d style=\"height:%dpx\"></div>", source,
+                            MAX(report_percent(bytes[source], peak), 1));
+        text_add(out, "</td>");
+    }
+    text_add(
+        out,
+        "</tr></table><p class=quiet><span style=\"float:right\">now</span>60 minutes ago</p></div>\n");
+}
+
+static void page_overview(struct text *out, bool trusted)
+{
+    struct totals room = report_totals(true), own = report_totals(false);
+    page_savings(out);
+    page_plot(out);
+    text_add(out, "<div class=card><h2>Downloads on this machine</h2>");
+    if (trusted)
+        report_downloads(out, FORMAT_HTML);
+    else
+        text_add(
+            out,
+            "<p class=quiet>URLs and controls are for the user who runs this node. <b>p2pcache stats</b> prints that user's link.</p>");
+    text_format(
+        out,
+        "</div><div class=card><h2>%lld machine%s online</h2><p class=quiet>Together they hold %s of %s. This one holds %s, and gave %s to the others.</p>",
+        room.machines, room.machines == 1 ? "" : "s", label_bytes(room.disk_used).s,
+        label_bytes(room.disk_size).s, label_bytes(own.disk_used).s,
+        label_bytes(own.counters[COUNTER_SERVED_BYTES]).s);
+    report_peers(out, FORMAT_HTML);
+    text_add(out, "</div>\n");
+}
+
+static void page_details(struct text *out, bool trusted)
+{
+    for (const struct report *report = reports; report < reports + COUNT(reports); report++)
+        if (report->title && (trusted || !report->private)) {
+            text_format(out, "<div class=card><h2>%s</h2>", report->title);
+            report->write(out, FORMAT_HTML);
+            text_add(out, "</div>\n");
+        }
+}
+
+static void page_form(struct text *out, const char *token, const char *action, const char *field,
+                      const char *button)
+{
+    text_format(
+        out,
+        "<form method=post action=/%s><input type=hidden name=token value=%s><input type=hidden name=page value=1>%s"
+        "<input type=submit value=\"%s\"></form>\n",
+        action, token, field, button);
+}
+
+/* `token` is empty for a visitor who has not shown it. */
+static void page_write(struct text *out, bool details, const char *token)
+{
+    struct text warnings = {0};
+    text_format(
+        out,
+        "<!DOCTYPE html>\n<html lang=en><head><meta http-equiv=Content-Type content=\"text/html; charset=utf-8\">"
+        "<meta name=viewport content=\"width=device-width\"><title>p2pcache</title><style>%s</style>"
+        "<noscript><meta http-equiv=refresh content=10></noscript></head><body>\n"
+        "<div class=top><div class=in><a href=\"/%s%s%s\">%s</a><b>p2pcache</b> on ",
+        page_style, details ? "" : "details", token[0] ? "?token=" : "", token,
+        details ? "Overview" : "Details");
+    text_add_escaped(out, span_of(node.room.peers[0].card.name), FORMAT_HTML);
+    text_add(out, "</div></div><div class=in><div id=live><!--live-->\n");
+    report_warnings(&warnings);
+    for (struct span rest = text_span(&warnings); rest.n;) {
+        text_add(out, "<div class=\"card warn\">");
+        text_add_escaped(out, span_cut(&rest, '\n'), FORMAT_HTML);
+        text_add(out, "</div>\n");
+    }
+    text_free(&warnings);
+    (details ? page_details : page_overview)(out, token[0]);
+    text_add(out, "<!--live--></div>\n");
+    if (token[0] && !details) {
+        text_add(out, "<div class=card><h2>Controls</h2>");
+        page_form(out, token, node.room.connected ? "disconnect" : "connect", "",
+                  node.room.connected ? "Disconnect from the room" : "Connect to the room");
+        page_form(out, token, "purge",
+                  "<input name=url size=28 required placeholder=\"http://...\"> ",
+                  "Purge from the room");
+        page_form(out, token, "purge",
+                  "<label><input type=checkbox name=all value=1 required> everything</label> ",
+                  "Purge");
+        text_add(out, "</div>\n");
+    }
+    text_format(out, "</div><script>%s</script></body></html>\n", page_script);
+}
+
+/* ================================================================================================
+ * control: requests to the node's own address, for its reports, its page and its controls.
+ *
+ * Totals are for any user of this machine. URLs and changes need the token, which is drawn at each
+ * start and kept in a file that only the node's user and administrators can read. A web page cannot
+ * get around that by a name that resolves to us, or by a form: Host and Origin must be our own.
+ * ============================================================================================= */
+
+enum { CONTROL_FORM_MAX = 16 * 1024, CONTROL_TOKEN = 16 };
+
+static struct {
+    struct os_lock lock; /* guards the token's file; no other lock is taken under it */
+    struct text token;
+    char token_folder[OS_PATH];
+} control;
+
+/* One request for a control. */
+struct order {
+    struct job *job;
+    struct span form;
+    struct text value; /* of the last order_field */
+    struct text answer;
+};
+
+static struct label control_token_name(void)
+{
+    return label_format("p2pcache.token-%lld", setting(SETTING_HTTP_PORT));
+}
+
+/* Puts the token in the first folder that takes it, unless it is there already. Adds the folder's
+ * name to `out`. */
+static void control_publish_token(struct text *out)
+{
+    char path[OS_PATH], *folder = control.token_folder;
+    struct label name = control_token_name();
+    os_lock(&control.lock);
+    bool saved = folder[0] && os_exists(path_join(path, folder, name.s));
+    for (int choice = !store.usable; !saved && choice < 3; choice++) {
+        if (!choice)
+            span_copy(span_of(store.folder), folder, OS_PATH);
+        else if (!os_folder(choice == 1 ? OS_FOLDER_TEMPORARY : OS_FOLDER_SETTINGS, folder))
+            continue;
+        saved =
+            os_make_folders(folder, true) &&
+            os_save(path_join(path, folder, name.s), control.token.p, control.token.n, OS_PRIVATE);
+    }
+    text_add(out, folder);
+    os_unlock(&control.lock);
+}
+
+static void control_withdraw_token(void)
+{
+    char path[OS_PATH];
+    struct label name = control_token_name();
+    os_lock(&control.lock);
+    os_remove(path_join(path, control.token_folder, name.s));
+    os_unlock(&control.lock);
+}
+
+static void control_init(void)
+{
+    u8 token[CONTROL_TOKEN];
+    struct text unused = {0};
+    os_lock_init(&control.lock);
+    seal_random(token, sizeof token);
+    text_add_hex(&control.token, token, sizeof token);
+    control_publish_token(&unused);
+    text_free(&unused);
+}
+
+/* A field of the form, decoded. It lasts until the next is asked for. */
+static struct span order_field(struct order *order, const char *name)
+{
+    text_clear(&order->value);
+    for (struct span rest = order->form; rest.n && !order->value.n;) {
+        struct span value = span_cut(&rest, '&');
+        if (!span_is(span_cut(&value, '='), name))
+            continue;
+        while (value.n) {
+            bool blank = span_has(value, '+');
+            text_add_decoded(&order->value, span_cut(&value, '+'));
+            text_add(&order->value, blank ? " " : "");
+        }
+    }
+    return span_trim(text_span(&order->value));
+}
+
+/* Says how it went, and returns the status. */
+OS_PRINTF(3, 4) static int order_say(struct order *order, int status, const char *format, ...)
+{
+    struct text raw = {0};
+    va_list list;
+    va_start(list, format);
+    text_format_list(&raw, format, list);
+    va_end(list);
+    text_add_escaped(&order->answer, text_span(&raw), FORMAT_TEXT);
+    text_add(&order->answer, "\n");
+    text_free(&raw);
+    return status;
+}
+
+/* The request that a client would make for the form's URL. */
+static int order_request(struct order *order, struct request *request)
+{
+    struct span url = order_field(order, "url");
+    if (span_starts(url, "https://"))
+        return order_say(order, 400,
+                         "%.*s is encrypted from end to end, so it is never in the cache.",
+                         SPAN(url));
+    if (!consistency_request(request, url, ""))
+        return order_say(order, 400, "\"%.*s\" is not a URL that starts with http://", SPAN(url));
+    return 200;
+}
+
+static int control_stop(struct order *order)
+{
+    return order_say(order, 200, "The node has stopped.");
+}
+
+static int control_disconnect(struct order *order)
+{
+    node_lock();
+    room_disconnect(&node.room);
+    node_unlock();
+    return order_say(order, 200,
+                     "This machine has left the room, and goes on as a cache of its own.");
+}
+
+static int control_connect(struct order *order)
+{
+    struct span text = order_field(order, "address");
+    struct address address = {0, 0};
+    if (text.n && !address_parse(text, (u16)setting(SETTING_PORT), &address))
+        return order_say(order, 400, "\"%.*s\" is not an address like 192.168.1.5:7380",
+                         SPAN(text));
+    node_lock();
+    if (text.n)
+        room_add_seed(&node.room, address);
+    room_connect(&node.room);
+    node_ring(&node.messaging_bell);
+    bool met = !text.n;
+    for (i64 until_ms = clock_ms() + 2 * SECOND; !met && clock_ms() < until_ms;) {
+        peers_knock(&node.room, address);
+        node_wait(order->job->event, 50);
+        met = peers_is_online(peers_at(&node.room, address));
+    }
+    node_unlock();
+    if (!met)
+        return order_say(
+            order, 504,
+            "%s does not answer: it is off, behind a firewall, or has another key. The node keeps trying.",
+            label_address(address).s);
+    return order_say(order, 200, "This machine is connected to the room.");
+}
+
+static int control_purge(struct order *order)
+{
+    struct request request = {0};
+    bool all = order_field(order, "all").n;
+    int status = all ? 200 : order_request(order, &request);
+    if (status == 200) {
+        if (all)
+            store_scan_all();
+        else
+            store_scan_shard(store_shard(&request.id));
+        int unconfirmed = node_purge(all ? NULL : &request.id);
+        node_lock();
+        int peers = peers_online(&node.room) - unconfirmed;
+        store_reap();
+        node_unlock();
+        order_say(order, 200, "Purged %.*s on this machine and %d other%s.%s",
+                  SPAN(all ? span_of("everything") : request.head.target), peers,
+                  peers == 1 ? "" : "s",
+                  unconfirmed ? " Those that did not answer are told when they do." : "");
+    }
+    rules_free_request(&request);
+    return status;
+}
+
+/* Adds the addresses of the Peers setting to those that the room calls. Call under the lock. */
+static bool control_add_peers(void)
+{
+    struct span list = span_of(setting_text(SETTING_PEERS)), word;
+    struct address address;
+    while (span_next_word(&list, &word))
+        if (address_parse(word, (u16)setting(SETTING_PORT), &address) &&
+            !room_add_seed(&node.room, address))
+            return false;
+    return true;
+}
+
+static int control_set(struct order *order)
+{
+    struct text why = {0};
+    enum setting which;
+    int status = 400;
+    if (!settings_find(order_field(order, "name"), &which, &why)) {
+        order_say(order, status, "%s", text_string(&why));
+    } else if (!setting_rows[which].live) {
+        status =
+            order_say(order, 403,
+                      "%s needs a restart. Put it in p2pcache.conf, then stop and start the node.",
+                      setting_rows[which].name);
+    } else if (!settings_assign(which, order_field(order, "value"), "", "p2pcache set", &why)) {
+        order_say(order, status, "%s", text_string(&why));
+    } else {
+        node_lock();
+        control_add_peers();
+        node.room.advertise_ms = 0;
+        node_ring(&node.messaging_bell);
+        store_measure();
+        store_make_room(0, false);
+        node_unlock();
+        os_event_set(&node.chores);
+        setting_show(&why, which);
+        status = order_say(order, 200,
+                           "%s = %s until the node stops. To keep it, put it in p2pcache.conf.",
+                           setting_rows[which].name, text_string(&why));
+    }
+    text_free(&why);
+    return status;
+}
+
+/* Pins one variant, and waits for its second copy. Returns how many copies it has. Call under the
+ * lock, which it lets go of meanwhile. */
+static int control_pin_variant(struct job *job, const struct id *id, u32 variant)
+{
+    struct object *object = store_open(id, variant);
+    while (object && !object->complete && object->users > 1 &&
+           clock_ms() - job->started_ms < SECOND)
+        node_wait(job->event, 2); /* its last bytes have been sent, but it is not yet filed */
+    int copies = object && object->complete && store_pin(object);
+    if (copies && !object->local_only) {
+        struct entry *entry = object->entry;
+        while (!hosting_offer_pin(&node.room, entry))
+            node_wait(job->event, 20);
+        node_ring(&node.messaging_bell);
+        for (i64 ms = 1; hosting_is_offered(&node.room, entry); ms = MIN(2 * ms, 50))
+            node_wait(job->event, ms);
+        copies += entry->partner != HOSTING_ALONE;
+    }
+    store_release_locked(object);
+    return copies;
+}
+
+/* Answers with the number of machines that now keep the object. */
+static int control_pin(struct order *order)
+{
+    struct request request = {0};
+    u32 variants[STORE_VARIANTS];
+    int status = order_request(order, &request), copies = 0;
+    if (status == 200) {
+        store_lock_for(&request.id);
+        for (int i = store_variants(&request.id, variants); i--;) {
+            int more = control_pin_variant(order->job, &request.id, variants[i]);
+            copies = more && (!copies || more < copies) ? more : copies;
+        }
+        node_unlock();
+        order_say(order, 200, "%d", copies);
+    }
+    rules_free_request(&request);
+    return status;
+}
+
+/* Tries TCP to one peer, for `doctor`. */
+static int control_probe(struct order *order)
+{
+    struct address address;
+    node_lock();
+    bool known =
+        address_parse(order_field(order, "address"), 0, &address) && peers_at(&node.room, address);
+    node_unlock();
+    return known && link_probe(address) ? order_say(order, 200, "It takes connections.")
+                                        : order_say(order, 504, "It takes no connections.");
+}
+
+static const struct control_row {
+    const char *path;
+    int (*run)(struct order *order);
+} control_rows[] = {
+    {"/stop", control_stop},   {"/connect", control_connect}, {"/disconnect", control_disconnect},
+    {"/purge", control_purge}, {"/set", control_set},         {"/pin", control_pin},
+    {"/probe", control_probe},
+};
+
+static void control_reply(struct client *client, int status, const char *type,
+                          const struct text *body)
+{
+    static const char guards[] =
+        "Referrer-Policy: same-origin\r\nX-Frame-Options: DENY\r\n"
+        "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; "
+        "script-src 'unsafe-inline'; connect-src 'self'; form-action 'self'\r\n";
+    if (body->failed)
+        client_fail(client, 503, "This machine is out of memory");
+    else
+        client_own_reply(client, status, type, guards, text_span(body));
+}
+
+static bool control_has_token(struct order *order)
+{
+    struct span token = order_field(order, "token");
+    return token.n == control.token.n && seal_same(token.p, control.token.p, token.n);
+}
+
+static bool control_read_form(struct client *client, struct text *form)
+{
+    struct body *body = &client->request.body;
+    for (i64 until_ms = clock_ms() + 5 * SECOND;
+         !body->done && form->n < CONTROL_FORM_MAX && clock_ms() < until_ms;) {
+        u8 *end = (u8 *)text_reserve(form, 1024);
+        int n = end ? conn_read_body(&client->conn, body, end, 1024) : IO_FAILED;
+        if (n == IO_FAILED)
+            break;
+        text_truncate(form, form->n + (size_t)MAX(n, 0));
+        if (n == IO_AGAIN)
+            os_wait(client->conn.sock, POLLIN, SECOND);
+    }
+    return body->done;
+}
+
+static void control_post(struct order *order, const struct control_row *row)
+{
+    struct client *client = order->job->client;
+    struct text form = {0};
+    bool whole = control_read_form(client, &form);
+    order->form = text_span(&form);
+    if (!whole || !control_has_token(order)) {
+        client_fail(client, 403,
+                    "Only the user who runs this node, or an administrator, may change it");
+        text_free(&form);
+        return;
+    }
+    int status = row->run(order);
+    if (status == 200 && order_field(order, "page").n) {
+        text_clear(&order->answer);
+        text_format(&order->answer, "Location: /?token=%s\r\n", control.token.p);
+        client_own_reply(client, 303, "text/plain", text_string(&order->answer), span_of(""));
+    } else {
+        control_reply(client, status, "text/plain; charset=utf-8", &order->answer);
+    }
+    text_free(&form);
+    if (row->run == control_stop) {
+        conn_send_all(client->conn.sock, &client->reply.out, SECOND);
+        os_stop();
+    }
+}
+
+/* A script that uses this node for as long as it answers, and else goes on without it. */
+static void control_add_pac(struct text *out, struct span authority)
+{
+    struct parent parent;
+    text_format(
+        out,
+        "function FindProxyForURL(url, host) {\n    if (host == \"localhost\" || shExpMatch(host, \"127.*\"))\n"
+        "        return \"DIRECT\";\n    var node = /^(http|ws)s?:/.test(url) ? \"PROXY %.*s; \" : \"\";\n    return node + \"",
+        SPAN(authority));
+    if (settings_parse_parent(span_of(setting_text(SETTING_PARENT_PROXY)), &parent)) {
+        text_add(out, "PROXY ");
+        text_add_escaped(out, parent.host, FORMAT_JSON);
+        text_format(out, ":%u; ", parent.port);
+    }
+    text_add(out, "DIRECT\";\n}\n");
+}
+
+static void control_get(struct order *order, struct span path)
+{
+    struct client *client = order->job->client;
+    struct span suffix = span_from(path, 1), name = span_cut(&suffix, '.');
+    const struct report *report = reports;
+    bool trusted = control_has_token(order), page = span_among(path, "/ /details");
+    while (report < reports + COUNT(reports) && !span_is(name, report->name))
+        report++;
+    if (span_is(path, "/token-folder")) {
+        control_publish_token(&order->answer);
+        control_reply(client, 200, "text/plain; charset=utf-8", &order->answer);
+    } else if (!page && (report == reports + COUNT(reports) ||
+                         (suffix.n && !span_among(suffix, "json txt")))) {
+        client_fail(client, 404, "This is the proxy's own address, and its status page is at /");
+    } else if (!page && report->private && !trusted) {
+        client_fail(client, 403,
+                    "Only the user who runs this node, or an administrator, may see this");
+    } else {
+        bool json = span_is(suffix, "json") && report->write != report_metrics;
+        if (page || (!report->private && !report->title))
+            report_refresh(order->job->event);
+        node_lock();
+        if (page)
+            page_write(&order->answer, path.n > 1, trusted ? control.token.p : "");
+        else
+            report->write(&order->answer, json ? FORMAT_JSON : FORMAT_TEXT);
+        node_unlock();
+        control_reply(client, 200,
+                      page   ? "text/html; charset=utf-8"
+                      : json ? "application/json"
+                             : "text/plain; charset=utf-8",
+                      &order->answer);
+    }
+}
+
+static bool control_is_foreign(const struct head *request)
+{
+    struct span host = http_value(request, "Host"), origin = http_value(request, "Origin");
+    struct url url;
+    u32 ip;
+    if (host.n && !(http_parse_authority(host, 80, &url) && address_parse_ip(url.host, &ip) &&
+                    address_is_own(ip)))
+        return true;
+    return http_has(request, "Origin") && !(span_starts(origin, "http://") &&
+                                            span_alike(span_from(origin, strlen("http://")), host));
+}
+
+/* A job for a request to the node's own address. */
+static void control_run(struct job *job)
+{
+    const struct head *request = &job->request.head;
+    struct order order = {.job = job, .form = request->target};
+    struct span path = span_cut(&order.form, '?');
+    const struct control_row *row = control_rows;
+    struct url host;
+    bool reading = span_among(request->method, "GET HEAD");
+    while (row < control_rows + COUNT(control_rows) && !span_is(path, row->path))
+        row++;
+    if (reading && span_among(path, "/proxy.pac /wpad.dat") &&
+        http_parse_authority(http_value(request, "Host"), 80, &host)) {
+        control_add_pac(&order.answer, host.authority);
+        control_reply(job->client, 200, "application/x-ns-proxy-autoconfig", &order.answer);
+    } else if (job->request.remote || control_is_foreign(request)) {
+        client_fail(
+            job->client, 403,
+            "The status page and the controls are for this machine only, at its own address");
+    } else if (row < control_rows + COUNT(control_rows) && http_method_is(request, "POST")) {
+        control_post(&order, row);
+    } else if (row == control_rows + COUNT(control_rows) && reading) {
+        control_get(&order, path);
+    } else {
+        client_own_reply(job->client, 405, "text/plain",
+                         reading ? "Allow: POST\r\n" : "Allow: GET, HEAD\r\n",
+                         span_of("That method does not apply here.\n"));
+    }
+    text_free(&order.value);
+    text_free(&order.answer);
+    worker_return_client(job);
+}
+
+/* ================================================================================================
+ * listener: the thread that reads requests and sends stored bodies, in one poll loop. It answers a
+ * fresh local hit itself. An idle or slow client holds no thread and no buffer.
+ *
+ * A client costs about 1 KB and its request's head. When the table is full, or unfinished heads
+ * take LISTENER_HEAD_BYTES together, the client that has been silent longest is closed. If all are
+ * busy, newcomers wait, and after LISTENER_FULL_MS get a 503.
+ * ============================================================================================= */
+
+enum { LISTENER_CLIENTS = TRANSFER_TUNNELS, LISTENER_HEAD_BYTES = 2 << 20, LISTENER_TURN = 8 };
+enum { LISTENER_PREFIX = 4096, LISTENER_BUFFER = 4 * BLOCK, LISTENER_GAPS = 4 };
+enum {
+    LISTENER_HEAD_MS = 30000,
+    LISTENER_IDLE_MS = 120000,
+    LISTENER_LINGER_MS = 2000,
+    LISTENER_FULL_MS = 3000
+};
+
+static struct {
+    int sock, limit, top, count;
+    struct client slots[LISTENER_CLIENTS], *free, *active[LISTENER_CLIENTS];
+    struct pollfd polls[2 + LISTENER_CLIENTS];
+    u8 buffer[LISTENER_PREFIX + LISTENER_BUFFER]; /* a head can go in front of the body's bytes */
+    i64 now_ms, pause_ms, full_ms;
+} listener;
+
+static void listener_forget_reply(struct client *client)
+{
+    struct reply *reply = &client->reply;
+    if (reply->reader.object) {
+        node_lock();
+        if (reply->started)
+            consistency_note(client);
+        download_detach(&reply->reader);
+        node_unlock();
+    }
+    text_clear(&reply->out);
+    *reply = (struct reply){.out = reply->out};
+    client->starving = false;
+}
+
+/* The slot is freed at the next sweep. */
+static void listener_close(struct client *client)
+{
+    if (client->state == CLIENT_SENDING) {
+        client->reply.cut = true;
+        client_account(client);
+    }
+    listener_forget_reply(client);
+    conn_close(&client->conn);
+    conn_close(&client->bound.conn);
+    text_free(&client->reply.out);
+    rules_free_request(&client->request);
+}
+
+/* Ends a reply. Before a close, what the client still sends is read for a moment, since a reset
+ * could destroy the reply (RFC 9112, 9.6). */
+static void listener_finish(struct client *client)
+{
+    struct reply *reply = &client->reply;
+    bool closing = reply->close || reply->until_close || reply->cut,
+         reset = reply->cut && reply->until_close;
+    counter_add(COUNTER_ERRORS, reply->cut);
+    client_account(client);
+    listener_forget_reply(client);
+    text_clear(&client->request.text);
+    client->state = closing ? CLIENT_CLOSING : CLIENT_READING;
+    client->since_ms = listener.now_ms;
+    client->ready = !closing && client->conn.in.n;
+    if (reset) {
+        os_reset_on_close(client->conn.sock);
+        listener_close(client);
+    } else if (closing) {
+        os_finish_sending(client->conn.sock);
+    }
+}
+
+static void listener_lend(struct client *client, void (*run)(struct job *job))
+{
+    struct job *job = worker_new_job(run, &client->request);
+    if (!job) {
+        client_fail(client, 503, "This machine is out of memory");
+        return;
+    }
+    job->client = client;
+    client->state = CLIENT_LENT;
+    node_lock();
+    worker_submit(job);
+    node_unlock();
+}
+
+/* Prepares the reply if a whole, fresh copy is in the store. */
+static bool listener_try_hit(struct client *client)
+{
+    static const struct outcome hit = {.source = SOURCE_LOCAL};
+    const struct request *request = &client->request;
+    u32 variant;
+    struct object *object =
+        client->bound.server || request->has_authorization ? NULL : store_match(request, &variant);
+    if (!object)
+        return false;
+    node_lock();
+    struct plan plan = {0};
+    if (object->complete &&
+        rules_judge(request, &object->freshness, clock_ms() - object->facts.born_ms) == VERDICT_USE)
+        plan = rules_plan(request, &object->head, object->facts.length);
+    if (plan.status)
+        client_answer(client, object, plan, &hit, span_of(""));
+    store_release_locked(object);
+    node_unlock();
+    return plan.status;
+}
+
+static bool listener_is_allowed(const struct client *client)
+{
+    struct span list = span_of(setting_text(SETTING_ALLOWED_NETWORKS)), network;
+    while (span_next_word(&list, &network))
+        if (address_in_network(client->address.ip, network))
+            return true;
+    return false;
+}
+
+/* Decides who deals with a request. */
+static void listener_route(struct client *client)
+{
+    const struct request *request = &client->request;
+    const struct head *head = &request->head;
+    struct members hops = http_members(head, span_of("Via"));
+    bool looped = false, own = span_starts(head->target, "/");
+    for (struct span hop; http_next_member(&hops, &hop);)
+        looped |= span_ends(hop, origins.via.s);
+    client->counted = !own;
+    if (request->remote && !listener_is_allowed(client)) {
+        client->counted = false;
+        client->reply.close = true;
+        client_fail(client, 403,
+                    "This proxy serves its own machine only. AllowedNetworks lets others use it");
+    } else if (looped) {
+        client_fail(
+            client, 508,
+            "The request has come back to this proxy. Check ParentProxy, here and on the parent");
+    } else if (own) {
+        listener_lend(client, control_run);
+    } else if (!origin_hops_left(head) ||
+               (span_is(head->target, "*") && http_method_is(head, "OPTIONS"))) {
+        client_own_reply(client, 200, "text/plain", "", span_of(""));
+    } else if (!request->url.host.n) {
+        client_fail(client, span_has(head->target, ':') ? 501 : 400,
+                    "Only http:// URLs can be fetched. HTTPS goes through CONNECT");
+    } else if (http_method_is(head, "CONNECT")) {
+        listener_lend(client, relay_run_connect);
+    } else if (!request->cacheable) {
+        listener_lend(client, relay_run);
+    } else if (!listener_try_hit(client)) {
+        listener_lend(client, search_run);
+    }
+}
+
+/* Refuses a request that cannot be read, and closes its connection. */
+static void listener_refuse(struct client *client, int status, const char *cause)
+{
+    struct request *request = &client->request;
+    *request = (struct request){.text = request->text, .name = request->name};
+    client->state = CLIENT_SENDING;
+    client->counted = false;
+    client_fail(client, status, cause);
+}
+
+/* Takes the next request from what has arrived. Returns false if it is not all there. */
+static bool listener_take_request(struct client *client)
+{
+    struct text *in = &client->conn.in;
+    if (in->n && strchr("\r\n", in->p[0]))
+        text_consume(in, strspn(in->p, "\r\n"));
+    size_t length = http_head_length(text_span(in), client->searched);
+    client->searched = length ? 0 : in->n;
+    client->request_ms = listener.now_ms;
+    if (MAX(length, client->searched) > HTTP_HEAD_MAX) {
+        listener_refuse(client, 431, "The request's headers are larger than 64 KB");
+    } else if (in->n && !http_is_token((struct span){in->p, 1})) {
+        listener_refuse(client, 400, "This port speaks plain HTTP only");
+    } else if (length) {
+        text_set(&client->request.text, (struct span){in->p, length});
+        text_consume(in, length);
+        client->state = CLIENT_SENDING;
+        const char *problem = rules_parse_request(&client->request);
+        if (problem)
+            listener_refuse(client, client->request.text.failed ? 503 : 400, problem);
+        else
+            listener_route(client);
+    }
+    return client->state != CLIENT_READING;
+}
+
+/* Returns whether the client can go on at once, as do the next few. */
+static bool listener_read(struct client *client)
+{
+    bool idle = !client->conn.in.n;
+    if (!idle && listener_take_request(client))
+        return true;
+    int n = conn_fill(&client->conn);
+    if (n == IO_END || n == IO_FAILED)
+        listener_close(client);
+    if (n > 0 && idle)
+        client->since_ms = listener.now_ms;
+    return n > 0;
+}
+
+static bool listener_drain(struct client *client)
+{
+    int n = os_receive(client->conn.sock, listener.buffer, sizeof listener.buffer);
+    if (n == IO_END || n == IO_FAILED)
+        listener_close(client);
+    return n > 0;
+}
+
+/* The stored body has a gap. If nothing has been sent, the request starts over as a search. */
+static bool listener_mend(struct client *client)
+{
+    struct reply *reply = &client->reply;
+    if (!reply->started && !reply->searched) {
+        listener_forget_reply(client);
+        reply->searched = true;
+        listener_lend(client, search_run);
+        return true;
+    }
+    reply->cut =
+        ++reply->gaps > LISTENER_GAPS || !fill_request_gap(&client->request, &reply->reader);
+    return true;
+}
+
+/* Sends what is queued and then the data, in one call if it can. Returns whether all went. */
+static bool listener_write(struct client *client, struct span data)
+{
+    struct reply *reply = &client->reply;
+    struct text *out = &reply->out;
+    if (reply->chunked && data.n && !reply->chunk_left)
+        text_format(out, "%llx\r\n", (u64)(reply->chunk_left = (i64)data.n));
+    if (reply->chunked)
+        data.n = (size_t)MIN((i64)data.n, reply->chunk_left);
+    struct span all = text_span(out);
+    if (data.n && out->n <= LISTENER_PREFIX) {
+        all = (struct span){data.p - out->n, out->n + data.n};
+        memcpy((char *)all.p, text_string(out), out->n);
+    }
+    int sent = out->failed ? IO_FAILED : all.n ? os_send(client->conn.sock, all.p, all.n) : 0;
+    if (sent < 0) {
+        listener_close(client);
+        return false;
+    }
+    size_t body = (size_t)sent - MIN((size_t)sent, out->n);
+    text_consume(out, (size_t)sent);
+    reply->started |= sent > 0;
+    if (sent)
+        client->since_ms = listener.now_ms;
+    if (body) {
+        client_count_bytes(client, (i64)body);
+        node_lock();
+        download_consume(&reply->reader, body);
+        node_unlock();
+        reply->gaps = 0;
+    }
+    if (body && reply->chunked && !(reply->chunk_left -= (i64)body))
+        text_add(out, "\r\n");
+    return (size_t)sent == all.n;
+}
+
+static bool listener_send(struct client *client)
+{
+    struct reply *reply = &client->reply;
+    struct span data = {0};
+    enum reading result = READ_END;
+    if (reply->reader.object && !reply->cut && reply->reader.at < reply->reader.end)
+        result = download_read(&reply->reader, listener.buffer + LISTENER_PREFIX, LISTENER_BUFFER,
+                               &data);
+    if (result == READ_GAP)
+        return listener_mend(client);
+    reply->cut |= result == READ_CUT;
+    if (result == READ_END && reply->reader.object && reply->chunked && !reply->cut) {
+        text_add(&reply->out, "0\r\n\r\n");
+        reply->chunked = false;
+    }
+    client->starving = false;
+    if (!listener_write(client, data))
+        return false;
+    client->starving = result == READ_WAIT;
+    if (result != READ_DATA && !client->starving)
+        listener_finish(client);
+    return result == READ_DATA || client->ready;
+}
+
+/* Gives a client its turn, which is limited so that none can keep the others waiting. */
+static void listener_serve(struct client *client)
+{
+    static bool (*const steps[])(struct client *) = {[CLIENT_READING] = listener_read,
+                                                     [CLIENT_SENDING] = listener_send,
+                                                     [CLIENT_CLOSING] = listener_drain};
+    for (int turn = 0; client->state != CLIENT_LENT && client->conn.sock >= 0; turn++) {
+        client->ready = turn == 2 * LISTENER_TURN;
+        if (client->ready || !steps[client->state](client))
+            return;
+    }
+}
+
+static void listener_check_time(struct client *client)
+{
+    i64 silent_ms = listener.now_ms - client->since_ms;
+    if (client->state == CLIENT_READING && client->conn.in.n && silent_ms > LISTENER_HEAD_MS) {
+        listener_refuse(client, 408, "The request took too long to arrive");
+        client->since_ms = listener.now_ms;
+    } else if (client->state == CLIENT_SENDING
+                   ? !client->starving && silent_ms > LISTENER_HEAD_MS &&
+                         silent_ms > setting(SETTING_SILENCE)
+                   : silent_ms > (client->state == CLIENT_READING ? LISTENER_IDLE_MS
+                                                                  : LISTENER_LINGER_MS)) {
+        listener_close(client);
+    }
+}
+
+/* Closes the client that has been silent longest, among those with at least so much of a head. */
+static bool listener_evict(size_t head_bytes)
+{
+    struct client *victim = NULL;
+    for (int i = 0; i < listener.count; i++) {
+        struct client *client = listener.active[i];
+        if (client->state == CLIENT_LENT || client->conn.sock < 0 || client->starving ||
+            client->conn.in.room < head_bytes)
+            continue;
+        i64 grace_ms = client->state == CLIENT_SENDING ? 10 * SECOND : head_bytes ? 0 : 50;
+        if (listener.now_ms - client->since_ms >= grace_ms &&
+            (!victim || client->since_ms < victim->since_ms))
+            victim = client;
+    }
+    if (victim)
+        listener_close(victim);
+    return victim;
+}
+
+/* Frees the slots of closed clients. Returns the size of the heads that are being read. */
+static size_t listener_sweep(void)
+{
+    size_t head_bytes = 0;
+    for (int i = listener.count; i--;) {
+        struct client *client = listener.active[i];
+        if (client->state == CLIENT_LENT)
+            continue;
+        if (client->conn.sock >= 0) {
+            head_bytes += client->conn.in.room > TEXT_KEPT ? client->conn.in.room : 0;
+            continue;
+        }
+        listener.active[i] = listener.active[--listener.count];
+        client->next = listener.free;
+        listener.free = client;
+    }
+    return head_bytes;
+}
+
+static void listener_turn_away(int sock)
+{
+    struct client client = {.conn.sock = sock};
+    conn_fill(&client.conn);
+    client_fail(&client, 503, "This machine has too many connections open");
+    conn_flush(sock, &client.reply.out);
+    text_free(&client.reply.out);
+    conn_close(&client.conn);
+}
+
+/* Accepts one client. Returns whether there may be another. */
+static bool listener_accept(bool certain)
+{
+    struct address from;
+    if (listener.count == listener.limit && certain && listener_evict(0))
+        listener_sweep();
+    bool full = listener.count == listener.limit;
+    listener.full_ms = !full ? 0 : listener.full_ms ? listener.full_ms : listener.now_ms;
+    if (full && !certain)
+        return false;
+    int sock = full && listener.now_ms - listener.full_ms < LISTENER_FULL_MS
+                   ? IO_FAILED
+                   : os_accept(listener.sock, &from);
+    if (sock == IO_FAILED)
+        listener.pause_ms = listener.now_ms + 20;
+    if (sock < 0 || full) {
+        if (sock >= 0)
+            listener_turn_away(sock);
+        return false;
+    }
+    struct client *client = listener.free ? listener.free : &listener.slots[listener.top++];
+    listener.free = client->next;
+    *client = (struct client){.conn.sock = sock, .address = from, .since_ms = listener.now_ms};
+    client->bound.conn.sock = client->server.sock = -1;
+    client->request.remote = !address_is_own(from.ip);
+    listener.active[listener.count++] = client;
+    listener_serve(client);
+    return true;
+}
+
+/* Fills in what to poll for, and returns how long the poll may take. */
+static i64 listener_prepare(void)
+{
+    bool paused = listener.now_ms < listener.pause_ms;
+    i64 wait_ms = paused ? 20 : listener.count ? SECOND : MINUTE;
+    listener.polls[0] = (struct pollfd){clients.bell.pair[0], POLLIN, 0};
+    listener.polls[1] = (struct pollfd){listener.sock, paused ? 0 : POLLIN, 0};
+    for (int i = 0; i < listener.count; i++) {
+        const struct client *client = listener.active[i];
+        listener.polls[2 + i] = (struct pollfd){-1, 0, 0};
+        if (client->state == CLIENT_LENT || client->starving)
+            continue;
+        listener.polls[2 + i] = (struct pollfd){
+            client->conn.sock, client->state == CLIENT_SENDING ? POLLOUT : POLLIN, 0};
+        wait_ms = client->ready ? 0 : wait_ms;
+    }
+    return wait_ms;
+}
+
+/* Takes back the clients that were lent, and wakes those whose download has moved. */
+static void listener_answer_bell(void)
+{
+    node_lock();
+    node_silence(&clients.bell);
+    for (struct client *client = clients.returned; client; client = client->next) {
+        client->state = CLIENT_SENDING;
+        client->since_ms = listener.now_ms;
+        client->ready = client->reply.searched = true;
+    }
+    clients.returned = NULL;
+    for (int i = 0; i < listener.count; i++) {
+        struct client *client = listener.active[i];
+        if (client->state != CLIENT_LENT && client->starving && !client->reply.reader.waiting) {
+            client->since_ms = listener.now_ms;
+            client->ready = true;
+        }
+    }
+    node_unlock();
+}
+
+/* The listener thread. */
+static void listener_run(void *unused)
+{
+    (void)unused;
+    for (;;) {
+        while (listener_sweep() > LISTENER_HEAD_BYTES && listener_evict(TEXT_KEPT + 1))
+            continue;
+        i64 wait_ms = listener_prepare();
+        os_poll(listener.polls, 2 + listener.count, wait_ms);
+        listener.now_ms = clock_ms();
+        if (listener.polls[0].revents)
+            listener_answer_bell();
+        for (int i = 0; i < listener.count; i++) {
+            struct client *client = listener.active[i];
+            if (client->state != CLIENT_LENT && (listener.polls[2 + i].revents || client->ready))
+                listener_serve(client);
+            if (client->state != CLIENT_LENT && client->conn.sock >= 0)
+                listener_check_time(client);
+        }
+        for (int i = 0; i < 64 && listener.polls[1].revents &&
+                        listener_accept(!i || os_wait(listener.sock, POLLIN, 0));
+             i++)
+            continue;
+    }
+}
+
+/* ================================================================================================
+ * run: finding the key and the cache folder, starting the threads, and stopping.
+ * ============================================================================================= */
+
+#define KEY_FILE "p2pcache.key"
+#define SETTINGS_FILE "p2pcache.conf"
+
+/* The lab's passphrase, and where it came from. */
+struct lab_key {
+    struct text passphrase;
+    char path[OS_PATH];  /* empty if it is a setting */
+    bool created, apart; /* apart: not beside the program or its settings, so not on the stick */
+};
+
+static bool run_program_folder(char out[OS_PATH])
+{
+    char program[OS_PATH];
+    return os_program_path(program) && path_folder(out, program);
+}
+
+static bool run_user_folder(enum os_folder kind, char out[OS_PATH])
+{
+    return os_folder(kind, out) && path_join(out, out, "p2pcache")[0];
+}
+
+/* A key file has the passphrase on a line of its own, with or without "Key =". */
+static bool run_read_key_line(void *passphrase_, char *line, const char *place, struct text *why)
+{
+    struct text *passphrase = passphrase_;
+    struct span rest = span_of(line);
+    char *value;
+    (void)place;
+    if (span_is(span_trim(span_cut(&rest, '=')), "Key") && strchr(line, '='))
+        line = strchr(line, '=') + 1;
+    const char *error = ini_value(line, &value);
+    if (error)
+        return text_fail(why, "%s", error);
+    if (value[0] && passphrase->n)
+        return text_fail(why, "this is a second passphrase; the file must hold just one");
+    text_add(passphrase, value);
+    return true;
+}
+
+/* Creates a key file, unless there is one. */
+static bool run_create_key(const char *path)
+{
+    struct text text = {0};
+    u8 secret[16];
+    os_file file = os_open(path, OS_PRIVATE);
+    if (file < 0)
+        return false;
+    seal_random(secret, sizeof secret);
+    text_add_hex(&text, secret, sizeof secret);
+    text_add(&text, "\r\n");
+    bool written = os_write(file, text.p, text.n, 0);
+    os_close(file);
+    text_free(&text);
+    return written || !os_remove(path);
+}
+
+/* Finds the key: the setting, or else the file beside the configuration file or the program, or in
+ * the user's own folder. With `create`, the first of those folders that can be written gets one. */
+static bool run_find_key(struct lab_key *key, bool create, struct text *why)
+{
+    char folder[OS_PATH];
+    text_add(&key->passphrase, setting_text(SETTING_KEY));
+    for (int choice = !settings.file[0]; !key->passphrase.n && choice < 3; choice++) {
+        key->apart = choice == 2;
+        if (!(choice == 0   ? path_folder(folder, settings.file)[0]
+              : choice == 1 ? run_program_folder(folder)
+                            : run_user_folder(OS_FOLDER_SETTINGS, folder)))
+            continue;
+        path_join(key->path, folder, KEY_FILE);
+        key->created = create && os_make_folders(folder, true) && run_create_key(key->path);
+        if (!os_exists(key->path))
+            continue;
+        for (int tries = 0; !key->passphrase.n && tries < 10;
+             tries++) { /* another node may be writing it */
+            os_sleep(tries * 10LL);
+            if (!settings_read_lines(key->path, run_read_key_line, &key->passphrase, why))
+                return false;
+        }
+        return key->passphrase.n ||
+               text_fail(why,
+                         "%s is empty. Copy the lab's key over it, or delete it to start a new lab",
+                         key->path);
+    }
+    return key->passphrase.n ||
+           text_fail(
+               why,
+               create
+                   ? "there is no folder where %s can be created. Set Key to the lab's passphrase"
+                   : "there is no %s yet. The first `p2pcache run` creates one",
+               KEY_FILE);
+}
+
+static bool run_read_address_line(void *unused, char *line, const char *place, struct text *why)
+{
+    struct address address;
+    char *value;
+    const char *error = ini_value(line, &value);
+    (void)unused, (void)place;
+    if (error)
+        return text_fail(why, "%s", error);
+    for (struct span rest = span_of(value), word; span_next_word(&rest, &word);) {
+        if (!address_parse(word, (u16)setting(SETTING_PORT), &address)) {
+            text_add(why, "\"");
+            text_add_escaped(why, word, FORMAT_TEXT);
+            return text_fail(why, "\" is not an address like 192.168.1.5:7380");
+        }
+        if (!room_add_seed(&node.room, address))
+            return text_fail(why, "there are more than %d addresses; one live peer is enough",
+                             ROOM_SEEDS);
+    }
+    return true;
+}
+
+/* The machine's own disk, never the stick. A second node on one machine gets a folder of its own. */
+static void run_cache_folder(char out[OS_PATH])
+{
+    i64 port = setting(SETTING_HTTP_PORT);
+    if (span_copy(span_of(setting_text(SETTING_CACHE_FOLDER)), out, OS_PATH) && out[0])
+        return;
+    if (!os_folder(OS_FOLDER_CACHE, out) || !os_make_folders(out, true))
+        os_folder(OS_FOLDER_TEMPORARY, out);
+    path_join(out, out, port == 3128 ? "p2pcache" : label_format("p2pcache-%lld", port).s);
+}
+
+static bool run_port_failure(struct text *why, const char *protocol, enum setting ip,
+                             enum setting port)
+{
+    const char *cause = os_error();
+    enum setting culprit = address_is_own((u32)setting(ip)) ? port : ip;
+    const char *place = setting_value(culprit).place;
+    return text_fail(
+        why, "cannot listen on %s port %lld of %s (%s, %s): %s. %s", protocol, setting(port),
+        setting_text(ip), setting_rows[culprit].name, place ? place : "the default", cause,
+        culprit == ip
+            ? "Give an address of this machine"
+            : "If p2pcache is running already, `p2pcache stop` ends it; otherwise choose another port");
+}
+
+static bool run_open_sockets(struct text *why)
+{
+    struct address peer = setting_address(SETTING_PEER_ADDRESS, SETTING_PORT);
+    i64 descriptors = os_descriptor_limit();
+    listener.limit = (int)MIN(MAX((descriptors - 32) / 3, 4), LISTENER_CLIENTS);
+    transfer.guest_limit = (int)MIN(descriptors / 8, TRANSFER_GUESTS);
+    store.sparing = descriptors < 1024;
+    if ((listener.sock =
+             os_listen(SOCK_STREAM, setting_address(SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT))) < 0)
+        return run_port_failure(why, "TCP", SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT);
+    if ((transfer.listener = os_listen(SOCK_STREAM, peer)) < 0)
+        return run_port_failure(why, "TCP", SETTING_PEER_ADDRESS, SETTING_PORT);
+    if (!node_open_sockets(peer))
+        return run_port_failure(why, "UDP", SETTING_PEER_ADDRESS, SETTING_PORT);
+    return (os_socket_pair(clients.bell.pair) && os_socket_pair(downloads.transfer_bell.pair) &&
+            os_socket_pair(node.messaging_bell.pair)) ||
+           text_fail(why, "cannot make a socket: %s", os_error());
+}
+
+/* Whoever gives the cache more room than the default gets a table to match. */
+static u32 run_table_size(void)
+{
+    i64 wanted = setting(SETTING_MAX_OBJECTS);
+    return (u32)(wanted != SETTING_AUTO
+                     ? wanted
+                     : MIN(MAX(setting(SETTING_CACHE_SIZE) / (32 * KIB), 30000), 1000000));
+}
+
+static bool run_open_room(struct text *why)
+{
+    struct room_hooks hooks = {clock_ms, node_send, fill_host};
+    const char *addresses = setting_text(SETTING_ADDRESS_FILE);
+    if (!catalog_init(&node.catalog, run_table_size(), 0) ||
+        !room_init(&node.room, &node.catalog, hooks,
+                   setting_address(SETTING_PEER_ADDRESS, SETTING_PORT), seal_random_number()))
+        return text_fail(why, "there is not enough memory for %u objects. Lower MaxObjects",
+                         run_table_size());
+    node.catalog.loading = true;
+    node.catalog.tick = peers_now_s(&node.room);
+    char host[256] = "";
+    gethostname(host, sizeof host - 1);
+    span_copy(span_of(setting_text(SETTING_NAME)[0] ? setting_text(SETTING_NAME) : host),
+              node.room.peers[0].card.name, sizeof node.room.peers[0].card.name);
+    room_set_group(&node.room, span_of(setting_text(SETTING_GROUP)));
+    room_connect(&node.room);
+    if (!control_add_peers())
+        return text_fail(why, "Peers lists more than %d addresses; one live peer is enough",
+                         ROOM_SEEDS);
+    return !addresses[0] || settings_read_lines(addresses, run_read_address_line, NULL, why);
+}
+
+static bool run_open_log(struct text *why)
+{
+    const char *path = setting_text(SETTING_ACCESS_LOG);
+    os_lock_init(&clients.log_lock);
+    clients.log = path[0] ? os_open(path, OS_UPDATE) : -1;
+    if (path[0] && clients.log < 0)
+        return text_fail(why, "cannot write to %s (AccessLog, %s): %s", path,
+                         setting_value(SETTING_ACCESS_LOG).place, os_error());
+    clients.log_size = path[0] ? os_size(clients.log) : 0;
+    return true;
+}
+
+/* The address at which this machine's own programs reach the proxy. */
+static struct address run_proxy_address(void)
+{
+    struct address address = setting_address(SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT);
+    address.ip = address.ip ? address.ip : INADDR_LOOPBACK;
+    return address;
+}
+
+static void run_greet(const struct lab_key *key, const struct text *store_problem)
+{
+    struct address address = run_proxy_address();
+    struct label proxy = label_address(address);
+    bool terminal = os_is_terminal(stdout), open = span_is(text_span(&key->passphrase), "none");
+    struct text out = {0};
+    text_format(&out,
+                "p2pcache " VERSION
+                " is running. Ctrl+C or `p2pcache stop` ends it.\n  Proxy    %s\n",
+                proxy.s);
+    text_format(&out, "  Status   http://%s/%s%s\n", proxy.s, terminal ? "?token=" : "",
+                terminal ? control.token.p : "");
+    if (store.usable)
+        text_format(&out, "  Cache    %s (up to %s)\n", store.folder,
+                    label_bytes(node.catalog.capacity * KIB).s);
+    else
+        text_format(&out, "  Cache    none, so this is a plain proxy: %s\n",
+                    text_string(store_problem));
+    if (open || !key->path[0])
+        text_format(&out, "  Key      %s\n",
+                    open ? "none: any machine on this network can join" : "from the Key setting");
+    else
+        text_format(
+            &out, "  Key      %s%s\n", key->path,
+            key->apart
+                ? "\n           (this machine's own: copy it beside the program on the others)"
+            : key->created ? " (new; every machine needs this same file)"
+                           : "");
+    if (settings.file[0])
+        text_format(&out, "  Settings %s\n", settings.file);
+    text_format(&out, "  Peers    port %lld; %s\n", setting(SETTING_PORT),
+                setting(SETTING_DISCOVERY) ? "looking for the room by broadcast"
+                : node.room.seed_count     ? "calling the listed addresses"
+                                           : "waiting to be called");
+    text_format(&out, "To use it:\n  browser  set the HTTP proxy to %s, port %u\n",
+                label_ip(address.ip).s, address.port);
+    text_format(
+        &out,
+        "  apt      apt-get -o Acquire::http::Proxy=http://%s update\n  always   p2pcache install\n",
+        proxy.s);
+    if (!address_is_loopback((u32)setting(SETTING_HTTP_ADDRESS)) &&
+        !setting_text(SETTING_ALLOWED_NETWORKS)[0])
+        text_add(&out, "Other machines may not use this proxy until AllowedNetworks lists them.\n");
+    log_print("%s", text_string(&out));
+    text_free(&out);
+}
+
+static bool run_start(struct lab_key *key, struct text *why)
+{
+    static struct os_thread threads[] = {{node_run_messaging, NULL},
+                                         {transfer_run, NULL},
+                                         {consistency_run, NULL},
+                                         {listener_run, NULL}};
+    char folder[OS_PATH];
+    os_lock_init(&node.lock);
+    os_event_init(&node.chores);
+    if (!run_find_key(key, true, why) || !run_open_log(why))
+        return false;
+    run_cache_folder(folder);
+    seal_set_passphrase(span_is(text_span(&key->passphrase), "none") ? span_of("none")
+                                                                     : text_span(&key->passphrase));
+    os_become_node();
+    struct text store_problem = {0};
+    bool started = run_open_sockets(why) &&
+                   (store_claim(folder, &store_problem) || text_fail(why, "%s", store_problem.p));
+    if (started)
+        consistency_restore();
+    if (started && (started = run_open_room(why))) {
+        origins.via = label_format("p2pcache-%08x", (u32)seal_random_number());
+        node_lock();
+        store_measure();
+        node_unlock();
+        control_init();
+        run_greet(key, &store_problem);
+    }
+    text_free(&store_problem);
+    for (int i = 0; started && i < COUNT(threads); i++)
+        started =
+            os_thread_start(&threads[i]) || text_fail(why, "cannot start a thread: %s", os_error());
+    return started;
+}
+
+/* Runs a node until it is told to stop. The threads are not ended: the store is safe at every
+ * instant, so all there is to do is to say goodbye. */
+static bool run_node(void)
+{
+    struct lab_key key = {0};
+    struct text why = {0};
+    i64 values[COUNTERS];
+    bool started = run_start(&key, &why) || log_problem("%s.", text_string(&why));
+    text_free(&key.passphrase);
+    text_free(&why);
+    if (!started)
+        return false;
+    os_wait_for_stop();
+    node_lock();
+    room_disconnect(&node.room);
+    store_reap();
+    node_unlock();
+    counter_read_all(values);
+    consistency_save(values);
+    control_withdraw_token();
+    return true;
+}
+
+/* ================================================================================================
+ * remote: the commands that talk to a running node, over its own HTTP port.
+ * ============================================================================================= */
+
+enum { EXIT_OK, EXIT_FAILED, EXIT_USAGE };
+
+enum flag {
+    FLAG_JSON,
+    FLAG_WATCH,
+    FLAG_ALL,
+    FLAG_PIN,
+    FLAG_DRY_RUN,
+    FLAG_LIST,
+    FLAG_DEPTH,
+    FLAG_MAX_BYTES,
+    FLAG_RATE,
+    FLAG_ROOT,
+    FLAGS
+};
+
+/* The command line, but for the command and the settings. */
+struct invocation {
+    char **words;
+    int count;
+    const char *flags[FLAGS]; /* NULL if absent, and "" if present without a value */
+    struct text options;      /* those of -o, as lines of a configuration file */
+};
+
+/* One request through or to the node. */
+struct call {
+    struct conn conn;
+    struct text head_text;
+    struct head head;
+    struct body body;
+};
+
+static struct label remote_token; /* empty if this user may not have it */
+
+static void remote_hang_up(struct call *call)
+{
+    conn_close(&call->conn);
+    text_free(&call->head_text);
+}
+
+static int remote_connect(void)
+{
+    union os_endpoint endpoint = os_endpoint_of(run_proxy_address());
+    int sock = os_connect(&endpoint, 0);
+    if (sock < 0 || (os_wait(sock, POLLOUT, 5 * SECOND) && os_connected(sock)))
+        return sock;
+    os_socket_close(sock);
+    return -1;
+}
+
+/* Sends a request, and reads the head of the answer. */
+static bool remote_call(struct call *call, struct text *request, i64 patience_ms)
+{
+    size_t length = 0;
+    *call = (struct call){.conn.sock = remote_connect()};
+    bool open = call->conn.sock >= 0 && conn_send_all(call->conn.sock, request, patience_ms);
+    text_free(request);
+    while (open) {
+        while (open && !(length = http_head_length(text_span(&call->conn.in), 0)))
+            open = os_wait(call->conn.sock, POLLIN, patience_ms) && conn_fill(&call->conn) > 0;
+        text_set(&call->head_text, (struct span){call->conn.in.p, length});
+        text_consume(&call->conn.in, length);
+        open = open && !http_parse_response(text_span(&call->head_text), &call->head) &&
+               !http_framing(&call->head, false, &call->body);
+        if (call->head.status >= 200)
+            break;
+    }
+    return open;
+}
+
+/* Reads more of the answer's body, waiting for it. */
+static int remote_read(struct call *call, u8 *out, size_t room)
+{
+    int n;
+    while ((n = conn_read_body(&call->conn, &call->body, out, room)) == IO_AGAIN)
+        if (!os_wait(call->conn.sock, POLLIN, setting(SETTING_SILENCE)))
+            return IO_FAILED;
+    return n;
+}
+
+/* Asks the node itself: with a form by POST, and without by GET. Returns the status, or 0. */
+static int remote_ask(const char *path, const struct text *form, struct text *answer)
+{
+    struct text request = {0};
+    struct call call;
+    u8 buffer[4096];
+    text_format(&request, "%s %s%s%s HTTP/1.1\r\nHost: %s\r\nConnection: close\r\n",
+                form ? "POST" : "GET", path, form ? "" : "?token=", form ? "" : remote_token.s,
+                label_address(run_proxy_address()).s);
+    if (form)
+        text_format(&request, "Content-Length: %u\r\n\r\ntoken=%s%s",
+                    (unsigned)(strlen("token=") + strlen(remote_token.s) + form->n), remote_token.s,
+                    text_string(form));
+    else
+        text_add(&request, "\r\n");
+    int n = remote_call(&call, &request, form ? HOUR : 10 * SECOND) ? 1 : IO_FAILED;
+    text_clear(answer);
+    while (n > 0 && (n = remote_read(&call, buffer, sizeof buffer)) > 0)
+        text_add_bytes(answer, buffer, (size_t)n);
+    bool ours = http_has(&call.head, "X-Content-Type-Options") && !http_has(&call.head, "Server");
+    remote_hang_up(&call);
+    return n == IO_END && ours ? call.head.status : 0;
+}
+
+static void remote_add_field(struct text *form, const char *name, struct span value)
+{
+    text_format(form, "&%s=", name);
+    text_add_encoded(form, value, "&=+%#");
+}
+
+/* Whether a node is running. If so, its token is read, if this user may read it. */
+static bool remote_find(void)
+{
+    char path[OS_PATH];
+    struct text folder = {0}, token = {0};
+    u8 bytes[CONTROL_TOKEN];
+    bool found = remote_ask("/token-folder", NULL, &folder) == 200;
+    if (found && text_load(&token, path_join(path, text_string(&folder), control_token_name().s)) &&
+        span_unhex(text_span(&token), bytes, sizeof bytes))
+        remote_token = label_format("%s", token.p);
+    text_free(&folder);
+    text_free(&token);
+    return found;
+}
+
+/* The same, with the reason if it is not enough. */
+static bool remote_require(bool token)
+{
+    if (!remote_find())
+        return log_problem("no node is running at %s. Start one with: p2pcache run",
+                           label_address(run_proxy_address()).s);
+    return !token || remote_token.s[0] ||
+           log_problem("only the user who runs the node, or an administrator, may do that.");
+}
+
+/* Asks the node, prints its answer, and returns the exit status. */
+static int remote_show(const char *path, const struct text *form)
+{
+    struct text answer = {0};
+    int status = remote_ask(path, form, &answer);
+    if (status == 200)
+        log_print("%s", text_string(&answer));
+    else
+        log_problem("%.*s", SPAN(status ? span_trim(text_span(&answer))
+                                        : span_of("the node has stopped answering.")));
+    text_free(&answer);
+    return status == 200 ? EXIT_OK : status == 400 ? EXIT_USAGE : EXIT_FAILED;
+}
+
+/* Gives an order with at most two fields. */
+static int remote_order(const char *path, const char *name, const char *value, const char *second)
+{
+    struct text form = {0};
+    if (value)
+        remote_add_field(&form, name, span_of(value));
+    if (second)
+        remote_add_field(&form, "value", span_of(second));
+    int status = remote_show(path, &form);
+    text_free(&form);
+    return status;
+}
+
+static int remote_report(const struct invocation *invocation, const char *name)
+{
+    bool json = invocation->flags[FLAG_JSON], watch = invocation->flags[FLAG_WATCH];
+    if (!remote_require(false))
+        return EXIT_FAILED;
+    for (;; os_sleep(SECOND)) {
+        if (watch && !json && os_is_terminal(stdout))
+            os_clear_terminal();
+        int status = remote_show(label_format("/%s.%s", name, json ? "json" : "txt").s, NULL);
+        if (!status && !json && !strcmp(name, "stats"))
+            log_print("\nStatus page: http://%s/%s%s\n", label_address(run_proxy_address()).s,
+                      remote_token.s[0] ? "?token=" : "", remote_token.s);
+        if (status || !watch)
+            return status;
+    }
+}
+
+static int remote_stats(const struct invocation *invocation)
+{
+    return remote_report(invocation, "stats");
+}
+
+static int remote_peers(const struct invocation *invocation)
+{
+    return remote_report(invocation, "peers");
+}
+
+/* Returns once the node's port is free, so that a script can start another. */
+static int remote_stop(const struct invocation *invocation)
+{
+    (void)invocation;
+    int status = remote_require(true) ? remote_order("/stop", NULL, NULL, NULL) : EXIT_FAILED;
+    for (int sock, tries = 0; !status && tries < 500 && (sock = remote_connect()) >= 0; tries++) {
+        os_socket_close(sock);
+        os_sleep(10);
+    }
+    return status;
+}
+
+static int remote_join(const struct invocation *invocation)
+{
+    return remote_require(true) ? remote_order("/connect", "address", invocation->words[0], NULL)
+                                : EXIT_FAILED;
+}
+
+static int remote_leave(const struct invocation *invocation)
+{
+    (void)invocation;
+    return remote_require(true) ? remote_order("/disconnect", NULL, NULL, NULL) : EXIT_FAILED;
+}
+
+static int remote_purge(const struct invocation *invocation)
+{
+    int worst = EXIT_OK;
+    if (!invocation->count == !invocation->flags[FLAG_ALL])
+        return log_problem("purge takes either URLs or --all."), EXIT_USAGE;
+    if (!remote_require(true))
+        return EXIT_FAILED;
+    for (int i = 0; i < invocation->count; i++) {
+        int status = remote_order("/purge", "url", invocation->words[i], NULL);
+        worst = MAX(worst, status);
+    }
+    return invocation->count ? worst : remote_order("/purge", "all", "1", NULL);
+}
+
+static int remote_set(const struct invocation *invocation)
+{
+    char *name = invocation->words[0], *equals = invocation->count == 1 ? strchr(name, '=') : NULL;
+    if (invocation->count == 1 && !equals)
+        return log_problem("set takes a name and a value, as in: p2pcache set CacheSize 2G"),
+               EXIT_USAGE;
+    if (!remote_require(true))
+        return EXIT_FAILED;
+    if (equals)
+        *equals = 0;
+    return name ? remote_order("/set", "name", name, equals ? equals + 1 : invocation->words[1])
+                : remote_show(invocation->flags[FLAG_JSON] ? "/settings.json" : "/settings.txt",
+                              NULL);
+}
+
+/* ================================================================================================
+ * main: the command line. Parsing and help both read the tables.
+ * ============================================================================================= */
+
+static const struct {
+    const char *name, *value, *help;
+} flag_rows[FLAGS] = {
+    [FLAG_JSON] = {"--json", NULL, "print JSON, for scripts"},
+    [FLAG_WATCH] = {"--watch", NULL, "print again every second"},
+    [FLAG_ALL] = {"--all", NULL, "drop everything, pinned material too"},
+    [FLAG_PIN] = {"--pin", NULL, "keep it on two machines until it is purged"},
+    [FLAG_DRY_RUN] = {"--dry-run", NULL, "list the changes, and make none"},
+    [FLAG_LIST] = {"--list", "FILE", "take URLs from a file, one a line"},
+    [FLAG_DEPTH] = {"--depth", "N", "follow links on the same site, N steps deep"},
+    [FLAG_MAX_BYTES] = {"--max-bytes", "SIZE", "stop after this much (with --depth: 1G)"},
+    [FLAG_RATE] = {"--rate", "SIZE", "load at most this much a second"},
+    [FLAG_ROOT] = {"--root", "FOLDER",
+                   "change the files of the system in this folder, and start nothing"},
+};
+
+static int main_run(const struct invocation *invocation)
+{
+    (void)invocation;
+    return run_node() ? EXIT_OK : EXIT_FAILED;
+}
+
+#define WITH(flag) (1 << FLAG_##flag)
+
+static const struct command {
+    const char *name, *words, *help;
+    int (*run)(const struct invocation *invocation);
+    int most_words, flags;
+} commands[] = {
+    {"run", "", "start this machine's node", main_run, 0, 0},
+    {"peers", "", "show who is in the room", remote_peers, 0, WITH(JSON) | WITH(WATCH)},
+    {"stats", "", "show hits, bytes saved and disk use", remote_stats, 0, WITH(JSON) | WITH(WATCH)},
+    {"purge", "URL... | --all", "drop objects in the whole room", remote_purge, INT32_MAX,
+     WITH(ALL)},
+    {"set", "[NAME VALUE]", "change a running node's setting; alone, list them all", remote_set, 2,
+     WITH(JSON)},
+    {"connect", "[IP:PORT]", "rejoin the room, or call a peer", remote_join, 1, 0},
+    {"disconnect", "", "leave the room, and go on as a cache alone", remote_leave, 0, 0},
+    {"stop", "", "stop this machine's node", remote_stop, 0, 0},
+};
+
+/* The command line as it was given. */
+struct arguments {
+    const struct command *command;
+    struct invocation invocation;
+    const char *file;
+    const char **options;
+    int option_count;
+    bool help, version;
+};
+
+static void main_help(const struct command *only)
+{
+    struct text out = {0};
+    if (only)
+        text_format(&out, "Usage: p2pcache %s%s%s [OPTION]...\n\n  %s\n", only->name,
+                    only->words[0] ? " " : "", only->words, only->help);
+    else
+        text_add(
+            &out,
+            "p2pcache makes a room of computers share one web cache.\n\nUsage: p2pcache COMMAND [OPTION]...\n\n");
+    for (const struct command *command = commands; !only && command < commands + COUNT(commands);
+         command++)
+        text_format(&out, "  %-22s %s\n", label_format("%s %s", command->name, command->words).s,
+                    command->help);
+    text_add(&out, "\nOptions:\n");
+    for (int flag = 0; only && flag < FLAGS; flag++)
+        if (only->flags >> flag & 1)
+            text_format(&out, "  %-22s %s\n",
+                        label_format("%s %s", flag_rows[flag].name,
+                                     flag_rows[flag].value ? flag_rows[flag].value : "")
+                            .s,
+                        flag_rows[flag].help);
+    text_format(
+        &out,
+        "  %-22s read settings from this file\n  %-22s give one setting; p2pcache.conf.example lists them\n",
+        "-c FILE", "-o Name=value");
+    if (!only)
+        text_format(&out,
+                    "  %-22s show this, or a command's own options\n  %-22s show the version\n",
+                    "--help", "--version");
+    log_print("%s", text_string(&out));
+    text_free(&out);
+}
+
+static bool main_take_word(struct arguments *arguments, char *word)
+{
+    const struct command *nearest = commands;
+    if (arguments->command) {
+        arguments->invocation.words[arguments->invocation.count++] = word;
+        return true;
+    }
+    for (const struct command *command = commands; command < commands + COUNT(commands); command++)
+        if (settings_distance(span_of(word), span_of(command->name)) <
+            settings_distance(span_of(word), span_of(nearest->name)))
+            nearest = command;
+    size_t distance = settings_distance(span_of(word), span_of(nearest->name));
+    if (!strcmp(word, "help"))
+        return arguments->help = true;
+    if (distance)
+        return log_problem("there is no command \"%s\"; %s%s%s", word,
+                           distance < 3 ? "did you mean " : "`p2pcache --help` lists them.",
+                           distance < 3 ? nearest->name : "", distance < 3 ? "?" : "");
+    arguments->command = nearest;
+    return true;
+}
+
+/* Takes an option, and its value from the same argument or the next. */
+static bool main_take_option(struct arguments *arguments, char ***rest)
+{
+    const char *text = **rest, *attached = text[1] == '-'       ? strchr(text, '=')
+                                           : text[1] && text[2] ? text + 1
+                                                                : NULL;
+    struct span name = {text,
+                        attached ? (size_t)(attached - text) + (text[1] != '-') : strlen(text)};
+    const char **slot = span_equal(name, span_of("-c")) ? &arguments->file
+                        : span_equal(name, span_of("-o"))
+                            ? &arguments->options[arguments->option_count++]
+                            : NULL;
+    bool takes_value = slot;
+    for (int flag = 0; flag < FLAGS; flag++)
+        if (span_is(name, flag_rows[flag].name)) {
+            slot = &arguments->invocation.flags[flag];
+            takes_value = flag_rows[flag].value;
+        }
+    if (span_among(span_of(text), "--help -h /?"))
+        return arguments->help = true;
+    if (span_among(span_of(text), "--version -V"))
+        return arguments->version = true;
+    if (!slot || (attached && !takes_value))
+        return log_problem("there is no option %s; `p2pcache --help` lists them.", text);
+    *slot = !takes_value ? "" : attached ? attached + 1 : *++*rest;
+    return *slot || log_problem("%s needs a value.", text);
+}
+
+static bool main_parse(struct arguments *arguments, char **argv)
+{
+    const struct invocation *invocation = &arguments->invocation;
+    for (char **rest = argv + 1; *rest; rest++)
+        if (!(**rest == '-' || !strcmp(*rest, "/?") ? main_take_option(arguments, &rest)
+                                                    : main_take_word(arguments, *rest)))
+            return false;
+    const struct command *command = arguments->command;
+    if (!command || arguments->help || arguments->version)
+        return true;
+    for (int flag = 0; flag < FLAGS; flag++)
+        if (invocation->flags[flag] && !(command->flags >> flag & 1))
+            return log_problem("%s does not take %s.", command->name, flag_rows[flag].name);
+    return invocation->count <= command->most_words ||
+           log_problem("%s does not take \"%s\"; see `p2pcache %s --help`.", command->name,
+                       invocation->words[command->most_words], command->name);
+}
+
+/* The first configuration file that there is: beside the program, or the user's, or the installed
+ * one. Notepad adds .txt to a name without showing it. */
+static bool main_find_settings(char path[OS_PATH])
+{
+    for (int choice = 0; choice < 6; choice++) {
+        if (!(choice < 2   ? run_program_folder(path)
+              : choice < 4 ? run_user_folder(OS_FOLDER_SETTINGS, path)
+                           : path_join(path, "", OS_WINDOWS ? "" : "/etc/p2pcache")[0]))
+            continue;
+        if (os_exists(path_join(path, path, choice % 2 ? SETTINGS_FILE ".txt" : SETTINGS_FILE)))
+            return true;
+    }
+    return false;
+}
+
+static int main_load_settings(struct arguments *arguments)
+{
+    char path[OS_PATH];
+    struct text why = {0};
+    const char *file = arguments->file ? arguments->file : main_find_settings(path) ? path : NULL;
+    int status = !file || settings_read_file(file, &why) ? EXIT_OK : EXIT_FAILED;
+    for (int i = 0; !status && i < arguments->option_count; i++)
+        status = settings_option(span_of(arguments->options[i]), &why) ? EXIT_OK : EXIT_USAGE;
+    if (status)
+        log_problem("%s%s", text_string(&why), span_ends(text_span(&why), "?") ? "" : ".");
+    text_free(&why);
+    return status;
+}
+
+static int main_dispatch(struct arguments *arguments, char **argv)
+{
+    if (!main_parse(arguments, argv))
+        return EXIT_USAGE;
+    if (arguments->version) {
+        log_print("p2pcache " VERSION "\n");
+        return EXIT_OK;
+    }
+    if (!arguments->command && !arguments->help && os_was_double_clicked())
+        arguments->command = commands;
+    if (arguments->help || !arguments->command) {
+        main_help(arguments->command);
+        return arguments->help ? EXIT_OK : EXIT_USAGE;
+    }
+    int status = main_load_settings(arguments);
+    return status ? status : arguments->command->run(&arguments->invocation);
+}
+
+int main(int argc, char **argv)
+{
+    static struct arguments arguments;
+    os_init(&argc, &argv);
+    os_lock_init(&counters.lock);
+    settings_init();
+    arguments.invocation.words = os_resize(NULL, ((size_t)argc + 1) * sizeof(char *));
+    arguments.options = os_resize(NULL, ((size_t)argc + 1) * sizeof(char *));
+    if (!arguments.invocation.words || !arguments.options || !seal_init())
+        return log_problem("cannot get memory or random numbers: %s.", os_error()), EXIT_FAILED;
+    memset(arguments.invocation.words, 0, ((size_t)argc + 1) * sizeof(char *));
+    int status = main_dispatch(&arguments, argv);
+    if (status && os_was_double_clicked()) {
+        log_print("Press Enter to close this window.\n");
+        getchar();
+    }
+    return status;
+}
