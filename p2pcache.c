@@ -37,11 +37,15 @@
  *   search       from a request to an answer
  *   consistency  the thread that polls origins, checks peers and tidies up
  *   sheet        one table, written as text, JSON or HTML
- *   status       the status page, the metrics and the controls
+ *   report       what the node can tell of itself and the room
+ *   page         the status page
+ *   control      requests to the node's own address
  *   listener     the thread that reads requests and sends stored bodies
  *   run          starting and stopping a node
  *   remote       commands that talk to a running node
- *   fetch        loading the cache, and the crawler
+ *   crawl        references in HTML and CSS, and robots.txt
+ *   fetch        loading the cache before class
+ *   journal      changes to a machine that can be undone
  *   install      setting a machine up, and putting it back
  *   doctor       finding out what is wrong
  *   main         the command line
@@ -162,7 +166,16 @@ enum os_mode {
     OS_PROGRAM  /* and run */
 };
 
-enum os_folder { OS_FOLDER_CACHE, OS_FOLDER_SETTINGS, OS_FOLDER_TEMPORARY };
+enum os_folder { OS_FOLDER_CACHE, OS_FOLDER_SETTINGS, OS_FOLDER_TEMPORARY, OS_FOLDER_PROGRAMS };
+
+/* A value in the Windows registry. Other systems have none. */
+enum { OS_VALUE_TEXT = 1, OS_VALUE_BYTES = 3 };
+
+struct os_value {
+    u32 type;
+    size_t size;
+    u8 bytes[2 * OS_PATH];
+};
 
 typedef intptr_t os_file; /* -1 for none, like a socket */
 typedef void os_visitor(void *context, const char *name, i64 size, i64 modified_s);
@@ -216,7 +229,8 @@ static struct {
     CRITICAL_SECTION clock_lock;
     DWORD ticks;
     i64 now_ms;
-    HANDLE stop, stopped;
+    HANDLE stop;
+    SERVICE_STATUS_HANDLE service;
     HCRYPTPROV random;
 } os;
 
@@ -242,7 +256,7 @@ static void os_init(int *argc, char ***argv)
     CryptAcquireContextW(&os.random, NULL, NULL, PROV_RSA_FULL, CRYPT_VERIFYCONTEXT);
     SetErrorMode(SEM_FAILCRITICALERRORS); /* no dialog when the stick is gone */
     os.stop = CreateEventW(NULL, TRUE, FALSE, NULL);
-    os.stopped = CreateEventW(NULL, TRUE, FALSE, NULL);
+
     int count = 0;
     wchar_t **wide = CommandLineToArgvW(GetCommandLineW(), &count);
     char **narrow = calloc((size_t)count + 1, sizeof *narrow);
@@ -382,13 +396,13 @@ static void os_stop(void)
     SetEvent(os.stop);
 }
 
-/* Windows ends the process when this returns, so it waits for the node to say goodbye. */
+/* Windows ends the process when this returns, so it leaves the node time to say goodbye. */
 static BOOL WINAPI os_on_console_event(DWORD event)
 {
     if (event == CTRL_LOGOFF_EVENT)
         return FALSE;
     os_stop();
-    WaitForSingleObject(os.stopped, 3000);
+    os_sleep(3000);
     return TRUE;
 }
 
@@ -568,7 +582,9 @@ static bool os_folder(enum os_folder kind, char out[OS_PATH])
     wchar_t wide[OS_PATH];
     if (kind == OS_FOLDER_TEMPORARY)
         return GetTempPathW(OS_PATH, wide) && os_narrow(wide, out);
-    int id = kind == OS_FOLDER_CACHE ? CSIDL_LOCAL_APPDATA : CSIDL_APPDATA;
+    int id = kind == OS_FOLDER_CACHE      ? CSIDL_LOCAL_APPDATA
+             : kind == OS_FOLDER_SETTINGS ? CSIDL_APPDATA
+                                          : CSIDL_PROGRAM_FILES;
     return SHGetFolderPathW(NULL, id | CSIDL_FLAG_CREATE, NULL, 0, wide) == S_OK &&
            os_narrow(wide, out);
 }
@@ -740,6 +756,152 @@ static bool os_socket_pair(int pair[2])
     SOCKET sock = (SOCKET)pair[0];
     return pair[0] >= 0 && !bind(sock, &self.any, size) && !getsockname(sock, &self.any, &size) &&
            !connect(sock, &self.any, size);
+}
+
+static bool os_remove_folder(const char *path)
+{
+    wchar_t wide[OS_PATH];
+    return RemoveDirectoryW(os_widen(path, wide));
+}
+
+static bool os_truncate(os_file file, i64 size)
+{
+    LARGE_INTEGER end = {.QuadPart = size};
+    return SetFilePointerEx((HANDLE)file, end, NULL, FILE_BEGIN) && SetEndOfFile((HANDLE)file);
+}
+
+static bool os_is_administrator(void)
+{
+    return IsUserAnAdmin();
+}
+
+static bool os_is_xp(void)
+{
+    return LOBYTE(GetVersion()) < 6;
+}
+
+/* Runs a command line out of sight. If it waits, it returns whether that succeeded. */
+static bool os_run(const char *command, bool wait)
+{
+    wchar_t wide[OS_PATH];
+    STARTUPINFOW startup = {.cb = sizeof startup};
+    PROCESS_INFORMATION process;
+    DWORD status = 0;
+    if (!CreateProcessW(NULL, os_widen(command, wide), NULL, NULL, FALSE,
+                        wait ? CREATE_NO_WINDOW : DETACHED_PROCESS, NULL, NULL, &startup, &process))
+        return false;
+    if (wait && WaitForSingleObject(process.hProcess, INFINITE) == WAIT_OBJECT_0)
+        GetExitCodeProcess(process.hProcess, &status);
+    CloseHandle(process.hProcess);
+    CloseHandle(process.hThread);
+    return !status;
+}
+
+/* Opens a key whose path starts with HKLM\ or HKCU\, in the view that 64-bit programs have. */
+static HKEY os_registry_open(const char *path, bool write)
+{
+    wchar_t wide[OS_PATH];
+    HKEY root = strncmp(path, "HKLM", 4) ? HKEY_CURRENT_USER : HKEY_LOCAL_MACHINE, key = NULL;
+    os_widen(path + strcspn(path, "\\") + 1, wide);
+    LONG error = write ? RegCreateKeyExW(root, wide, 0, NULL, 0, KEY_SET_VALUE | KEY_WOW64_64KEY,
+                                         NULL, &key, NULL)
+                       : RegOpenKeyExW(root, wide, 0, KEY_QUERY_VALUE | KEY_WOW64_64KEY, &key);
+    SetLastError((DWORD)error);
+    return error ? NULL : key;
+}
+
+static bool os_registry_read(const char *path, const char *name, struct os_value *value)
+{
+    wchar_t wide[OS_PATH];
+    HKEY key = os_registry_open(path, false);
+    DWORD type = 0, size = sizeof value->bytes - sizeof *wide;
+    *value = (struct os_value){0};
+    bool found =
+        key && !RegQueryValueExW(key, os_widen(name, wide), NULL, &type, value->bytes, &size);
+    if (key)
+        RegCloseKey(key);
+    value->type = type;
+    value->size = found ? size : 0;
+    return found;
+}
+
+/* Sets a value, or with NULL deletes it. */
+static bool os_registry_write(const char *path, const char *name, const struct os_value *value)
+{
+    wchar_t wide[OS_PATH];
+    HKEY key = os_registry_open(path, true);
+    if (!key)
+        return false;
+    LONG error = value ? RegSetValueExW(key, os_widen(name, wide), 0, value->type, value->bytes,
+                                        (DWORD)value->size)
+                       : RegDeleteValueW(key, os_widen(name, wide));
+    RegCloseKey(key);
+    SetLastError((DWORD)error);
+    return !error || (!value && error == ERROR_FILE_NOT_FOUND);
+}
+
+static bool os_registry_text(const char *path, const char *name, char out[OS_PATH])
+{
+    struct os_value value;
+    wchar_t wide[OS_PATH];
+    bool found = os_registry_read(path, name, &value) && value.type == OS_VALUE_TEXT;
+    memcpy(wide, value.bytes, sizeof wide);
+    return found && os_narrow(wide, out);
+}
+
+static void os_value_of_text(const char *text, struct os_value *value)
+{
+    wchar_t wide[OS_PATH];
+    *value =
+        (struct os_value){OS_VALUE_TEXT, (wcslen(os_widen(text, wide)) + 1) * sizeof *wide, {0}};
+    memcpy(value->bytes, wide, value->size);
+}
+
+static void os_report_service(DWORD state, DWORD error)
+{
+    SERVICE_STATUS status = {SERVICE_WIN32_OWN_PROCESS,
+                             state,
+                             SERVICE_ACCEPT_STOP | SERVICE_ACCEPT_SHUTDOWN,
+                             error,
+                             0,
+                             0,
+                             0};
+    if (os.service)
+        SetServiceStatus(os.service, &status);
+}
+
+static void WINAPI os_on_service_control(DWORD control)
+{
+    if (control == SERVICE_CONTROL_STOP || control == SERVICE_CONTROL_SHUTDOWN)
+        os_stop();
+}
+
+static void WINAPI os_service_main(DWORD argc, wchar_t **argv)
+{
+    (void)argc, (void)argv;
+    os.service = RegisterServiceCtrlHandlerW(L"p2pcache", os_on_service_control);
+    os_report_service(SERVICE_RUNNING, NO_ERROR);
+}
+
+static void os_dispatch_service(void *unused)
+{
+    SERVICE_TABLE_ENTRYW table[] = {{L"p2pcache", os_service_main}, {NULL, NULL}};
+    (void)unused;
+    StartServiceCtrlDispatcherW(table);
+}
+
+/* Gives up the console, and reports to the service manager if that started us. */
+static void os_detach(bool service)
+{
+    static struct os_thread dispatcher = {os_dispatch_service, NULL};
+    FreeConsole();
+    if (service)
+        os_thread_start(&dispatcher);
+}
+
+static void os_report_end(bool success)
+{
+    os_report_service(SERVICE_STOPPED, success ? NO_ERROR : ERROR_PROCESS_ABORTED);
 }
 
 typedef SOCKET os_native_socket;
@@ -1031,6 +1193,8 @@ static bool os_folder(enum os_folder kind, char out[OS_PATH])
 {
     static const char *const variables[] = {"XDG_CACHE_HOME", "XDG_CONFIG_HOME", "TMPDIR"};
     const char *home = getenv("HOME"), *below = kind == OS_FOLDER_CACHE ? ".cache" : ".config";
+    if (kind == OS_FOLDER_PROGRAMS)
+        return false;
     if (os_environment(variables[kind], out))
         return true;
     if (kind == OS_FOLDER_TEMPORARY)
@@ -1141,6 +1305,74 @@ static bool os_socket_pair(int pair[2])
 {
     return !socketpair(AF_UNIX, SOCK_STREAM, 0, pair) && os_socket_prepare(pair[0]) >= 0 &&
            os_socket_prepare(pair[1]) >= 0;
+}
+
+static bool os_remove_folder(const char *path)
+{
+    return !rmdir(path);
+}
+
+static bool os_truncate(os_file file, i64 size)
+{
+    return !ftruncate((int)file, size);
+}
+
+static bool os_is_administrator(void)
+{
+    return !geteuid();
+}
+
+static bool os_run(const char *command, bool wait)
+{
+    int status = 0;
+    pid_t child = fork();
+    if (!child) {
+        execl("/bin/sh", "sh", "-c", command, (char *)NULL);
+        _exit(127);
+    }
+    return child > 0 && (!wait || (waitpid(child, &status, 0) == child && !status));
+}
+
+/* The rest is what only Windows has. */
+static bool os_is_xp(void)
+{
+    return false;
+}
+
+static bool os_registry_read(const char *path, const char *name, struct os_value *value)
+{
+    (void)path, (void)name;
+    *value = (struct os_value){0};
+    return false;
+}
+
+static bool os_registry_write(const char *path, const char *name, const struct os_value *value)
+{
+    (void)path, (void)name, (void)value;
+    return false;
+}
+
+static bool os_registry_text(const char *path, const char *name, char out[OS_PATH])
+{
+    (void)path, (void)name;
+    out[0] = 0;
+    return false;
+}
+
+static void os_value_of_text(const char *text, struct os_value *value)
+{
+    (void)text;
+    *value = (struct os_value){0};
+}
+
+static void os_detach(bool service)
+{
+    (void)service;
+}
+
+static void os_report_end(bool success)
+{
+    (void)success;
 }
 
 typedef int os_native_socket;
@@ -1315,6 +1547,17 @@ static bool os_make_folders(const char *path, bool private)
             os_make_folder(above, false);
         }
     return os_exists(path) || os_make_folder(path, private);
+}
+
+/* Changes what a file holds, and keeps its owner and permissions. */
+static bool os_rewrite(const char *path, const void *data, size_t n)
+{
+    os_file file = os_open(path, OS_UPDATE);
+    if (file < 0)
+        return false;
+    bool written = os_write(file, data, n, 0) && os_truncate(file, (i64)n);
+    os_close(file);
+    return written;
 }
 
 /* Replaces a small file in one step. */
@@ -2275,6 +2518,7 @@ static struct {
         const char *place; /* the file and line, or the option, that gave it; NULL by default */
     } values[SETTINGS];
     char file[OS_PATH]; /* the configuration file, if there is one */
+    bool given;         /* by -c, rather than found */
 } settings;
 
 static struct setting_value setting_value(enum setting which)
@@ -12210,6 +12454,25 @@ static void report_settings(struct text *out, enum format format)
     text_free(&value);
 }
 
+enum finding { FINDING_OK, FINDING_NOTE, FINDING_FIX };
+
+static const char *const finding_names[] = {"ok ", "note ", "FIX "};
+
+/* One line of `doctor`. */
+OS_PRINTF(3, 4)
+static void report_finding(struct text *out, enum finding finding, const char *format, ...)
+{
+    struct text raw = {0};
+    va_list list;
+    va_start(list, format);
+    text_format_list(&raw, format, list);
+    va_end(list);
+    text_format(out, "%-6s", finding_names[finding]);
+    text_add_escaped(out, text_span(&raw), FORMAT_TEXT);
+    text_add(out, "\n");
+    text_free(&raw);
+}
+
 /* Each is served as /NAME.json and /NAME.txt. Those with a title are on the page of details. */
 static const struct report {
     const char *name, *title;
@@ -12625,16 +12888,16 @@ static int control_set(struct order *order)
     return status;
 }
 
-/* Pins one variant, and waits for its second copy. Returns how many copies it has. Call under the
- * lock, which it lets go of meanwhile. */
-static int control_pin_variant(struct job *job, const struct id *id, u32 variant)
+/* Says whether a variant is here whole, or pins it and waits for its second copy. Returns how many
+ * copies it has. Call under the lock, which it lets go of meanwhile. */
+static int control_keep_variant(struct job *job, const struct id *id, u32 variant, bool pin)
 {
     struct object *object = store_open(id, variant);
     while (object && !object->complete && object->users > 1 &&
            clock_ms() - job->started_ms < SECOND)
         node_wait(job->event, 2); /* its last bytes have been sent, but it is not yet filed */
-    int copies = object && object->complete && store_pin(object);
-    if (copies && !object->local_only) {
+    int copies = object && object->complete && (!pin || store_pin(object));
+    if (copies && pin && !object->local_only) {
         struct entry *entry = object->entry;
         while (!hosting_offer_pin(&node.room, entry))
             node_wait(job->event, 20);
@@ -12648,7 +12911,7 @@ static int control_pin_variant(struct job *job, const struct id *id, u32 variant
 }
 
 /* Answers with the number of machines that now keep the object. */
-static int control_pin(struct order *order)
+static int control_keep(struct order *order, bool pin)
 {
     struct request request = {0};
     u32 variants[STORE_VARIANTS];
@@ -12656,7 +12919,7 @@ static int control_pin(struct order *order)
     if (status == 200) {
         store_lock_for(&request.id);
         for (int i = store_variants(&request.id, variants); i--;) {
-            int more = control_pin_variant(order->job, &request.id, variants[i]);
+            int more = control_keep_variant(order->job, &request.id, variants[i], pin);
             copies = more && (!copies || more < copies) ? more : copies;
         }
         node_unlock();
@@ -12666,16 +12929,137 @@ static int control_pin(struct order *order)
     return status;
 }
 
-/* Tries TCP to one peer, for `doctor`. */
-static int control_probe(struct order *order)
+static int control_pin(struct order *order)
 {
-    struct address address;
+    return control_keep(order, true);
+}
+
+static int control_holds(struct order *order)
+{
+    return control_keep(order, false);
+}
+
+static void control_check_store(struct text *out)
+{
     node_lock();
-    bool known =
-        address_parse(order_field(order, "address"), 0, &address) && peers_at(&node.room, address);
+    store_measure();
+    i64 used = node.catalog.size * KIB, size = node.catalog.capacity * KIB,
+        spare = store.spare_kb * KIB;
+    bool faulty = store.told_fault;
     node_unlock();
-    return known && link_probe(address) ? order_say(order, 200, "It takes connections.")
-                                        : order_say(order, 504, "It takes no connections.");
+    if (!store.usable)
+        return; /* that is among the warnings */
+    if (spare < MIN(size - used, 16 * MIB))
+        report_finding(
+            out, FINDING_FIX,
+            "The disk is nearly full, so the cache cannot grow beyond %s. Free some space, or move CacheFilePath.",
+            label_bytes(used).s);
+    else if (faulty)
+        report_finding(
+            out, FINDING_FIX,
+            "Writing to the cache has failed since the node started. Check the disk and the folder's permissions.");
+    else
+        report_finding(out, FINDING_OK,
+                       "The cache holds %s of %s, and the disk has room for %s more.",
+                       label_bytes(used).s, label_bytes(size).s, label_bytes(MAX(spare, 0)).s);
+}
+
+static void control_check_parent(struct text *out)
+{
+    struct exchange exchange = {.upstream.conn.sock = -1, .via_parent = true, .hasty = true};
+    struct parent parent;
+    if (!settings_parse_parent(span_of(setting_text(SETTING_PARENT_PROXY)), &parent))
+        return;
+    if (origin_dial(&exchange, &(struct request){0}, parent.host, parent.port))
+        report_finding(out, FINDING_OK, "The parent proxy takes connections.");
+    else
+        report_finding(out, FINDING_FIX, "%s Check ParentProxy.", text_string(&exchange.why));
+    conn_close(&exchange.upstream.conn);
+    origin_finish(&exchange);
+}
+
+/* Names the likely reason why the node is alone. Call under the lock. */
+static void control_explain_solitude(struct text *out)
+{
+    struct os_interface interfaces[32];
+    bool networked = false;
+    i64 port = setting(SETTING_PORT);
+    for (int i = os_interfaces(interfaces, COUNT(interfaces)); i--;)
+        networked |= node_broadcast_ip(&interfaces[i]) != 0;
+    if (node.room.peer_top > 1)
+        report_finding(out, FINDING_NOTE,
+                       "No other machine is online now, so this one works alone.");
+    else if (node.room.known_count > 1)
+        report_finding(
+            out, FINDING_FIX,
+            "Other machines can be heard, but they do not hear this one. A firewall blocks UDP port %lld, or the Wi-Fi isolates its clients.",
+            port);
+    else if (!setting(SETTING_DISCOVERY))
+        report_finding(
+            out, FINDING_NOTE,
+            "This machine works alone, and Discovery is off. Turn that on, or name another in Peers.");
+    else if (!networked)
+        report_finding(
+            out, FINDING_FIX,
+            "This machine has no address on a local network, so it works alone. Check the cable or the Wi-Fi, and PeerAddress.");
+    else
+        report_finding(
+            out, FINDING_FIX,
+            "No other machine answers, so this one works alone. If p2pcache runs on others, then the Wi-Fi isolates its clients, broadcast is blocked, or a firewall drops UDP port %lld. If `p2pcache connect IP` reaches one, it is broadcast: put that address in Peers.",
+            port);
+}
+
+static void control_check_peer(struct text *out, const struct peer *peer)
+{
+    struct label address = label_address(peer->address);
+    const char *name = peer->card.name;
+    if (!peers_is_online(peer) || clock_ms() - peer->card_ms > MINUTE)
+        report_finding(out, FINDING_NOTE,
+                       "%s (%s) does not answer on UDP: it is off, frozen or unplugged.", name,
+                       address.s);
+    else if (peer->shunned_ms)
+        report_finding(
+            out, FINDING_FIX,
+            "%s (%s) sent bytes that differ from the origin's, and is shunned. Check that machine.",
+            name, address.s);
+    else if (link_probe(peer->address))
+        report_finding(out, FINDING_OK, "%s (%s) answers on UDP and TCP.", name, address.s);
+    else
+        report_finding(
+            out, FINDING_FIX,
+            "%s (%s) answers on UDP but not on TCP. Open TCP port %u in its firewall; `p2pcache install` there does that.",
+            name, address.s, peer->address.port);
+}
+
+/* The node's part of `doctor`. Whoever is silent is given the time to miss a roll call. */
+static void control_checkup(struct text *out, struct os_event *event)
+{
+    struct text warnings = {0};
+    control_check_store(out);
+    control_check_parent(out);
+    node_lock();
+    node.room.roll_call_ms = 0;
+    peers_roll_call(&node.room);
+    node_ring(&node.messaging_bell);
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        while (peer->doubt_ms)
+            node_wait(event, 10);
+    report_warnings(&warnings);
+    for (struct span rest = text_span(&warnings); rest.n;) {
+        struct span line = span_cut(&rest, '\n');
+        report_finding(out, FINDING_FIX, "%.*s", SPAN(line));
+    }
+    if (!peers_online(&node.room) && !warnings.n)
+        control_explain_solitude(out);
+    for (int i = 1; i < node.room.peer_top; i++) {
+        struct peer peer = node.room.peers[i];
+        node_unlock();
+        if (peer.state)
+            control_check_peer(out, &peer);
+        node_lock();
+    }
+    node_unlock();
+    text_free(&warnings);
 }
 
 static const struct control_row {
@@ -12684,7 +13068,7 @@ static const struct control_row {
 } control_rows[] = {
     {"/stop", control_stop},   {"/connect", control_connect}, {"/disconnect", control_disconnect},
     {"/purge", control_purge}, {"/set", control_set},         {"/pin", control_pin},
-    {"/probe", control_probe},
+    {"/holds", control_holds},
 };
 
 static void control_reply(struct client *client, int status, const char *type,
@@ -12774,8 +13158,11 @@ static void control_get(struct order *order, struct span path)
     bool trusted = control_has_token(order), page = span_among(path, "/ /details");
     while (report < reports + COUNT(reports) && !span_is(name, report->name))
         report++;
-    if (span_is(path, "/token-folder")) {
-        control_publish_token(&order->answer);
+    if (span_among(path, "/token-folder /checkup")) {
+        if (span_is(path, "/checkup"))
+            control_checkup(&order->answer, order->job->event);
+        else
+            control_publish_token(&order->answer);
         control_reply(client, 200, "text/plain; charset=utf-8", &order->answer);
     } else if (!page && (report == reports + COUNT(reports) ||
                          (suffix.n && !span_among(suffix, "json txt")))) {
@@ -13375,7 +13762,9 @@ static bool run_find_key(struct lab_key *key, bool create, struct text *why)
 {
     char folder[OS_PATH];
     text_add(&key->passphrase, setting_text(SETTING_KEY));
-    for (int choice = !settings.file[0]; !key->passphrase.n && choice < 3; choice++) {
+    bool on_stick = !settings.given && run_program_folder(folder) &&
+                    os_exists(path_join(folder, folder, KEY_FILE));
+    for (int choice = !settings.file[0] || on_stick; !key->passphrase.n && choice < 3; choice++) {
         key->apart = choice == 2;
         if (!(choice == 0   ? path_folder(folder, settings.file)[0]
               : choice == 1 ? run_program_folder(folder)
@@ -13644,7 +14033,29 @@ enum flag {
     FLAG_MAX_BYTES,
     FLAG_RATE,
     FLAG_ROOT,
+    FLAG_USER,
+    FLAG_BACKGROUND,
+    FLAG_SERVICE,
     FLAGS
+};
+
+static const struct {
+    const char *name, *value, *help;
+} flag_rows[FLAGS] = {
+    [FLAG_JSON] = {"--json", NULL, "print JSON, for scripts"},
+    [FLAG_WATCH] = {"--watch", NULL, "print again every second"},
+    [FLAG_ALL] = {"--all", NULL, "drop everything, pinned material too"},
+    [FLAG_PIN] = {"--pin", NULL, "keep it on two machines until it is purged"},
+    [FLAG_DRY_RUN] = {"--dry-run", NULL, "list the changes, and make none"},
+    [FLAG_LIST] = {"--list", "FILE", "take URLs from a file, one a line"},
+    [FLAG_DEPTH] = {"--depth", "N", "follow links on the same site, N steps deep"},
+    [FLAG_MAX_BYTES] = {"--max-bytes", "SIZE", "stop after this much (with --depth: 1G)"},
+    [FLAG_RATE] = {"--rate", "SIZE", "load at most this much a second"},
+    [FLAG_ROOT] = {"--root", "FOLDER",
+                   "on Linux, change the system in this folder, and run nothing"},
+    [FLAG_USER] = {"--user", NULL, "on Windows, for this user only, as without rights"},
+    [FLAG_BACKGROUND] = {"--background", NULL, "on Windows, without a window"},
+    [FLAG_SERVICE] = {"--service", NULL, "on Windows, as the service that install sets up"},
 };
 
 /* The command line, but for the command and the settings. */
@@ -13652,7 +14063,7 @@ struct invocation {
     char **words;
     int count;
     const char *flags[FLAGS]; /* NULL if absent, and "" if present without a value */
-    struct text options;      /* those of -o, as lines of a configuration file */
+    bool has_options;         /* -o */
 };
 
 /* One request through or to the node. */
@@ -13726,7 +14137,12 @@ static int remote_ask(const char *path, const struct text *form, struct text *an
                     text_string(form));
     else
         text_add(&request, "\r\n");
-    int n = remote_call(&call, &request, form ? HOUR : 10 * SECOND) ? 1 : IO_FAILED;
+    int n = remote_call(&call, &request,
+                        form                        ? HOUR
+                        : !strcmp(path, "/checkup") ? 5 * MINUTE
+                                                    : 10 * SECOND)
+                ? 1
+                : IO_FAILED;
     text_clear(answer);
     while (n > 0 && (n = remote_read(&call, buffer, sizeof buffer)) > 0)
         text_add_bytes(answer, buffer, (size_t)n);
@@ -13874,29 +14290,1511 @@ static int remote_set(const struct invocation *invocation)
 }
 
 /* ================================================================================================
+ * crawl: finding the references in HTML and CSS, and reading robots.txt (RFC 9309). No I/O.
+ * ============================================================================================= */
+
+enum reference {
+    REFERENCE_LINK, /* to another page */
+    REFERENCE_PART, /* that the page needs: an image, a script, a style sheet */
+    REFERENCE_BASE
+};
+
+struct crawler {
+    void (*found)(struct crawler *crawler, enum reference kind, struct span reference);
+    void *context;
+};
+
+/* Takes text up to a word, and leaves what comes after that. */
+static struct span crawl_cut(struct span *rest, const char *word)
+{
+    struct span before = {rest->p, span_find(*rest, word)};
+    *rest = span_from(*rest, before.n + strlen(word));
+    return before;
+}
+
+/* Takes a value that is in quotes, or else ends at a blank or at one of some characters. */
+static struct span crawl_cut_value(struct span *rest, const char *enders)
+{
+    *rest = span_trim(*rest);
+    struct span value = {rest->p, 0};
+    if (rest->n && (rest->p[0] == '"' || rest->p[0] == '\'')) {
+        *rest = span_from(*rest, 1);
+        return span_cut(rest, value.p[0]);
+    }
+    while (value.n < rest->n && !span_is_blank(value.p[value.n]) &&
+           !strchr(enders, value.p[value.n]))
+        value.n++;
+    *rest = span_from(*rest, value.n);
+    return value;
+}
+
+static void crawl_css(struct crawler *crawler, struct span css)
+{
+    while (css.n) {
+        bool url = span_starts(css, "url("), import = span_starts(css, "@import");
+        bool comment = span_starts(css, "/*");
+        css = span_trim(span_from(css, url ? strlen("url(") : import ? strlen("@import") : 1));
+        if (comment)
+            crawl_cut(&css, "*/");
+        else if (url || (import && !span_starts(css, "url(")))
+            crawler->found(crawler, REFERENCE_PART, crawl_cut_value(&css, ");"));
+    }
+}
+
+/* Replaces the character references that turn up in URLs. */
+static void crawl_add_unescaped(struct text *out, struct span s)
+{
+    while (s.n) {
+        text_add_span(out, (struct span){s.p, span_find(s, "&")});
+        s = span_from(s, span_find(s, "&"));
+        struct span rest = span_from((struct span){s.p, MIN(s.n, 8)}, 1),
+                    name = span_cut(&rest, ';');
+        int named = span_index(name, "amp quot apos lt gt");
+        i64 code = named >= 0               ? "&\"'<>"[named]
+                   : span_starts(name, "#") ? span_number(span_from(name, 1))
+                                            : -1;
+        u8 byte = (u8)code;
+        if (span_starts(name, "#x") && span_unhex(span_from(name, 2), &byte, 1))
+            code = byte;
+        bool known = code > 0 && code < 128 && name.n + 1 < s.n && s.p[name.n + 1] == ';';
+        text_add_bytes(out, known ? (const char *)&byte : "&", MIN(s.n, 1));
+        s = span_from(s, known ? name.n + 2 : 1);
+    }
+}
+
+static void crawl_attribute(struct crawler *crawler, struct span tag, struct span name,
+                            struct span value, bool needed)
+{
+    if (span_is(name, "style")) {
+        crawl_css(crawler, value);
+    } else if (span_is(name, "srcset")) {
+        for (struct span word; span_next_word(&value, &word); span_cut(&value, ','))
+            crawler->found(crawler, REFERENCE_PART, word);
+    } else if (span_is(name, "href")) {
+        crawler->found(crawler,
+                       span_is(tag, "base") ? REFERENCE_BASE
+                       : needed             ? REFERENCE_PART
+                                            : REFERENCE_LINK,
+                       value);
+    } else if (span_among(name, "src poster background") ||
+               (span_is(name, "data") && span_is(tag, "object"))) {
+        crawler->found(crawler, span_among(tag, "iframe frame") ? REFERENCE_LINK : REFERENCE_PART,
+                       value);
+    }
+}
+
+/* Reads the attributes of a tag, and leaves what follows it. */
+static void crawl_tag(struct crawler *crawler, struct span tag, struct span *rest)
+{
+    struct text value = {0};
+    struct span all = {rest->p, span_find((struct span){rest->p, MIN(rest->n, 1024)}, ">")};
+    bool needed = span_is(tag, "link") &&
+                  (span_find(all, "stylesheet") < all.n || span_find(all, "icon") < all.n ||
+                   span_find(all, "preload") < all.n);
+    while ((*rest = span_trim(*rest)).n && rest->p[0] != '>') {
+        struct span name = crawl_cut_value(rest, "=>/");
+        *rest = span_trim(*rest);
+        if (!span_starts(*rest, "=")) {
+            *rest = span_from(*rest, !name.n && !span_starts(*rest, ">"));
+            continue;
+        }
+        *rest = span_from(*rest, 1);
+        text_clear(&value);
+        crawl_add_unescaped(&value, crawl_cut_value(rest, ">"));
+        crawl_attribute(crawler, tag, name, span_trim(text_span(&value)), needed);
+    }
+    text_free(&value);
+}
+
+static void crawl_html(struct crawler *crawler, struct span html)
+{
+    for (span_cut(&html, '<'); html.n; span_cut(&html, '<')) {
+        if (span_starts(html, "!--")) {
+            crawl_cut(&html, "-->");
+        } else if (span_is_letter(html.p[0])) {
+            struct span tag = crawl_cut_value(&html, ">/");
+            crawl_tag(crawler, tag, &html);
+            if (span_is(tag, "script"))
+                crawl_cut(&html, "</script");
+            else if (span_is(tag, "style"))
+                crawl_css(crawler, crawl_cut(&html, "</style"));
+        }
+    }
+}
+
+/* Whether a path starts as a pattern does, in which * is anything and a final $ is the end. */
+static bool crawl_path_matches(struct span pattern, struct span path)
+{
+    bool anchored = span_ends(pattern, "$");
+    size_t p = 0, at = 0, star = SIZE_MAX, resume = 0;
+    pattern.n -= anchored;
+    while (p < pattern.n || (anchored && at < path.n)) {
+        if (p < pattern.n && pattern.p[p] == '*') {
+            star = ++p;
+            resume = at;
+        } else if (p < pattern.n && at < path.n && pattern.p[p] == path.p[at]) {
+            p++, at++;
+        } else if (star != SIZE_MAX && resume < path.n) {
+            p = star;
+            at = ++resume;
+        } else {
+            return false;
+        }
+    }
+    return true;
+}
+
+/* The rules for us apply if there are any, and else those for everybody. The longest match wins,
+ * and Allow wins a tie. */
+static bool crawl_robots_allow(struct span robots, struct span path)
+{
+    size_t best[2] = {1, 1}; /* twice the length of the best match, plus 1 if it allows */
+    bool applies[2] = {false, false}, named = false, in_rules = true;
+    for (robots = span_from(robots, span_starts(robots, "\xef\xbb\xbf") ? 3 : 0); robots.n;) {
+        struct span line = span_cut(&robots, '\n'), value = span_cut(&line, '#');
+        struct span name = span_trim(span_cut(&value, ':'));
+        value = span_trim(value);
+        if (span_is(name, "User-agent")) {
+            applies[0] = (applies[0] && !in_rules) || span_is(value, "*");
+            applies[1] = (applies[1] && !in_rules) || span_starts(value, "p2pcache");
+            named |= applies[1];
+            in_rules = false;
+        } else if (span_among(name, "Allow Disallow")) {
+            in_rules = true;
+            for (int i = 0; i < 2; i++)
+                if (applies[i] && value.n && crawl_path_matches(value, path))
+                    best[i] = MAX(best[i], 2 * value.n + span_is(name, "Allow"));
+        }
+    }
+    return best[named] % 2;
+}
+
+/* ================================================================================================
+ * fetch: loading the cache before class, as an ordinary client of the running node. With a depth it
+ * is PrCache's crawler. What a page needs comes with it, at any depth.
+ *
+ * It takes on at most FETCH_URLS, and reads references from the first FETCH_PAGE bytes of a page.
+ * The summary says if it met either limit.
+ * ============================================================================================= */
+
+enum {
+    FETCH_URLS = 30000,
+    FETCH_SEEN = 2 * FETCH_URLS,
+    FETCH_PAGE = 3 << 20,
+    FETCH_REDIRECTS = 10
+};
+
+/* One URL to load. */
+struct errand {
+    char *url;
+    int depth, redirects;
+    bool given; /* by the user, who will want to know if it fails */
+};
+
+static struct {
+    struct errand *errands;
+    u64 *seen;
+    int count, done, depth;
+    i64 max_bytes, rate, started_ms, shown_ms;
+    bool pin, failed, limited;
+    i64 bytes, stored_bytes, room_bytes;
+    int stored, unstored, forbidden, single;
+    struct text base, site, robots, robots_site, problems;
+} fetch;
+
+/* What came of one URL. */
+struct haul {
+    struct call call; /* the last answer's head */
+    struct text page; /* the body, if it has references */
+    i64 bytes, length;
+    bool from_origin;
+    struct text why; /* empty if all went well */
+};
+
+static void fetch_add(struct span url, struct errand errand)
+{
+    struct text encoded = {0};
+    text_add_encoded(&encoded, span_cut(&url, '#'), "\"<>");
+    u64 hash = wire_checksum(text_string(&encoded), encoded.n, 0),
+        *slot = &fetch.seen[hash % FETCH_SEEN];
+    while (*slot && *slot != hash)
+        slot = slot + 1 == fetch.seen + FETCH_SEEN ? fetch.seen : slot + 1;
+    fetch.limited |= !*slot && fetch.count == FETCH_URLS;
+    if (*slot || fetch.count == FETCH_URLS || !encoded.p || encoded.failed) {
+        text_free(&encoded);
+        return;
+    }
+    *slot = hash;
+    errand.url = encoded.p;
+    fetch.errands[fetch.count++] = errand;
+}
+
+/* Adds what a user wrote, with or without http:// in front. */
+static void fetch_add_given(struct span url)
+{
+    struct text full = {0};
+    text_format(&full, "%s%.*s", span_find(url, "://") < url.n ? "" : "http://", SPAN(url));
+    fetch_add(text_span(&full), (struct errand){.given = true});
+    text_free(&full);
+}
+
+static bool fetch_read_list_line(void *unused, char *line, const char *place, struct text *why)
+{
+    char *url;
+    const char *error = ini_value(line, &url);
+    (void)unused, (void)place;
+    if (!error && url[0])
+        fetch_add_given(span_of(url));
+    return !error || text_fail(why, "%s", error);
+}
+
+/* The crawler's callback. References that leave the site are not followed. */
+static void fetch_follow(struct crawler *crawler, enum reference kind, struct span reference)
+{
+    const struct errand *errand = crawler->context;
+    struct text resolved = {0};
+    struct url base;
+    if (http_parse_url(text_span(&fetch.base), &base) &&
+        http_resolve(&base, reference, &resolved)) {
+        int depth = errand->depth + (kind == REFERENCE_LINK);
+        if (kind == REFERENCE_BASE)
+            text_set(&fetch.base, text_span(&resolved));
+        else if (depth <= fetch.depth &&
+                 span_starts(text_span(&resolved), text_string(&fetch.site)))
+            fetch_add(text_span(&resolved), (struct errand){.depth = depth});
+    }
+    text_free(&resolved);
+}
+
+static void fetch_show_progress(const struct haul *haul)
+{
+    char bar[31] = "";
+    if (!os_is_terminal(stdout) || os_now_ms() - fetch.shown_ms < 100)
+        return;
+    fetch.shown_ms = os_now_ms();
+    int percent = report_percent(100LL * fetch.done +
+                                     report_percent(MIN(haul->bytes, haul->length), haul->length),
+                                 100LL * fetch.count);
+    memset(bar, '#', (size_t)percent * (sizeof bar - 1) / 100);
+    log_print("\r[%-30s] %3d%%  %d of %d  %-10s", bar, percent, fetch.done + 1, fetch.count,
+              label_bytes(fetch.bytes).s);
+}
+
+static bool fetch_is_type(const struct head *head, const char *word)
+{
+    struct span value = http_value(head, "Content-Type"), type = span_cut(&value, ';');
+    return span_find(type, word) < type.n;
+}
+
+/* What our own member of Cache-Status says. */
+static bool fetch_status_says(const struct head *head, const char *word)
+{
+    struct members list = http_members(head, span_of("Cache-Status"));
+    struct span ours = span_of("");
+    for (struct span member; http_next_member(&list, &member);)
+        ours = member;
+    return span_find(ours, word) < ours.n;
+}
+
+static bool fetch_read_body(struct haul *haul)
+{
+    const struct head *head = &haul->call.head;
+    bool keep = fetch_is_type(head, "html") || fetch_is_type(head, "text/") || head->status >= 400;
+    u8 buffer[BLOCK];
+    int n;
+    while ((n = remote_read(&haul->call, buffer, sizeof buffer)) > 0) {
+        if (keep && haul->page.n < FETCH_PAGE)
+            text_add_bytes(&haul->page, buffer, (size_t)n);
+        haul->bytes += n;
+        if ((fetch.bytes += n) > fetch.max_bytes)
+            return text_fail(&haul->why, "over the limit of --max-bytes");
+        fetch_show_progress(haul);
+        if (fetch.rate)
+            os_sleep(MAX(fetch.started_ms + fetch.bytes * SECOND / fetch.rate - os_now_ms(), 0));
+    }
+    return n == IO_END || text_fail(&haul->why, "the download was cut short");
+}
+
+/* Loads a URL. The node takes whatever it is asked for at full speed, so under a rate it is asked
+ * for one piece at a time, where the server allows. */
+static bool fetch_load(struct haul *haul, const char *url, const char *fields)
+{
+    i64 piece = fetch.rate ? (fetch.rate / 2 / BLOCK + 1) * BLOCK : 0;
+    const struct head *head = &haul->call.head;
+    do {
+        struct text request = {0};
+        struct range range;
+        text_format(&request,
+                    "GET %s HTTP/1.1\r\nHost: -\r\nUser-Agent: p2pcache/" VERSION
+                    "\r\nAccept: */*\r\n%s",
+                    url, fields);
+        if (piece)
+            text_format(&request, "Range: bytes=%lld-%lld\r\n", haul->bytes,
+                        haul->bytes + piece - 1);
+        text_add(&request, "Connection: close\r\n\r\n");
+        remote_hang_up(&haul->call);
+        if (!remote_call(&haul->call, &request, setting(SETTING_SILENCE) + MINUTE))
+            return text_fail(&haul->why, "the node did not answer");
+        haul->length = haul->call.body.framing == BODY_LENGTH ? haul->call.body.left : 0;
+        bool part =
+            head->status == 206 && fetch_status_says(head, "ttl=") &&
+            http_parse_content_range(http_value(head, "Content-Range"), &range, &haul->length);
+        if (piece && !part && (haul->bytes || head->status == 206 || head->status == 416)) {
+            piece = haul->bytes = 0;
+            haul->length = 1;
+            text_clear(&haul->page);
+            continue;
+        }
+        haul->from_origin |= fetch_status_says(head, "detail=origin");
+        if (haul->length - haul->bytes > fetch.max_bytes - fetch.bytes)
+            return text_fail(&haul->why, "over the limit of --max-bytes");
+        if (!fetch_read_body(haul))
+            return false;
+    } while (haul->bytes < haul->length);
+    return true;
+}
+
+static void fetch_free_haul(struct haul *haul)
+{
+    remote_hang_up(&haul->call);
+    text_free(&haul->page);
+    text_free(&haul->why);
+}
+
+/* A site whose robots.txt fails with a server's error forbids everything. */
+static bool fetch_is_allowed(const struct url *url)
+{
+    if (!span_equal(text_span(&fetch.site), text_span(&fetch.robots_site))) {
+        struct haul haul = {.call.conn.sock = -1};
+        text_set(&fetch.robots_site, text_span(&fetch.site));
+        text_format(&fetch.robots_site, "robots.txt");
+        fetch_load(&haul, text_string(&fetch.robots_site), "");
+        int status = haul.call.head.status;
+        text_set(&fetch.robots, status / 100 == 2
+                                    ? text_span(&haul.page)
+                                    : span_of(status >= 500 ? "User-agent: *\nDisallow: /" : ""));
+        text_set(&fetch.robots_site, text_span(&fetch.site));
+        fetch_free_haul(&haul);
+    }
+    return crawl_robots_allow(text_span(&fetch.robots), url->path);
+}
+
+/* Says why the node did not keep an answer. */
+static bool fetch_explain(struct haul *haul)
+{
+    const struct head *head = &haul->call.head;
+    struct directives says = rules_directives(head);
+    struct span page = text_span(&haul->page);
+    if (fetch_status_says(head, "fwd=miss")) {
+        crawl_cut(&page, "\n\n");
+        text_add_span(&haul->why, span_cut(&page, '\n'));
+        return false;
+    }
+    if (head->status >= 400)
+        return text_fail(&haul->why, "the server answers %d %.*s", head->status,
+                         SPAN(head->reason));
+    if (says.private || says.no_store || http_lists(head, "Vary", span_of("*")))
+        return text_fail(&haul->why, "the server forbids sharing it (%s)",
+                         says.private    ? "private"
+                         : says.no_store ? "no-store"
+                                         : "Vary: *");
+    if (http_has(head, "Set-Cookie"))
+        return text_fail(&haul->why, "it sets a cookie and has no lifetime, so it may be personal");
+    return text_fail(&haul->why,
+                     "the server gives it no lifetime, and no way to tell whether it has changed");
+}
+
+/* Has the node confirm that it holds a URL whole, and pin it if that was asked for. */
+static bool fetch_confirm(struct haul *haul, const char *url)
+{
+    struct text form = {0}, answer = {0};
+    remote_add_field(&form, "url", span_of(url));
+    i64 copies = !remote_token.s[0] ? 1
+                 : remote_ask(fetch.pin ? "/pin" : "/holds", &form, &answer) == 200
+                     ? span_number(span_trim(text_span(&answer)))
+                     : 0;
+    fetch.single += fetch.pin && copies == 1;
+    text_free(&form);
+    text_free(&answer);
+    return copies > 0 || text_fail(&haul->why, "there is no room for it; see CacheSize%s",
+                                   fetch.pin ? ", of which pins may take four fifths" : "");
+}
+
+/* A redirect is followed off the site only from a URL that the user gave. */
+static void fetch_redirect(const struct errand *errand, const struct url *url, struct haul *haul)
+{
+    struct span location = http_value(&haul->call.head, "Location");
+    struct text next = {0};
+    if (errand->redirects == FETCH_REDIRECTS)
+        text_add(&haul->why, "it redirects too many times");
+    else if (!http_resolve(url, location, &next))
+        text_format(&haul->why, "it redirects to %.*s, and only plain HTTP can be cached",
+                    SPAN(location));
+    else if (errand->given || span_starts(text_span(&next), text_string(&fetch.site)))
+        fetch_add(text_span(&next),
+                  (struct errand){NULL, errand->depth, errand->redirects + 1, errand->given});
+    text_free(&next);
+}
+
+/* Loads one URL, again as browsers ask for it if the server compresses, and reads its references. */
+static void fetch_visit(struct errand *errand, const struct url *url, struct haul *haul)
+{
+    const struct head *head = &haul->call.head;
+    if (!fetch_load(haul, errand->url, ""))
+        return;
+    bool redirect = head->status / 100 == 3 && http_has(head, "Location");
+    bool kept = head->status < 400 && fetch_status_says(head, "ttl=");
+    if (redirect)
+        fetch_redirect(errand, url, haul);
+    if (kept && http_lists(head, "Vary", span_of("Accept-Encoding"))) {
+        struct haul compressed = {.call.conn.sock = -1};
+        fetch_load(&compressed, errand->url, "Accept-Encoding: gzip, deflate\r\n");
+        fetch_free_haul(&compressed);
+    }
+    if (!haul->why.n &&
+        (kept ? fetch_confirm(haul, errand->url) : !redirect && fetch_explain(haul))) {
+        fetch.stored++;
+        fetch.stored_bytes += haul->bytes;
+        fetch.room_bytes += haul->from_origin ? 0 : haul->bytes;
+    }
+    struct crawler crawler = {fetch_follow, errand};
+    text_set(&fetch.base, span_of(errand->url));
+    if (fetch.depth && head->status < 300 &&
+        (fetch_is_type(head, "html") || fetch_is_type(head, "css"))) {
+        fetch.limited |= haul->page.n >= FETCH_PAGE;
+        (fetch_is_type(head, "css") ? crawl_css : crawl_html)(&crawler, text_span(&haul->page));
+    }
+}
+
+static void fetch_do_errand(struct errand *errand)
+{
+    struct haul haul = {.call.conn.sock = -1};
+    struct url url, root;
+    if (span_starts(span_of(errand->url), "https://")) {
+        text_add(
+            &haul.why,
+            "HTTPS is encrypted from the server to the browser, so no cache can keep it. Try http:// if the site offers that");
+    } else if (!http_parse_url(span_of(errand->url), &url)) {
+        text_add(&haul.why, "this is not a URL that starts with http://");
+    } else {
+        root = url;
+        root.path.n = 0;
+        text_clear(&fetch.site);
+        http_add_url(&fetch.site, &root);
+        if (errand->given || fetch_is_allowed(&url))
+            fetch_visit(errand, &url, &haul);
+        else
+            fetch.forbidden++;
+    }
+    if (haul.why.n) {
+        fetch.unstored++;
+        fetch.failed |= errand->given;
+        text_format(&fetch.problems, "  %s\n    ", errand->url);
+        text_add_escaped(&fetch.problems, text_span(&haul.why), FORMAT_TEXT);
+        text_add(&fetch.problems, "\n");
+    }
+    fetch_free_haul(&haul);
+}
+
+static void fetch_summarize(void)
+{
+    if (fetch.shown_ms)
+        log_print("\r%79s\r", "");
+    log_print("Stored %d object%s, %s, of which %s was in the room already.\n", fetch.stored,
+              fetch.stored == 1 ? "" : "s", label_bytes(fetch.stored_bytes).s,
+              label_bytes(fetch.room_bytes).s);
+    if (fetch.pin && fetch.stored && !fetch.single)
+        log_print("Pinned on two machines, until it is purged.\n");
+    if (fetch.single)
+        log_print(
+            "Pinned, but %d only on this machine so far. A second copy is made when another can take it.\n",
+            fetch.single);
+    if (fetch.forbidden)
+        log_print("Left out %d that robots.txt forbids.\n", fetch.forbidden);
+    if (fetch.done < fetch.count)
+        log_print("Stopped at the limit of %s (--max-bytes), with %d to go.\n",
+                  label_bytes(fetch.max_bytes).s, fetch.count - fetch.done);
+    if (fetch.limited)
+        log_print("Some references were not followed: the limits are %d URLs, and %s of a page.\n",
+                  FETCH_URLS, label_bytes(FETCH_PAGE).s);
+    if (fetch.unstored)
+        log_print("Could not store %d:\n%s", fetch.unstored, text_string(&fetch.problems));
+}
+
+static bool fetch_read_limit(const struct invocation *invocation, enum flag flag,
+                             enum setting_kind kind, i64 *value)
+{
+    const char *text = invocation->flags[flag];
+    if (text)
+        *value = settings_quantity(span_of(text), kind);
+    return !text || *value >= (kind == KIND_SIZE) ||
+           log_problem("%s cannot be \"%s\": it must be %s.", flag_rows[flag].name, text,
+                       kind == KIND_SIZE ? "a size, as in 500K or 2G" : "a whole number");
+}
+
+static int fetch_command(const struct invocation *invocation)
+{
+    const char *list = invocation->flags[FLAG_LIST];
+    struct text why = {0};
+    i64 depth = 0;
+    fetch.max_bytes = invocation->flags[FLAG_DEPTH] ? GIB : ENDLESS;
+    fetch.pin = invocation->flags[FLAG_PIN];
+    if (!fetch_read_limit(invocation, FLAG_DEPTH, KIND_NUMBER, &depth) ||
+        !fetch_read_limit(invocation, FLAG_MAX_BYTES, KIND_SIZE, &fetch.max_bytes) ||
+        !fetch_read_limit(invocation, FLAG_RATE, KIND_SIZE, &fetch.rate) ||
+        (!invocation->count && !list && !log_problem("fetch takes URLs, or --list FILE.")))
+        return EXIT_USAGE;
+    fetch.depth = (int)MIN(depth, FETCH_URLS);
+    fetch.errands = calloc(FETCH_URLS, sizeof *fetch.errands);
+    fetch.seen = calloc(FETCH_SEEN, sizeof *fetch.seen);
+    bool ready = (fetch.errands && fetch.seen) || text_fail(&why, "out of memory");
+    for (int i = 0; ready && i < invocation->count; i++)
+        fetch_add_given(span_of(invocation->words[i]));
+    if (!ready || (list && !settings_read_lines(list, fetch_read_list_line, NULL, &why)))
+        log_problem("%s.", text_string(&why));
+    ready = !why.n && remote_require(fetch.pin);
+    text_free(&why);
+    if (!ready)
+        return EXIT_FAILED;
+    fetch.started_ms = os_now_ms();
+    for (; fetch.done < fetch.count && fetch.bytes < fetch.max_bytes; fetch.done++)
+        fetch_do_errand(&fetch.errands[fetch.done]);
+    fetch_summarize();
+    return fetch.failed || (fetch.done < fetch.count && fetch.errands[fetch.done].given)
+               ? EXIT_FAILED
+               : EXIT_OK;
+}
+
+/* ================================================================================================
+ * journal: changing a machine in a way that can be undone. Before each change, a line is added to
+ * p2pcache.undo in the install's folder, and `uninstall` works through those backwards:
+ *
+ *   file PATH       remove it, and put PATH.before-p2pcache back if there is one
+ *   folder PATH     remove it, if it is empty
+ *   cache PATH      the same, after deleting the store in it
+ *   lines PATH      take our lines out of it, and bring back those that we disabled
+ *   run COMMAND
+ *   value KEY|NAME|TYPE|HEX    restore a value in the registry; TYPE is empty if there was none
+ *
+ * Every change does nothing if it has been made already, so `install` can be repeated.
+ * ============================================================================================= */
+
+#define JOURNAL_BACKUP ".before-p2pcache"
+#define JOURNAL_DISABLED "#p2pcache disabled: "
+#define JOURNAL_ADDED "#p2pcache added the next line"
+
+static struct {
+    const char *root; /* a system in a folder, in which nothing is run; or "" */
+    bool dry_run, failed;
+    int changes;
+    char path[OS_PATH];
+    struct text lines;
+} journal;
+
+static char *journal_locate(char out[OS_PATH], const char *path)
+{
+    return path_join(out, journal.root, path + (journal.root[0] && path[0] == '/'));
+}
+
+static bool journal_exists(const char *path)
+{
+    char real[OS_PATH];
+    return os_exists(journal_locate(real, path));
+}
+
+static bool journal_load(struct text *text, const char *path)
+{
+    char real[OS_PATH];
+    return text_load(text, journal_locate(real, path));
+}
+
+/* Whether there is a line that starts as this one does. */
+static bool journal_has(const char *kind, const char *start)
+{
+    for (struct span rest = text_span(&journal.lines); rest.n;) {
+        struct span line = span_cut(&rest, '\n');
+        if (span_is(span_cut(&line, ' '), kind) &&
+            (span_ends(span_of(start), "|") ? span_starts(line, start) : span_is(line, start)))
+            return true;
+    }
+    return false;
+}
+
+static bool journal_check(bool done, const char *what)
+{
+    journal.failed |= !done;
+    return done || log_problem("cannot change %s: %s.", what, os_error());
+}
+
+/* Lists a change, and returns whether to make it. */
+static bool journal_announce(const char *verb, const char *what)
+{
+    if (journal.failed)
+        return false;
+    journal.changes++;
+    log_print("  %-8s %s\n", verb, what);
+    return !journal.dry_run;
+}
+
+/* The first folders are made before the journal has one, so their lines are saved with the next. */
+static bool journal_note(const char *kind, const char *what)
+{
+    char real[OS_PATH];
+    if (!journal_has(kind, what))
+        text_format(&journal.lines, "%s %s\n", kind, what);
+    return os_save(journal_locate(real, journal.path), journal.lines.p, journal.lines.n,
+                   OS_PRIVATE) ||
+           !strcmp(kind, "folder") || journal_check(false, real);
+}
+
+/* Makes a folder, and those above it. */
+static void journal_make_folder(const char *path, const char *kind)
+{
+    char part[OS_PATH], real[OS_PATH];
+    for (size_t n = 1; n <= strlen(path) && n < sizeof part; n++) {
+        span_copy((struct span){path, n}, part, sizeof part);
+        const char *noted = path[n] ? "folder" : kind;
+        if ((path[n] && !os_is_slash(path[n])) || journal_exists(part) ||
+            (journal.dry_run && journal_has(noted, part)))
+            continue;
+        if (!journal_announce("create", part))
+            text_format(&journal.lines, "%s %s\n", noted, part);
+        else if (journal_check(os_make_folder(journal_locate(real, part), !strcmp(noted, "cache")),
+                               real))
+            journal_note(noted, part);
+    }
+}
+
+/* A program that is running cannot be deleted on Windows, but it can be moved out of the way. */
+static bool journal_remove(const char *real)
+{
+    char aside[OS_PATH];
+    return !os_exists(real) || os_remove(real) ||
+           (OS_WINDOWS && os_folder(OS_FOLDER_TEMPORARY, aside) &&
+            os_rename(real,
+                      path_join(aside, aside,
+                                label_format("p2pcache-%08x.old", (u32)seal_random_number()).s)));
+}
+
+static void journal_write_file(const char *path, const struct text *content, enum os_mode mode)
+{
+    char real[OS_PATH], backup[OS_PATH + sizeof JOURNAL_BACKUP];
+    struct text old = {0};
+    bool exists = journal_exists(path), foreign = exists && !journal_has("file", path);
+    bool same = journal_load(&old, path) && span_equal(text_span(&old), text_span(content));
+    text_free(&old);
+    if (same)
+        return;
+    journal_make_folder(path_folder(real, path), "folder");
+    snprintf(backup, sizeof backup, "%s" JOURNAL_BACKUP, journal_locate(real, path));
+    if (!journal_announce(exists ? "replace" : "write", path) ||
+        (foreign && !journal_check(os_rename(real, backup), real)) || !journal_note("file", path))
+        return;
+    if (OS_WINDOWS)
+        journal_remove(real);
+    journal_check(!content->failed && os_save(real, content->p, content->n, mode), real);
+}
+
+OS_PRINTF(3, 4)
+static void journal_write_text(const char *path, enum os_mode mode, const char *format, ...)
+{
+    struct text content = {0};
+    va_list list;
+    va_start(list, format);
+    text_format_list(&content, format, list);
+    va_end(list);
+    journal_write_file(path, &content, mode);
+    text_free(&content);
+}
+
+/* An INI file as it was before journal_set_line, with whatever else has changed in it since. */
+static void journal_add_original(struct text *out, struct span rest)
+{
+    while (rest.n) {
+        const char *ending = span_has(rest, '\n') ? "\n" : "";
+        struct span line = span_cut(&rest, '\n');
+        if (span_is(line, JOURNAL_ADDED))
+            span_cut(&rest, '\n');
+        else
+            text_format(
+                out, "%.*s%s",
+                SPAN(span_from(line,
+                               span_starts(line, JOURNAL_DISABLED) ? strlen(JOURNAL_DISABLED) : 0)),
+                ending);
+    }
+}
+
+/* Sets `name=value` in the [main] section of an INI file, if the machine has that file. */
+static void journal_set_line(const char *path, const char *name, const char *value)
+{
+    char real[OS_PATH];
+    struct text now = {0}, original = {0}, wanted = {0};
+    bool in_main = false;
+    journal_load(&now, path);
+    journal_add_original(&original, text_span(&now));
+    for (struct span rest = text_span(&original); rest.n;) {
+        const char *ending = span_has(rest, '\n') ? "\n" : "";
+        struct span line = span_cut(&rest, '\n'), pair = line,
+                    key = span_trim(span_cut(&pair, '='));
+        in_main = span_starts(key, "[") ? span_is(key, "[main]") : in_main;
+        text_format(&wanted, "%s%.*s%s", in_main && span_is(key, name) ? JOURNAL_DISABLED : "",
+                    SPAN(line), ending);
+        if (span_is(key, "[main]") && ending[0])
+            text_format(&wanted, JOURNAL_ADDED "\n%s=%s\n", name, value);
+    }
+    if (!span_equal(text_span(&now), text_span(&wanted)) && journal_announce("edit", path) &&
+        journal_note("lines", path))
+        journal_check(!wanted.failed && os_rewrite(journal_locate(real, path), wanted.p, wanted.n),
+                      real);
+    text_free(&now);
+    text_free(&original);
+    text_free(&wanted);
+}
+
+/* Runs a command. One that fails is reported, and the rest goes on. */
+static bool journal_run(const char *command)
+{
+    if (!journal_announce(journal.root[0] ? "not run" : "run", command) || journal.root[0])
+        return !journal.failed;
+    return os_run(command, true) || log_problem("that command failed.");
+}
+
+/* Runs a command once. The format gives it and then, on a second line, the one that undoes it. */
+OS_PRINTF(1, 2) static void journal_run_once(const char *format, ...)
+{
+    struct text pair = {0};
+    va_list list;
+    va_start(list, format);
+    text_format_list(&pair, format, list);
+    va_end(list);
+    char *undo = pair.failed ? NULL : strchr(pair.p, '\n');
+    if (undo)
+        *undo++ = 0;
+    if (undo && !journal_has("run", undo) && journal_run(pair.p) && !journal.dry_run)
+        journal_note("run", undo);
+    text_free(&pair);
+}
+
+static void journal_set_value(const char *key, const char *name, const struct os_value *value)
+{
+    struct text line = {0};
+    struct os_value old;
+    bool had = os_registry_read(key, name, &old);
+    if (had && old.type == value->type && old.size == value->size &&
+        !memcmp(old.bytes, value->bytes, old.size))
+        return;
+    text_format(&line, "%s\\%s", key, name);
+    bool wanted = journal_announce("set", text_string(&line));
+    text_clear(&line);
+    text_format(&line, "%s|%s|", key, name);
+    bool noted = journal_has("value", text_string(&line));
+    text_format(&line, "%s|", had ? label_format("%u", old.type).s : "");
+    text_add_hex(&line, old.bytes, had ? old.size : 0);
+    if (wanted && (noted || journal_note("value", text_string(&line))))
+        journal_check(os_registry_write(key, name, value), key);
+    text_free(&line);
+}
+
+static void journal_restore_value(struct span line)
+{
+    char key[OS_PATH], name[OS_PATH];
+    span_copy(span_cut(&line, '|'), key, sizeof key);
+    span_copy(span_cut(&line, '|'), name, sizeof name);
+    i64 type = span_number(span_cut(&line, '|'));
+    struct os_value value = {.type = (u32)type, .size = MIN(line.n / 2, sizeof value.bytes)};
+    struct text shown = {0};
+    text_format(&shown, "%s\\%s", key, name);
+    if (journal_announce("restore", text_string(&shown)))
+        journal_check(span_unhex(line, value.bytes, value.size) &&
+                          os_registry_write(key, name, type < 0 ? NULL : &value),
+                      key);
+    text_free(&shown);
+}
+
+static void journal_restore_lines(const char *path)
+{
+    char real[OS_PATH];
+    struct text now = {0}, original = {0};
+    if (journal_load(&now, path) && journal_announce("restore", path)) {
+        journal_add_original(&original, text_span(&now));
+        journal_check(!original.failed &&
+                          os_rewrite(journal_locate(real, path), original.p, original.n),
+                      real);
+    }
+    text_free(&now);
+    text_free(&original);
+}
+
+static void journal_erase_file(void *folder, const char *name, i64 size, i64 modified_s)
+{
+    char path[OS_PATH];
+    struct entry entry;
+    i64 segment;
+    (void)size, (void)modified_s;
+    if (store_parse_name(span_of(name), &entry, &segment) ||
+        span_starts(span_of(name), "p2pcache.token-") ||
+        span_among(span_of(name), "p2pcache.store p2pcache.counters"))
+        os_remove(path_join(path, folder, name));
+}
+
+static void journal_erase_store(char *folder)
+{
+    char shard_folder[OS_PATH];
+    span_copy(span_of(folder), store.folder, sizeof store.folder);
+    for (int shard = 0; shard < STORE_SHARDS; shard++) {
+        os_list(store_shard_path(shard_folder, shard), journal_erase_file, shard_folder);
+        os_remove_folder(shard_folder);
+    }
+    os_list(folder, journal_erase_file, folder);
+}
+
+static void journal_undo_line(struct span line)
+{
+    char what[OS_PATH], real[OS_PATH], backup[OS_PATH + sizeof JOURNAL_BACKUP];
+    struct span kind = span_cut(&line, ' ');
+    span_copy(line, what, sizeof what);
+    snprintf(backup, sizeof backup, "%s" JOURNAL_BACKUP, journal_locate(real, what));
+    if (span_is(kind, "run")) {
+        journal_run(what);
+    } else if (span_is(kind, "value")) {
+        journal_restore_value(line);
+    } else if (span_is(kind, "lines")) {
+        journal_restore_lines(what);
+    } else if (span_is(kind, "file")) {
+        if (journal_announce(os_exists(backup) ? "restore" : "remove", what))
+            journal_check(journal_remove(real) && (!os_exists(backup) || os_rename(backup, real)),
+                          real);
+    } else if (span_among(kind, "folder cache") && journal_announce("remove", what)) {
+        if (span_is(kind, "cache"))
+            journal_erase_store(real);
+        os_remove_folder(real);
+    }
+}
+
+/* Undoes the lines, last first. The journal is kept up to date until only the folders that it is
+ * in remain, so an uninstall that fails can be repeated. */
+static void journal_undo(void)
+{
+    char real[OS_PATH];
+    journal_locate(real, journal.path);
+    while (journal.lines.n && !journal.failed) {
+        struct span line =
+            span_after_last((struct span){journal.lines.p, journal.lines.n - 1}, '\n');
+        size_t before = (size_t)(line.p - journal.lines.p);
+        struct span folder = span_from(line, strlen("folder "));
+        bool holds_journal =
+            span_starts(line, "folder ") && !strncmp(journal.path, folder.p, folder.n);
+        if (!journal.dry_run && holds_journal)
+            os_remove(real);
+        journal_undo_line(line);
+        text_truncate(&journal.lines, before);
+        if (!journal.dry_run && !journal.failed && os_exists(real))
+            os_save(real, journal.lines.p, journal.lines.n, OS_PRIVATE);
+    }
+    if (!journal.dry_run && !journal.failed)
+        os_remove(real);
+}
+
+/* ================================================================================================
+ * install: making a node part of a machine, and pointing the machine at it. Where a client can be
+ * told to, it goes on without the node when that is stopped.
+ * ============================================================================================= */
+
+#define INSTALL_WININET "HKCU\\Software\\Microsoft\\Windows\\CurrentVersion\\Internet Settings"
+#define INSTALL_WINHTTP                                                                            \
+    "HKLM\\Software\\Microsoft\\Windows\\CurrentVersion\\Internet Settings\\Connections"
+#define INSTALL_RUN "HKCU\\Software\\Microsoft\\Windows\\CurrentVersion\\Run"
+#define INSTALL_APT "/etc/apt/apt.conf.d/99p2pcache"
+#define INSTALL_ETC "/etc/p2pcache"
+
+static struct {
+    char folder[OS_PATH], program[OS_PATH], settings[OS_PATH], key[OS_PATH], cache[OS_PATH];
+    bool system_wide;
+    struct label proxy;
+} install;
+
+/* The folder of the install that is for every user of the machine. */
+static bool install_system_folder(char out[OS_PATH])
+{
+    return OS_WINDOWS ? run_user_folder(OS_FOLDER_PROGRAMS, out)
+                      : path_join(out, "", INSTALL_ETC)[0];
+}
+
+/* Works out where things go, and reads the journal. */
+static bool install_prepare(const struct invocation *invocation)
+{
+    journal.root = invocation->flags[FLAG_ROOT] ? invocation->flags[FLAG_ROOT] : "";
+    journal.dry_run = invocation->flags[FLAG_DRY_RUN];
+    install.system_wide = !OS_WINDOWS || (os_is_administrator() && !invocation->flags[FLAG_USER]);
+    install.proxy = label_address(run_proxy_address());
+    if (OS_WINDOWS ? invocation->flags[FLAG_ROOT] : invocation->flags[FLAG_USER])
+        return log_problem("%s is not for this system.",
+                           flag_rows[OS_WINDOWS ? FLAG_ROOT : FLAG_USER].name);
+    if (invocation->flags[FLAG_ROOT] && !os_exists(journal.root))
+        return log_problem("there is no folder \"%s\".", journal.root);
+    if (!OS_WINDOWS && !journal.root[0] && !journal.dry_run && !os_is_administrator())
+        return log_problem(
+            "this changes the system's settings. Run it with sudo, or try --dry-run.");
+    if (!(install.system_wide ? install_system_folder(install.folder)
+                              : run_user_folder(OS_FOLDER_SETTINGS, install.folder)))
+        return log_problem("cannot find a folder to install into.");
+    path_join(install.program, OS_WINDOWS ? install.folder : "/usr/local/bin",
+              OS_WINDOWS ? "p2pcache.exe" : "p2pcache");
+    path_join(install.settings, install.folder, SETTINGS_FILE);
+    path_join(install.key, install.folder, KEY_FILE);
+    path_join(journal.path, install.folder, "p2pcache.undo");
+    if (!install.system_wide || setting_text(SETTING_CACHE_FOLDER)[0])
+        run_cache_folder(install.cache);
+    else
+        path_join(install.cache, OS_WINDOWS ? install.folder : "/var/cache",
+                  OS_WINDOWS ? "cache" : "p2pcache");
+    return journal_load(&journal.lines, journal.path) || !journal_exists(journal.path) ||
+           journal.dry_run || log_problem("cannot read %s: %s.", journal.path, os_error());
+}
+
+/* Makes a proxy that the machine already uses our parent, unless we have one or it is ourselves. */
+static void install_adopt_proxy(struct span proxy, const char *place)
+{
+    struct text why = {0};
+    struct parent parent;
+    if (!setting_text(SETTING_PARENT_PROXY)[0] && settings_parse_parent(proxy, &parent) &&
+        !(rules_is_loopback_host(parent.host) && parent.port == setting(SETTING_HTTP_PORT)) &&
+        settings_assign(SETTING_PARENT_PROXY, proxy, "", place, &why))
+        log_print("The proxy %.*s:%u, from %s, becomes ParentProxy.\n", SPAN(parent.host),
+                  parent.port, place);
+    text_free(&why);
+}
+
+/* Takes over the exceptions to that proxy, as far as ParentBypass can say them. */
+static void install_adopt_bypass(struct span list)
+{
+    struct text kept = {0}, why = {0};
+    for (struct span item; list.n;) {
+        struct span items = span_cut(&list, ';');
+        while (span_next_word(&items, &item))
+            if (settings_is_list_item(KIND_HOSTS, item) && !span_has(item, '<'))
+                text_format(&kept, "%s%.*s", kept.n ? ", " : "", SPAN(item));
+    }
+    if (kept.n && setting_text(SETTING_PARENT_PROXY)[0] && !setting_text(SETTING_PARENT_BYPASS)[0])
+        settings_assign(SETTING_PARENT_BYPASS, text_span(&kept), "", "the machine's settings",
+                        &why);
+    text_free(&kept);
+    text_free(&why);
+}
+
+/* Looks in a file for a line that sets a proxy, in the syntax of a shell, apt, dnf or our own. */
+static void install_search_file(const char *path)
+{
+    struct text text = {0};
+    journal_load(&text, path);
+    for (struct span rest = text_span(&text); rest.n;) {
+        struct span line = span_trim(span_cut(&rest, '\n')), name = crawl_cut_value(&line, "=\"");
+        if (span_is(name, "export"))
+            name = crawl_cut_value(&line, "=");
+        line = span_trim(line);
+        line = span_from(line, span_starts(line, "="));
+        struct span value = crawl_cut_value(&line, ";");
+        if (span_among(name, "http_proxy proxy Acquire::http::Proxy ParentProxy"))
+            install_adopt_proxy(value, path);
+        else if (span_among(name, "no_proxy ParentBypass"))
+            install_adopt_bypass(value);
+    }
+    text_free(&text);
+}
+
+static void install_search_apt_file(void *folder, const char *name, i64 size, i64 modified_s)
+{
+    char path[OS_PATH];
+    (void)size, (void)modified_s;
+    install_search_file(path_join(path, folder, name));
+}
+
+/* WinINET's list may name a proxy for each protocol. */
+static void install_adopt_wininet(void)
+{
+    char text[OS_PATH];
+    struct os_value enabled;
+    if (!os_registry_read(INSTALL_WININET, "ProxyEnable", &enabled) || !enabled.bytes[0] ||
+        !os_registry_text(INSTALL_WININET, "ProxyServer", text))
+        return;
+    for (struct span rest = span_of(text); rest.n;) {
+        struct span item = span_cut(&rest, ';');
+        if (span_starts(item, "http=") || !span_has(item, '='))
+            install_adopt_proxy(span_after_last(item, '='), "Internet Options");
+    }
+    if (os_registry_text(INSTALL_WININET, "ProxyOverride", text))
+        install_adopt_bypass(span_of(text));
+}
+
+/* WinHTTP's setting is a size, a count, flags, and then the proxy and the bypass list, each after
+ * its length. All are little-endian. */
+static struct span install_winhttp_proxy(struct os_value *value)
+{
+    if (!os_registry_read(INSTALL_WINHTTP, "WinHttpSettings", value) || value->size < 16)
+        return span_of("");
+    return (struct span){(char *)value->bytes + 16,
+                         MIN(wire_little32(value->bytes + 12), value->size - 16)};
+}
+
+static void install_find_parent(void)
+{
+    static const char *const files[] = {"/etc/environment", "/etc/apt/apt.conf",
+                                        "/etc/dnf/dnf.conf", "/etc/yum.conf"};
+    char text[OS_PATH], apt[] = "/etc/apt/apt.conf.d";
+    struct os_value value;
+    install_search_file(install.settings);
+    install_adopt_wininet();
+    install_adopt_proxy(install_winhttp_proxy(&value), "WinHTTP");
+    if (OS_WINDOWS)
+        return;
+    for (int i = 0; i < COUNT(files); i++)
+        install_search_file(files[i]);
+    os_list(journal_locate(text, apt), install_search_apt_file, apt);
+    if (!journal.root[0] && os_environment("http_proxy", text))
+        install_adopt_proxy(span_of(text), "http_proxy");
+    if (!journal.root[0] && os_environment("no_proxy", text))
+        install_adopt_bypass(span_of(text));
+}
+
+static void install_add_setting(struct text *out, enum setting which, struct span values)
+{
+    do {
+        struct span value = span_trim(which == SETTING_MIRRORS ? span_cut(&values, '|') : values);
+        const char *quote = span_has(value, '"')                           ? "'"
+                            : span_has(value, '#') || span_has(value, ';') ? "\""
+                                                                           : "";
+        text_format(out, "%s = %s%.*s%s%s", setting_rows[which].name, quote, SPAN(value), quote,
+                    OS_WINDOWS ? "\r\n" : "\n");
+    } while (which == SETTING_MIRRORS && values.n);
+}
+
+/* Writes the settings in effect, with nothing that points at the stick. A file that is there is
+ * left as it is when no others were given. */
+static void install_write_settings(bool given)
+{
+    char addresses[OS_PATH];
+    struct text out = {0}, list = {0};
+    for (enum setting which = 0; which < SETTINGS; which++) {
+        struct span value =
+            span_of(which == SETTING_CACHE_FOLDER ? install.cache : setting_text(which));
+        if (which == SETTING_ADDRESS_FILE && value.n &&
+            journal_check(text_load(&list, value.p), value.p)) {
+            journal_write_file(path_join(addresses, install.folder, "p2pcache.peers"), &list,
+                               OS_PUBLIC);
+            value = span_of(addresses);
+        }
+        if (which == SETTING_CACHE_FOLDER || (setting_value(which).place && which != SETTING_KEY))
+            install_add_setting(&out, which, value);
+    }
+    if (given || !journal_exists(install.settings))
+        journal_write_file(install.settings, &out,
+                           span_has(span_of(setting_text(SETTING_PARENT_PROXY)), '@') ? OS_PRIVATE
+                                                                                      : OS_PUBLIC);
+    text_free(&out);
+    text_free(&list);
+}
+
+static bool install_copy_files(bool settings_given)
+{
+    char self[OS_PATH];
+    struct text program = {0}, why = {0};
+    struct lab_key key = {0};
+    bool ready = run_find_key(&key, !journal.dry_run, &why) || journal.dry_run ||
+                 log_problem("%s.", text_string(&why));
+    ready = ready && ((os_program_path(self) && text_load(&program, self)) ||
+                      log_problem("cannot read this program's own file."));
+    if (ready) {
+        const char *quote = span_has(text_span(&key.passphrase), '"') ? "'" : "\"";
+        journal_make_folder(install.folder, "folder");
+        journal_make_folder(install.cache, "cache");
+        journal_write_file(install.program, &program, OS_PROGRAM);
+        if (strcmp(key.path, install.key) != 0)
+            journal_write_text(install.key, OS_PRIVATE, "%s%s%s\r\n", quote,
+                               text_string(&key.passphrase), quote);
+        install_write_settings(settings_given);
+    }
+    text_free(&program);
+    text_free(&why);
+    text_free(&key.passphrase);
+    return ready;
+}
+
+/* Stops whatever node has our port, be it an older install or the one from the stick. */
+static void install_stop_node(void)
+{
+    if (!journal.root[0] && remote_find() && journal_announce("stop", "the node that is running"))
+        journal.failed |= remote_stop(NULL) != EXIT_OK;
+}
+
+static void install_point_linux_clients(void)
+{
+    static const char probe[] = "/usr/local/bin/p2pcache stats -c /dev/null";
+    struct label ip = label_ip(run_proxy_address().ip),
+                 url = label_format("http://%s", install.proxy.s);
+    i64 port = setting(SETTING_HTTP_PORT);
+    if (journal_exists("/etc/apt")) {
+        journal_write_text(
+            INSTALL_ETC "/apt-proxy", OS_PROGRAM,
+            "#!/bin/sh\n# Names the proxy to apt, if it is running.\n"
+            "if %s -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1\nthen echo %s\nelse %s\nfi\n",
+            probe, ip.s, port, url.s,
+            setting_text(SETTING_PARENT_PROXY)[0] ? "true" : "echo DIRECT");
+        journal_write_text(INSTALL_APT, OS_PUBLIC,
+                           "Acquire::http::Proxy-Auto-Detect \"" INSTALL_ETC "/apt-proxy\";\n");
+    }
+    journal_set_line(journal_exists("/etc/dnf/dnf.conf") ? "/etc/dnf/dnf.conf" : "/etc/yum.conf",
+                     "proxy", url.s);
+    if (journal_exists("/etc/profile.d"))
+        journal_write_text(
+            "/etc/profile.d/p2pcache.sh", OS_PUBLIC,
+            "# Uses the web cache, if it is running at login.\n"
+            "if %s -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1; then\n"
+            "    export http_proxy=%s\n    export no_proxy=\"${no_proxy:-localhost,127.0.0.1}\"\nfi\n",
+            probe, ip.s, port, url.s);
+}
+
+static void install_open_linux_firewall(void)
+{
+    struct os_interface interfaces[32];
+    i64 port = setting(SETTING_PORT);
+    for (int i = os_interfaces(interfaces, COUNT(interfaces)); i--;) {
+        int bits = 0;
+        for (u32 mask = interfaces[i].mask; mask; mask <<= 1)
+            bits++;
+        struct label subnet =
+            label_format("%s/%d", label_ip(interfaces[i].ip & interfaces[i].mask).s, bits);
+        if (!node_broadcast_ip(&interfaces[i]))
+            continue;
+        if (journal_exists("/usr/sbin/ufw"))
+            journal_run_once(
+                "ufw allow from %s to any port %lld\nufw delete allow from %s to any port %lld",
+                subnet.s, port, subnet.s, port);
+        for (int udp = 0; udp < 2 && journal_exists("/usr/bin/firewall-cmd"); udp++) {
+            char rule[160];
+            snprintf(
+                rule, sizeof rule,
+                "rich-rule='rule family=ipv4 source address=%s port port=%lld protocol=%s accept'",
+                subnet.s, port, udp ? "udp" : "tcp");
+            journal_run_once(
+                "firewall-cmd --permanent --add-%s && firewall-cmd --reload\nfirewall-cmd --permanent --remove-%s && firewall-cmd --reload",
+                rule, rule);
+        }
+    }
+}
+
+/* Returns the command that starts the service. */
+static const char *install_linux_service(void)
+{
+    if (journal_exists(journal.root[0] ? "/etc/systemd/system" : "/run/systemd/system")) {
+        journal_write_text(
+            "/etc/systemd/system/p2pcache.service", OS_PUBLIC,
+            "[Unit]\nDescription=p2pcache, the room's web cache\nAfter=network.target\n\n"
+            "[Service]\nUser=p2pcache\nExecStart=%s run -c %s\nRestart=on-failure\nNoNewPrivileges=yes\n\n"
+            "[Install]\nWantedBy=multi-user.target\n",
+            install.program, install.settings);
+        journal_run_once("systemctl enable p2pcache\nsystemctl disable p2pcache");
+        return "systemctl daemon-reload && systemctl restart p2pcache";
+    }
+    journal_write_text(
+        "/etc/init.d/p2pcache", OS_PROGRAM,
+        "#!/bin/sh\n# chkconfig: 2345 80 20\n# description: p2pcache, the room's web cache\n"
+        "### BEGIN INIT INFO\n# Provides: p2pcache\n# Required-Start: $network $remote_fs\n"
+        "# Required-Stop: $network $remote_fs\n# Default-Start: 2 3 4 5\n# Default-Stop: 0 1 6\n"
+        "# Short-Description: the room's web cache\n### END INIT INFO\n"
+        "node=\"%s -c %s\"\ncase \"$1\" in\n"
+        "start) setsid su -s /bin/sh -c \"exec $node run\" p2pcache </dev/null >/dev/null 2>&1 & ;;\n"
+        "stop) $node stop ;;\nrestart | force-reload) $node stop; \"$0\" start ;;\nstatus) $node stats ;;\n"
+        "*) echo \"Usage: $0 start|stop|restart|status\" >&2; exit 2 ;;\nesac\n",
+        install.program, install.settings);
+    if (journal_exists("/usr/sbin/update-rc.d"))
+        journal_run_once("update-rc.d p2pcache defaults\nupdate-rc.d -f p2pcache remove");
+    else if (journal_exists("/sbin/chkconfig"))
+        journal_run_once("chkconfig --add p2pcache\nchkconfig --del p2pcache");
+    else if (journal_exists("/sbin/rc-update"))
+        journal_run_once("rc-update add p2pcache default\nrc-update del p2pcache default");
+    else
+        log_print(
+            "No known init system is here. Have it run /etc/init.d/p2pcache start at boot.\n");
+    return "/etc/init.d/p2pcache start";
+}
+
+/* Adds the command that starts the node. */
+static void install_linux(struct text *start)
+{
+    struct text users = {0};
+    text_add(&users, "\n");
+    journal_load(&users, "/etc/passwd");
+    if (span_find(text_span(&users), "\np2pcache:") == users.n)
+        journal_run_once(journal_exists("/usr/sbin/useradd")
+                             ? "useradd -r -M -d / -s /bin/false p2pcache\nuserdel p2pcache"
+                             : "adduser -S -H -h / -s /bin/false p2pcache\ndeluser p2pcache");
+    text_free(&users);
+    const char *command = install_linux_service();
+    install_open_linux_firewall();
+    install_point_linux_clients();
+    text_format(start, "chown p2pcache %s %s '", install.key, install.settings);
+    for (struct span rest = span_of(install.cache); rest.n;) {
+        const char *quote = span_has(rest, '\'') ? "'\\''" : "";
+        struct span piece = span_cut(&rest, '\'');
+        text_format(start, "%.*s%s", SPAN(piece), quote);
+    }
+    text_format(start, "' && %s", command);
+}
+
+/* A script of the school's own cannot become a parent, so it stays unless a parent is known. */
+static void install_point_wininet(void)
+{
+    char script[OS_PATH];
+    struct os_value value;
+    if (os_registry_text(INSTALL_WININET, "AutoConfigURL", script) &&
+        !span_starts(span_of(script), "http://127.") && !setting_text(SETTING_PARENT_PROXY)[0]) {
+        log_print(
+            "Browsers keep their proxy script, %s. To use the cache, install again with -o ParentProxy=HOST:PORT.\n",
+            script);
+        return;
+    }
+    snprintf(script, sizeof script, "http://%s/proxy.pac", install.proxy.s);
+    os_value_of_text(script, &value);
+    journal_set_value(INSTALL_WININET, "AutoConfigURL", &value);
+}
+
+static void install_point_winhttp(void)
+{
+    const char *const strings[] = {install.proxy.s, "<local>;127.0.0.1"};
+    struct os_value value = {.type = OS_VALUE_BYTES, .size = 12, .bytes = {[0] = 0x18, [8] = 3}};
+    for (int i = 0; i < COUNT(strings); i++) {
+        wire_set_little32(value.bytes + value.size, (u32)strlen(strings[i]));
+        memcpy(value.bytes + value.size + 4, strings[i], strlen(strings[i]));
+        value.size += 4 + strlen(strings[i]);
+    }
+    journal_set_value(INSTALL_WINHTTP, "WinHttpSettings", &value);
+}
+
+static void install_windows(struct text *start)
+{
+    const char *program = install.program;
+    struct os_value value;
+    install_point_wininet();
+    if (!install.system_wide) {
+        text_format(start, "\"%s\" run --background", program);
+        os_value_of_text(text_string(start), &value);
+        journal_set_value(INSTALL_RUN, "p2pcache", &value);
+        log_print(
+            "Without administrator rights, the firewall and Windows Update are left as they are.\n");
+        return;
+    }
+    journal_run_once(
+        "sc create p2pcache binPath= \"\\\"%s\\\" run --service\" start= auto\nsc delete p2pcache",
+        program);
+    if (os_is_xp())
+        journal_run_once(
+            "netsh firewall add allowedprogram \"%s\" p2pcache ENABLE SUBNET\nnetsh firewall delete allowedprogram \"%s\"",
+            program, program);
+    else
+        journal_run_once(
+            "netsh advfirewall firewall add rule name=p2pcache dir=in action=allow program=\"%s\" remoteip=localsubnet\n"
+            "netsh advfirewall firewall delete rule name=p2pcache",
+            program);
+    install_point_winhttp();
+    text_add(start, "sc start p2pcache");
+}
+
+/* Starts the node, and sees that it answers. */
+static void install_start_node(const char *command)
+{
+    if (install.system_wide)
+        journal_run(command);
+    else if (journal_announce("run", command))
+        os_run(command, false);
+    if (journal.dry_run || journal.root[0] || journal.failed)
+        return;
+    for (int tries = 0; tries < 100 && !remote_find(); tries++)
+        os_sleep(100);
+    journal.failed =
+        !remote_find() &&
+        !log_problem("the node has not started. To see why: \"%s\" run", install.program);
+}
+
+static int install_conclude(const char *done)
+{
+    if (journal.failed)
+        log_problem(
+            "that did not all work. Mend the cause and repeat it, or undo it with: p2pcache uninstall");
+    else
+        log_print("%s\n", !journal.changes  ? "Nothing needed changing."
+                          : journal.dry_run ? "This was a dry run: nothing was changed."
+                                            : done);
+    return journal.failed ? EXIT_FAILED : EXIT_OK;
+}
+
+/* On a Windows machine that has the service, another user needs only their browser's setting. */
+static int install_command(const struct invocation *invocation)
+{
+    char system_program[OS_PATH];
+    struct text start = {0};
+    if (!install_prepare(invocation))
+        return EXIT_FAILED;
+    if (!install.system_wide && install_system_folder(system_program) &&
+        os_exists(path_join(system_program, system_program, "p2pcache.undo"))) {
+        journal_make_folder(install.folder, "folder");
+        install_point_wininet();
+        return install_conclude("This user's browser now uses the machine's node.");
+    }
+    bool given = invocation->has_options ||
+                 (settings.file[0] && strcmp(settings.file, install.settings) != 0);
+    install_find_parent();
+    if (!install_copy_files(given))
+        return EXIT_FAILED;
+    (OS_WINDOWS ? install_windows : install_linux)(&start);
+    if (journal.changes || (!journal.root[0] && !remote_find())) {
+        install_stop_node();
+        install_start_node(text_string(&start));
+    }
+    text_free(&start);
+    return install_conclude(
+        "p2pcache is installed. Open browsers and terminals use it once they are restarted.");
+}
+
+static int install_undo_command(const struct invocation *invocation)
+{
+    if (!install_prepare(invocation))
+        return EXIT_FAILED;
+    if (!journal.lines.n) {
+        log_print("p2pcache is not installed%s.\n", install.system_wide ? "" : " for this user");
+        return EXIT_OK;
+    }
+    if (journal_has("file", install.settings))
+        install_stop_node();
+    journal_undo();
+    return install_conclude("The machine is as it was before p2pcache was installed.");
+}
+
+/* ================================================================================================
+ * doctor: what is wrong and what to do about it. The node checks its store and the room (see
+ * control_checkup), and this checks the rest, as the user's own programs would see it.
+ * ============================================================================================= */
+
+static void doctor_check_key(struct text *out)
+{
+    struct lab_key key = {0};
+    struct text why = {0};
+    if (!run_find_key(&key, false, &why))
+        report_finding(out, FINDING_NOTE, "Key: %s.", text_string(&why));
+    else if (span_is(text_span(&key.passphrase), "none"))
+        report_finding(
+            out, FINDING_NOTE,
+            "There is no key, so any machine on this network can join and offer content.");
+    else
+        report_finding(out, FINDING_OK, "The key is in %s.",
+                       key.path[0] ? key.path : "the Key setting");
+    text_free(&key.passphrase);
+    text_free(&why);
+}
+
+static void doctor_check_port(struct text *out, int type, enum setting ip, enum setting port)
+{
+    const char *protocol = type == SOCK_STREAM ? "TCP" : "UDP";
+    int sock = os_listen(type, setting_address(ip, port));
+    if (sock < 0) {
+        report_finding(
+            out, FINDING_FIX,
+            "%s port %lld cannot be used: %s. Close the program that has it, or change %s.",
+            protocol, setting(port), os_error(), setting_rows[port].name);
+        return;
+    }
+    os_socket_close(sock);
+    report_finding(out, FINDING_OK, "%s port %lld is free.", protocol, setting(port));
+}
+
+static void doctor_check_node(struct text *out)
+{
+    struct label proxy = label_address(run_proxy_address());
+    struct text findings = {0};
+    if (remote_ask("/checkup", NULL, &findings) == 200) {
+        report_finding(out, FINDING_OK, "The node is running at %s.", proxy.s);
+        text_add_span(out, text_span(&findings));
+    } else {
+        report_finding(out, FINDING_FIX, "No node is running at %s. Start one with: p2pcache run",
+                       proxy.s);
+        doctor_check_port(out, SOCK_STREAM, SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT);
+        doctor_check_port(out, SOCK_STREAM, SETTING_PEER_ADDRESS, SETTING_PORT);
+        doctor_check_port(out, SOCK_DGRAM, SETTING_PEER_ADDRESS, SETTING_PORT);
+    }
+    text_free(&findings);
+}
+
+static void doctor_check_client(struct text *out, const char *client, struct span proxy)
+{
+    struct label ours = label_address(run_proxy_address());
+    if (span_find(proxy, ours.s) < proxy.n)
+        report_finding(out, FINDING_OK, "%s points at this node.", client);
+    else
+        report_finding(out, FINDING_NOTE,
+                       "%s does not point at this node. `p2pcache install` sets it.", client);
+}
+
+static void doctor_check_clients(struct text *out)
+{
+    char text[OS_PATH] = "";
+    struct text script = {0};
+    struct os_value value;
+    if (OS_WINDOWS) {
+        if (!os_registry_text(INSTALL_WININET, "AutoConfigURL", text))
+            os_registry_text(INSTALL_WININET, "ProxyServer", text);
+        doctor_check_client(out, "The browser's proxy setting", span_of(text));
+        doctor_check_client(out, "Windows Update's proxy setting", install_winhttp_proxy(&value));
+        return;
+    }
+    os_environment("http_proxy", text);
+    doctor_check_client(out, "http_proxy", span_of(text));
+    if (os_exists(INSTALL_APT))
+        text_load(&script, INSTALL_ETC "/apt-proxy");
+    if (os_exists("/etc/apt"))
+        doctor_check_client(out, "apt", text_span(&script));
+    text_clear(&script);
+    if (text_load(&script, "/etc/dnf/dnf.conf"))
+        doctor_check_client(out, "dnf", text_span(&script));
+    text_free(&script);
+}
+
+static int doctor_command(const struct invocation *invocation)
+{
+    struct text out = {0};
+    int problems = 0;
+    (void)invocation;
+    report_finding(&out, FINDING_OK, "The settings are %s%s.",
+                   settings.file[0] ? "in " : "the defaults", settings.file);
+    doctor_check_key(&out);
+    if (clock_is_set())
+        report_finding(&out, FINDING_OK, "The clock says %s.",
+                       http_label_date(os_wall_ms() / SECOND).s);
+    else
+        report_finding(
+            &out, FINDING_FIX,
+            "The clock says %s. The cache copes, but HTTPS sites will not. Set the date, and check the machine's battery.",
+            http_label_date(MAX(os_wall_ms(), 0) / SECOND).s);
+    doctor_check_node(&out);
+    doctor_check_clients(&out);
+    for (struct span rest = text_span(&out); rest.n;)
+        problems += span_starts(span_cut(&rest, '\n'), finding_names[FINDING_FIX]);
+    log_print("%s\n%s\n", text_string(&out),
+              problems ? label_format("%d thing%s to fix.", problems, problems == 1 ? "" : "s").s
+                       : "All is well.");
+    text_free(&out);
+    return problems ? EXIT_FAILED : EXIT_OK;
+}
+
+/* ================================================================================================
  * main: the command line. Parsing and help both read the tables.
  * ============================================================================================= */
 
-static const struct {
-    const char *name, *value, *help;
-} flag_rows[FLAGS] = {
-    [FLAG_JSON] = {"--json", NULL, "print JSON, for scripts"},
-    [FLAG_WATCH] = {"--watch", NULL, "print again every second"},
-    [FLAG_ALL] = {"--all", NULL, "drop everything, pinned material too"},
-    [FLAG_PIN] = {"--pin", NULL, "keep it on two machines until it is purged"},
-    [FLAG_DRY_RUN] = {"--dry-run", NULL, "list the changes, and make none"},
-    [FLAG_LIST] = {"--list", "FILE", "take URLs from a file, one a line"},
-    [FLAG_DEPTH] = {"--depth", "N", "follow links on the same site, N steps deep"},
-    [FLAG_MAX_BYTES] = {"--max-bytes", "SIZE", "stop after this much (with --depth: 1G)"},
-    [FLAG_RATE] = {"--rate", "SIZE", "load at most this much a second"},
-    [FLAG_ROOT] = {"--root", "FOLDER",
-                   "change the files of the system in this folder, and start nothing"},
-};
-
 static int main_run(const struct invocation *invocation)
 {
-    (void)invocation;
-    return run_node() ? EXIT_OK : EXIT_FAILED;
+    if (invocation->flags[FLAG_BACKGROUND] || invocation->flags[FLAG_SERVICE])
+        os_detach(invocation->flags[FLAG_SERVICE]);
+    bool ran = run_node();
+    os_report_end(ran);
+    return ran ? EXIT_OK : EXIT_FAILED;
 }
 
 #define WITH(flag) (1 << FLAG_##flag)
@@ -13906,9 +15804,11 @@ static const struct command {
     int (*run)(const struct invocation *invocation);
     int most_words, flags;
 } commands[] = {
-    {"run", "", "start this machine's node", main_run, 0, 0},
+    {"run", "", "start this machine's node", main_run, 0, WITH(BACKGROUND) | WITH(SERVICE)},
     {"peers", "", "show who is in the room", remote_peers, 0, WITH(JSON) | WITH(WATCH)},
     {"stats", "", "show hits, bytes saved and disk use", remote_stats, 0, WITH(JSON) | WITH(WATCH)},
+    {"fetch", "URL...", "load the cache before class", fetch_command, INT32_MAX,
+     WITH(LIST) | WITH(DEPTH) | WITH(PIN) | WITH(MAX_BYTES) | WITH(RATE)},
     {"purge", "URL... | --all", "drop objects in the whole room", remote_purge, INT32_MAX,
      WITH(ALL)},
     {"set", "[NAME VALUE]", "change a running node's setting; alone, list them all", remote_set, 2,
@@ -13916,6 +15816,11 @@ static const struct command {
     {"connect", "[IP:PORT]", "rejoin the room, or call a peer", remote_join, 1, 0},
     {"disconnect", "", "leave the room, and go on as a cache alone", remote_leave, 0, 0},
     {"stop", "", "stop this machine's node", remote_stop, 0, 0},
+    {"install", "", "start at every boot, and point this machine at the proxy", install_command, 0,
+     WITH(DRY_RUN) | WITH(ROOT) | WITH(USER)},
+    {"uninstall", "", "put back what install changed", install_undo_command, 0,
+     WITH(DRY_RUN) | WITH(ROOT) | WITH(USER)},
+    {"doctor", "", "say what is wrong, and what to do", doctor_command, 0, 0},
 };
 
 /* The command line as it was given. */
@@ -14031,15 +15936,19 @@ static bool main_parse(struct arguments *arguments, char **argv)
 }
 
 /* The first configuration file that there is: beside the program, or the user's, or the installed
- * one. Notepad adds .txt to a name without showing it. */
+ * one, if this user may read that. Notepad adds .txt to a name without showing it. */
 static bool main_find_settings(char path[OS_PATH])
 {
     for (int choice = 0; choice < 6; choice++) {
         if (!(choice < 2   ? run_program_folder(path)
               : choice < 4 ? run_user_folder(OS_FOLDER_SETTINGS, path)
-                           : path_join(path, "", OS_WINDOWS ? "" : "/etc/p2pcache")[0]))
+                           : install_system_folder(path)))
             continue;
-        if (os_exists(path_join(path, path, choice % 2 ? SETTINGS_FILE ".txt" : SETTINGS_FILE)))
+        os_file file = os_open(
+            path_join(path, path, choice % 2 ? SETTINGS_FILE ".txt" : SETTINGS_FILE), OS_READ);
+        if (file >= 0)
+            os_close(file);
+        if (file >= 0 || (choice < 4 && os_exists(path)))
             return true;
     }
     return false;
@@ -14050,6 +15959,8 @@ static int main_load_settings(struct arguments *arguments)
     char path[OS_PATH];
     struct text why = {0};
     const char *file = arguments->file ? arguments->file : main_find_settings(path) ? path : NULL;
+    settings.given = arguments->file;
+    arguments->invocation.has_options = arguments->option_count;
     int status = !file || settings_read_file(file, &why) ? EXIT_OK : EXIT_FAILED;
     for (int i = 0; !status && i < arguments->option_count; i++)
         status = settings_option(span_of(arguments->options[i]), &why) ? EXIT_OK : EXIT_USAGE;
