@@ -38,13 +38,16 @@ clean:
 # ---- Other builds ------------------------------------------------------------------------------
 # Each has a folder in .build/, a compiler with its flags, and the Debian packages that it needs.
 
-SMALL    = -O2 -Wall -Wextra -ffunction-sections -fdata-sections -fno-asynchronous-unwind-tables \
-           -Wl,--gc-sections
+# SMALL keeps a binary under 400 KB. Unlike -Os, it leaves the cipher and the checksum their speed.
+SMALL    = -O2 -Wall -Wextra -fno-inline-functions -fno-inline-small-functions -fno-ipa-cp \
+           -fno-partial-inlining -fno-optimize-strlen -freorder-blocks-algorithm=simple \
+           -falign-functions=1 -falign-jumps=1 -falign-labels=1 -fno-asynchronous-unwind-tables \
+           -ffunction-sections -fdata-sections -Wl,--gc-sections
 SANITIZE = -O1 -g -fno-omit-frame-pointer -pthread
 NO_SSE   = -march=i686 -mtune=generic -mno-sse
 XP       = -Wl,--major-os-version,5,--minor-os-version,1 \
            -Wl,--major-subsystem-version,5,--minor-subsystem-version,1
-WINDOWS  = -O2 -Wall -Wextra -static -Wl,--dynamicbase,--nxcompat,--no-insert-timestamp
+WINDOWS  = -static -Wl,--dynamicbase,--nxcompat,--no-insert-timestamp
 
 cc.native   = $(CC) $(CPPFLAGS) $(CFLAGS) -O1 -g -pthread
 cc.asan     = clang $(SANITIZE) -fsanitize=address,undefined -fno-sanitize-recover=all
@@ -52,8 +55,8 @@ cc.tsan     = clang $(SANITIZE) -fsanitize=thread
 cc.coverage = gcc -O0 -g -pthread --coverage -fprofile-update=atomic -fprofile-abs-path
 cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) -static -pthread
 cc.i686     = i386-linux-musl-gcc $(SMALL) $(NO_SSE) -static -pthread
-cc.win32    = i686-w64-mingw32-gcc $(WINDOWS) $(NO_SSE) $(XP)
-cc.win64    = x86_64-w64-mingw32-gcc $(WINDOWS) -s
+cc.win32    = i686-w64-mingw32-gcc $(SMALL) -fno-data-sections $(WINDOWS) $(NO_SSE) $(XP)
+cc.win64    = x86_64-w64-mingw32-gcc -O2 -Wall -Wextra $(WINDOWS) -s
 
 packages.native   = gcc
 packages.asan     = clang libclang-rt-dev
