@@ -4474,8 +4474,8 @@ static double catalog_square_root(double x)
 
 /* What an entry is worth keeping. PrCache's least grade names recency, frequency, size and a
  * remembered grade but gives no weights, so `grade` is our reading of it: GDSF, with uses that
- * survive eviction, and with size counting as its power 3/4, which gives up few hits for many
- * more bytes. */
+ * survive eviction and count as their square, and with size counting as its power 3/4. That gives
+ * up few hits for many more bytes. */
 static double catalog_priority(const struct catalog *catalog, const struct entry *entry)
 {
     double size = MAX(entry->size, 1);
@@ -4490,7 +4490,7 @@ static double catalog_priority(const struct catalog *catalog, const struct entry
         return catalog->inflation + entry->uses / size;
     default:
         return catalog->inflation +
-               entry->uses * catalog_square_root(catalog_square_root(size)) / size;
+               entry->uses * entry->uses * catalog_square_root(catalog_square_root(size)) / size;
     }
 }
 
