@@ -3993,6 +3993,8 @@ static i64 rules_explicit_lifetime_ms(const struct head *response, const struct 
     if (!http_has(response, "Expires"))
         return -1;
     i64 date_s = http_date(response, "Date"), expires_s = http_date(response, "Expires");
+    if (date_s < 0 && clock_is_set())
+        date_s = os_wall_ms() / SECOND; /* what rules_add_date is about to give it */
     return date_s < 0 || expires_s < date_s ? 0 : (expires_s - date_s) * SECOND;
 }
 
