@@ -4056,14 +4056,13 @@ static struct freshness rules_freshness(struct span url, const struct head *resp
 }
 
 /* The age of a response on arrival (4.2.3). Date is left out of it, since that needs two clocks
- * that agree. An Age that cannot be read makes the response stale. */
+ * that agree. The first Age counts, and is ignored if it cannot be read (5.1). */
 static i64 rules_initial_age_ms(const struct head *response, i64 delay_ms)
 {
-    int lines = http_count(response, span_of("Age"));
-    i64 age_s = lines ? span_number(http_value(response, "Age")) : 0;
-    if (lines > 1 || age_s < 0 || age_s >= RULES_OLDEST_MS / SECOND)
-        return RULES_OLDEST_MS;
-    return age_s * SECOND + delay_ms;
+    struct members list = http_members(response, span_of("Age"));
+    struct span first;
+    i64 age_s = http_next_member(&list, &first) ? MAX(span_number(first), 0) : 0;
+    return age_s >= RULES_OLDEST_MS / SECOND ? RULES_OLDEST_MS : age_s * SECOND + delay_ms;
 }
 
 /* Whether a response holds for everybody, given who asked (3.5). */
