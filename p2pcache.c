@@ -4225,6 +4225,13 @@ static bool rules_same_version(const struct head *stored, const struct head *new
     return !modified.n || span_equal(modified, http_value(stored, "Last-Modified"));
 }
 
+/* Whether a 304 is about another version than the stored one, and so may not update it (4.3.4). */
+static bool rules_contradicts(const struct head *stored, const struct head *news)
+{
+    return http_has(stored, "ETag") && http_value(news, "ETag").n &&
+           !rules_same_version(stored, news);
+}
+
 /* Makes a request conditional on a stored head (4.3.1), and says whether it could. A date is too
  * coarse for a client that insists with no-cache, as after a package failed its checksum. */
 static bool rules_add_conditions(struct text *out, const struct request *request,
@@ -11164,8 +11171,8 @@ static bool search_prepare(struct job *job, bool widen)
 {
     struct exchange *exchange = &job->exchange;
     node_lock();
-    bool conditional =
-        job->object && rules_add_conditions(&exchange->extra, &job->request, &job->object->head);
+    bool conditional = job->object && !job->restarted &&
+                       rules_add_conditions(&exchange->extra, &job->request, &job->object->head);
     node_unlock();
     if (widen)
         search_add_range(&exchange->extra, job->request.range);
@@ -11215,6 +11222,19 @@ static enum step search_confirm(struct job *job)
     job->outcome.forward_status = exchange->head.status;
     origin_finish(exchange);
     return STEP_DELIVER;
+}
+
+/* Acts on a 304 for our conditions. If it names another version, we ask again without them. */
+static enum step search_take_304(struct job *job)
+{
+    node_lock();
+    bool contradicts = rules_contradicts(&job->object->head, &job->exchange.head);
+    node_unlock();
+    if (!contradicts)
+        return search_confirm(job);
+    origin_finish(&job->exchange);
+    job->restarted = true;
+    return STEP_ASK_ORIGIN;
 }
 
 /* Whether the part of the object that an answer brings starts in time for the client's range. */
@@ -11350,7 +11370,7 @@ static enum step search_ask_origin(struct job *job)
     int status = exchange->head.status;
     bool uplink_down = exchange->via_parent && status >= 502 && status <= 504;
     if (status == 304 && conditional)
-        return search_confirm(job);
+        return search_take_304(job);
     if (status >= 500 && status <= 504 && status != 501 && search_may_stand_in(job, uplink_down)) {
         search_pass(job, SEARCH_ERROR_PASS_MS);
         return search_stand_in(job, uplink_down);
