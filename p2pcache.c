@@ -11166,7 +11166,16 @@ static void search_add_range(struct text *out, struct range range)
                     (range.to + BLOCK - 1) / BLOCK * BLOCK - 1);
 }
 
-/* Puts our conditions and range in place of the client's. Returns whether there are conditions. */
+/* Whether an answer to the widened range, with no If-Range, is also one to the client's own. */
+static bool search_range_is_plain(const struct request *request)
+{
+    struct range range = request->range;
+    return range.from >= 0 && range.from % BLOCK == 0 &&
+           (range.to == ENDLESS || range.to % BLOCK == 0) && !http_has(&request->head, "If-Range");
+}
+
+/* Puts our conditions and range in place of the client's. Returns whether there are conditions.
+ * If-Range is left out, since it lets the origin omit fields that the stored head needs. */
 static bool search_prepare(struct job *job, bool widen)
 {
     struct exchange *exchange = &job->exchange;
@@ -11179,9 +11188,9 @@ static bool search_prepare(struct job *job, bool widen)
     if (!job->client)
         exchange->omit = FILL_OWN_FIELDS;
     else if (conditional)
-        exchange->omit = widen ? FILL_CONDITIONS " Range" : FILL_CONDITIONS;
+        exchange->omit = widen ? FILL_CONDITIONS " Range If-Range" : FILL_CONDITIONS;
     else
-        exchange->omit = widen ? "Range" : "";
+        exchange->omit = widen ? "Range If-Range" : "";
     return conditional;
 }
 
@@ -11313,7 +11322,8 @@ static enum step search_forward(struct job *job, bool widened)
     node_lock();
     download_cover(&job->download, NULL, job->download.range);
     node_unlock();
-    if (widened && head->status == 206)
+    if (widened && (head->status == 206 || head->status == 416) &&
+        !search_range_is_plain(&job->request))
         return STEP_RELAY;
     if (job->client && head->status == 101)
         relay_upgrade(job);
