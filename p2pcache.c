@@ -8552,6 +8552,12 @@ static bool origin_expire_idle(void)
     return any;
 }
 
+static bool origin_is_safe(const struct head *request)
+{
+    return http_method_is(request, "GET") || http_method_is(request, "HEAD") ||
+           http_method_is(request, "OPTIONS") || http_method_is(request, "TRACE");
+}
+
 /* Gets a connection for a request: the client's own, one idle for at most a given time, or new. */
 static bool origin_connect(struct exchange *exchange, const struct request *request, i64 idle_ms)
 {
@@ -8561,6 +8567,9 @@ static bool origin_connect(struct exchange *exchange, const struct request *requ
         return origin_fail(
             exchange, 504,
             "This machine is set to work offline, and the room has no copy that may be used. To go online: p2pcache set Offline off");
+    if (request->asks.only_if_cached && origin_is_safe(&request->head))
+        return origin_fail(exchange, 504,
+                           "The request said only-if-cached, and the room has no fresh copy.");
     if (request->remote && rules_is_loopback_host(request->url.host))
         return origin_may_reach(exchange, request, (struct address){0, 0});
     exchange->via_parent = origin_parent(&request->url, &parent);
@@ -8737,11 +8746,6 @@ static int origin_converse(struct exchange *exchange, const struct request *requ
     }
     origin_fail(exchange, 504, "%.*s did not answer in time.", SPAN(request->url.host));
     return IO_FAILED;
-}
-
-static bool origin_is_safe(const struct head *request)
-{
-    return span_among(request->method, "GET HEAD OPTIONS TRACE");
 }
 
 /* Asks the origin and reads the head of its answer, using a buffer of one block. A kept connection
@@ -11347,13 +11351,7 @@ static enum step search_ask_origin(struct job *job)
 {
     struct exchange *exchange = &job->exchange;
     const struct request *request = &job->request;
-    bool fallback = search_may_stand_in(job, true);
-    if (request->asks.only_if_cached) {
-        origin_fail(exchange, 504,
-                    "The request said only-if-cached, and the room has no fresh copy.");
-        worker_fail(job);
-        return STEP_DONE;
-    }
+    bool fallback = !request->asks.only_if_cached && search_may_stand_in(job, true);
     if (fallback && origin_is_out(&request->url)) {
         search_start_validation(request, true);
         return search_stand_in(job, true);
@@ -11369,7 +11367,7 @@ static enum step search_ask_origin(struct job *job)
     exchange->hasty = fallback;
     job->outcome.forward = !job->object ? "uri-miss" : request->asks.no_cache ? "request" : "stale";
     if (!worker_ask_origin(job)) {
-        search_pass(job, SEARCH_ERROR_PASS_MS);
+        search_pass(job, request->asks.only_if_cached ? 0 : SEARCH_ERROR_PASS_MS);
         if (fallback)
             return search_stand_in(job, true);
         if (job->object && exchange->failure == 502)
