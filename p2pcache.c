@@ -11310,8 +11310,10 @@ static enum step search_forward(struct job *job, bool widened)
     bool about_request =
         head->status == 304 || head->status == 412 || head->status == 416 || job->request.is_head;
     bool passing = head->status >= 500 || head->status == 429 || head->status == 206;
+    i64 length = http_content_length(head);
     node_lock();
     bool same = job->object && job->request.is_head &&
+                (length == ENDLESS || length == job->object->facts.length) &&
                 rules_same_version(&job->object->head, head) &&
                 head->status == job->object->head.status && rules_has_validator(head);
     node_unlock();
