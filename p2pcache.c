@@ -11302,7 +11302,7 @@ static bool search_store(struct job *job)
 }
 
 /* The origin's answer is for this client alone. The stored copy goes if the answer shows that it is
- * out of date for everybody. */
+ * out of date for everybody, and so do the room's if they still pass for fresh. */
 static enum step search_forward(struct job *job, bool widened)
 {
     const struct head *head = &job->exchange.head;
@@ -11316,12 +11316,17 @@ static enum step search_forward(struct job *job, bool widened)
                 (length == ENDLESS || length == job->object->facts.length) &&
                 rules_same_version(&job->object->head, head) &&
                 head->status == job->object->head.status && rules_has_validator(head);
+    bool fresh =
+        job->object && clock_ms() - job->object->facts.born_ms < job->object->freshness.lifetime_ms;
     node_unlock();
     if (same)
         return search_confirm(job);
     if (job->object && !personal &&
-        (job->request.is_head ? head->status < 500 : !about_request && !passing))
+        (job->request.is_head ? head->status < 500 : !about_request && !passing)) {
+        if (fresh && !job->request.is_head)
+            node_purge(&job->request.id);
         store_drop(job->object);
+    }
     search_pass(job, about_request         ? 0
                      : head->status >= 400 ? SEARCH_ERROR_PASS_MS
                                            : SEARCH_PASS_MS);
