@@ -8783,6 +8783,11 @@ static bool origin_ask(struct exchange *exchange, const struct request *request,
         origin_note_outage(&request->url, result <= 0);
     if (result <= 0)
         return false;
+    struct parent parent;
+    if (exchange->head.status == 407 && origin_parent(&request->url, &parent) &&
+        parent.credentials.n)
+        return origin_fail(exchange, 502,
+                           "The parent proxy refused the user name and password in ParentProxy.");
     exchange->logged_in |= origin_is_login(&request->head) || origin_is_login(&exchange->head);
     exchange->persists =
         http_persists(&exchange->head) && exchange->body.framing != BODY_UNTIL_CLOSE &&
