@@ -3339,7 +3339,7 @@ static const char *http_parse_response(struct span text, struct head *head)
 /* Joins the folded lines of a response (RFC 9112, 5.2). */
 static void http_unfold(char *head, size_t n)
 {
-    for (size_t i = 1; i + 1 < n; i++)
+    for (size_t i = span_find((struct span){head, n}, "\n") + 1; i + 1 < n; i++)
         if (head[i] == '\n' && (head[i + 1] == ' ' || head[i + 1] == '\t')) {
             head[i] = ' ';
             if (head[i - 1] == '\r')
@@ -3691,11 +3691,11 @@ static bool http_status_has_body(int status)
 
 /* Works out how a message's body ends (RFC 9112, 6.3). Whatever two readers could take in two ways
  * is refused, since that is how requests are smuggled. Returns NULL, or what is wrong. */
-static const char *http_framing(const struct head *head, bool answers_head, struct body *body)
+static const char *http_framing(const struct head *head, bool bodiless, struct body *body)
 {
     bool request = !head->status;
     *body = (struct body){.done = true};
-    if (!request && (answers_head || !http_status_has_body(head->status)))
+    if (!request && (bodiless || !http_status_has_body(head->status)))
         return NULL;
     i64 length = http_content_length(head);
     if (http_has(head, "Transfer-Encoding")) {
@@ -3911,6 +3911,9 @@ static const char *rules_parse_request(struct request *request)
                                                                     : "CONNECT takes host:port";
     if (hosts > 1 || hosts < head->minor)
         return "A request must have exactly one Host header";
+    struct url host;
+    if (http_value(head, "Host").n && !http_parse_authority(http_value(head, "Host"), 80, &host))
+        return "The Host header is malformed";
     if (!span_starts(head->target, "http://"))
         return NULL;
     if (!http_parse_url(head->target, &request->url))
@@ -8672,7 +8675,7 @@ static void origin_forward_interim(struct exchange *exchange, const struct reque
         return;
     http_add_status_line(&out, exchange->head.status, exchange->head.reason);
     http_copy_fields(&out, &exchange->head, "");
-    text_add(&out, "\r\n");
+    text_format(&out, "Via: 1.%d %s\r\n\r\n", exchange->head.minor, origins.via.s);
     conn_send_all(exchange->client->sock, &out, setting(SETTING_SILENCE));
     text_free(&out);
 }
@@ -8703,7 +8706,9 @@ static int origin_read_head(struct exchange *exchange, const struct request *req
             http_unfold(exchange->head_text.p, exchange->head_text.n);
             problem = http_parse_response(text_span(&exchange->head_text), head);
         }
-        if (problem || (problem = http_framing(head, request->is_head, &exchange->body))) {
+        bool bodiless = request->is_head ||
+                        (head->status / 100 == 2 && http_method_is(&request->head, "CONNECT"));
+        if (problem || (problem = http_framing(head, bodiless, &exchange->body))) {
             origin_fail(exchange, 502, "%.*s sent a bad answer. %s.", SPAN(request->url.host),
                         problem);
             return IO_FAILED;
@@ -9363,6 +9368,7 @@ static const char *client_reason(int status)
                    {404, "Not Found"},
                    {405, "Method Not Allowed"},
                    {408, "Request Timeout"},
+                   {414, "URI Too Long"},
                    {416, "Range Not Satisfiable"},
                    {431, "Request Header Fields Too Large"},
                    {501, "Not Implemented"},
@@ -13451,7 +13457,9 @@ static bool listener_take_request(struct client *client)
     size_t length = http_head_length(text_span(in), client->searched);
     client->searched = length ? 0 : in->n;
     client->request_ms = listener.now_ms;
-    if (MAX(length, client->searched) > HTTP_HEAD_MAX) {
+    if (in->n > HTTP_HEAD_MAX && !span_has((struct span){in->p, HTTP_HEAD_MAX}, '\n')) {
+        listener_refuse(client, 414, "The URL is longer than 64 KB");
+    } else if (MAX(length, client->searched) > HTTP_HEAD_MAX) {
         listener_refuse(client, 431, "The request's headers are larger than 64 KB");
     } else if (in->n && !http_is_token((struct span){in->p, 1})) {
         listener_refuse(client, 400, "This port speaks plain HTTP only");
