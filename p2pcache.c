@@ -4147,6 +4147,9 @@ static void rules_updated_head(struct text *out, const struct head *stored, cons
 static void rules_add_selector(struct text *out, const struct head *request, struct span name)
 {
     bool unordered = span_among(name, "Accept-Encoding Accept-Language Accept-Charset");
+    static const struct head empty = {.fields = {"", 0}};
+    if (http_lists(request, "Connection", name))
+        request = &empty; /* the origin never sees that field */
     struct members list = http_members(request, name);
     struct text plain = {0};
     u64 set = 0;
