@@ -1,0 +1,133 @@
+"""Headless Chromium, driven over its DevTools pipe.
+
+    browser = self.own(Browser(self.folder(), proxy=node))
+    browser.load(url)
+    browser.wait_for("document.querySelector('#done')")
+    self.assertIn("hello", browser.dom)
+"""
+
+import base64
+import itertools
+import json
+import logging
+import os
+import signal
+import socket
+import subprocess
+
+from .program import environment, need
+from .waiting import PATIENCE_S, wait_until
+
+_FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
+    --disable-component-update --disable-sync --disable-dev-shm-usage --mute-audio
+    --remote-debugging-pipe""".split()
+
+# Chromium reads commands from descriptor 3 and answers on 4.
+_LAUNCHER = "sh", "-c", 'exec "$@" 3<&0 4>&0 </dev/null', "sh"
+
+
+class Browser:
+    """One tab, in a new profile in `folder`. It reaches 127.0.0.1 only, through `proxy` if given.
+
+    errors: the page's uncaught exceptions and failed loads so far.
+    """
+
+    def __init__(self, folder, proxy=None, flags=(), size=(1100, 800)):
+        command = [need("chromium"), *_FLAGS, *flags, f"--user-data-dir={folder / 'profile'}",
+                   "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+        if proxy:
+            # Only loopback uses the proxy, which would otherwise carry Chromium's calls home.
+            command += [f"--proxy-server={proxy.url()}", "--proxy-bypass-list=*;<-loopback>"]
+        if os.geteuid() == 0:
+            command.append("--no-sandbox")
+        self.errors = []
+        self._log, self._numbers, self._session, self._loaded = (
+            folder / "output", itertools.count(1), {}, False)
+        self._pipe, theirs = socket.socketpair()
+        self._pipe.settimeout(4 * PATIENCE_S)
+        self._unread = b""
+        with theirs, open(self._log, "wb") as log:
+            self._process = subprocess.Popen(
+                [*_LAUNCHER, *command, "about:blank"], env=environment(HOME=folder, TMPDIR=folder),
+                stdin=theirs, stdout=log, stderr=log, start_new_session=True)
+        try:
+            tab = self.call("Target.createTarget", url="about:blank")
+            self._session = self.call("Target.attachToTarget", **tab, flatten=True)
+            for domain in "Page", "Runtime", "Log":
+                self.call(f"{domain}.enable")
+            self.resize(*size)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self):
+        """Chromium ends when its pipe closes."""
+        self._pipe.close()
+        try:
+            self._process.wait(PATIENCE_S)
+        except subprocess.TimeoutExpired:
+            os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()
+        logging.info("---- output of Chromium\n%s\n%s",
+                     self._log.read_text(errors="replace")[-1500:], self.errors)
+
+    def load(self, url):
+        """Goes to a page, waits for its load event, and returns the DOM."""
+        self._loaded = False
+        error = self.call("Page.navigate", url=url).get("errorText")
+        assert not error, f"{url}: {error}"
+        while not self._loaded:
+            self._receive()
+        return self.dom
+
+    @property
+    def dom(self):
+        """The page's HTML, as its scripts have left it."""
+        return self.evaluate("document.documentElement.outerHTML")
+
+    def evaluate(self, script):
+        """The value of JavaScript in the page. A promise is awaited."""
+        answer = self.call("Runtime.evaluate", expression=script, awaitPromise=True,
+                           returnByValue=True, userGesture=True)
+        assert "exceptionDetails" not in answer, f"{script} threw {answer['result']}"
+        return answer["result"].get("value")
+
+    def wait_for(self, expression):
+        wait_until(lambda: self.evaluate(f"!!({expression})"), f"{expression} in the page")
+
+    def resize(self, width, height):
+        self.call("Emulation.setDeviceMetricsOverride", width=width, height=height,
+                  deviceScaleFactor=1, mobile=False)
+
+    def screenshot(self):
+        """The whole page, as the bytes of a PNG."""
+        size = self.call("Page.getLayoutMetrics")["cssContentSize"]
+        shot = self.call("Page.captureScreenshot", captureBeyondViewport=True,
+                         clip={**size, "scale": 1})
+        return base64.b64decode(shot["data"])
+
+    def call(self, method, **params):
+        """The result of any command of the DevTools protocol."""
+        command = {"id": next(self._numbers), "method": method, "params": params, **self._session}
+        self._pipe.sendall(json.dumps(command).encode() + b"\0")
+        while (answer := self._receive()).get("id") != command["id"]:
+            pass
+        assert "error" not in answer, f"{method}: {answer['error']}"
+        return answer["result"]
+
+    def _receive(self):
+        while b"\0" not in self._unread:
+            more = self._pipe.recv(1 << 20)
+            assert more, "Chromium ended"
+            self._unread += more
+        text, self._unread = self._unread.split(b"\0", 1)
+        message = json.loads(text)
+        event, params = message.get("method"), message.get("params")
+        if event == "Page.loadEventFired":
+            self._loaded = True
+        elif event == "Runtime.exceptionThrown":
+            details = params["exceptionDetails"]
+            self.errors.append(details.get("exception", {}).get("description", details["text"]))
+        elif event == "Log.entryAdded" and params["entry"]["level"] == "error":
+            self.errors.append(f"{params['entry'].get('url')}: {params['entry']['text']}")
+        return message
