@@ -155,7 +155,8 @@ def wine_prefix():
 
 
 def _wine_variables(prefix):
-    return {"WINEPREFIX": prefix, "WINEDEBUG": "-all", "LC_ALL": "C.UTF-8",
+    # Debian's Wine looks for its server under TMPDIR, and starts a second one if that differs.
+    return {"WINEPREFIX": prefix, "TMPDIR": prefix.parent, "WINEDEBUG": "-all", "LC_ALL": "C.UTF-8",
             "WINEDLLOVERRIDES": "mscoree,mshtml,winemenubuilder.exe,winedbg.exe="}
 
 
