@@ -2280,10 +2280,11 @@ static u64 wire_mix(u64 x)
     return x ^ x >> 31;
 }
 
+/* With one multiplication, a flip in the next word could undo that of a word's top bit. */
 static u64 wire_stir(u64 lane, const u8 *word)
 {
-    lane = (lane ^ wire_little64(word)) * 0x9e3779b97f4a7c15;
-    return lane << 29 | lane >> 35;
+    lane += wire_little64(word) * 0xbf58476d1ce4e5b9;
+    return (lane << 29 | lane >> 35) * 0x9e3779b97f4a7c15;
 }
 
 /* A quick checksum against accidents, not against people. It is never 0. */
