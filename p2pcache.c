@@ -8743,6 +8743,10 @@ static int origin_converse(struct exchange *exchange, const struct request *requ
             origin_fail(exchange, 400, "The request's body is cut short or malformed.");
             return IO_FAILED;
         }
+        if (upload->out.failed) {
+            origin_fail(exchange, 503, "This machine is out of memory.");
+            return IO_FAILED;
+        }
         struct pollfd polls[2] = {{exchange->upstream.conn.sock, POLLIN, 0}, flow_interest(upload)};
         os_poll(polls, flow_is_moving(upload) ? 2 : 1, more ? 0 : SECOND);
         int result = polls[0].revents ? origin_read_head(exchange, request) : IO_AGAIN;
