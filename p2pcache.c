@@ -99,6 +99,7 @@
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/sendfile.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -501,6 +502,14 @@ static i64 os_size(os_file file)
 {
     LARGE_INTEGER size;
     return GetFileSizeEx((HANDLE)file, &size) ? size.QuadPart : 0;
+}
+
+/* Sends part of a file without copying it, if nobody has changed the file for a given time. Returns
+ * as os_send does. Windows has no such call that does not block. */
+static int os_send_file(int sock, os_file file, i64 offset, size_t n, i64 unchanged_ms)
+{
+    (void)sock, (void)file, (void)offset, (void)n, (void)unchanged_ms;
+    return IO_FAILED;
 }
 
 /* False if another process has claimed the file. The claim ends with the process. */
@@ -1132,6 +1141,16 @@ static i64 os_size(os_file file)
 {
     struct stat status;
     return fstat((int)file, &status) ? 0 : status.st_size;
+}
+
+static int os_send_file(int sock, os_file file, i64 offset, size_t n, i64 unchanged_ms)
+{
+    struct stat status;
+    off_t at = offset;
+    if (fstat((int)file, &status) || status.st_ctime >= (os_wall_ms() - unchanged_ms) / SECOND)
+        return IO_FAILED;
+    ssize_t done = sendfile(sock, (int)file, &at, n);
+    return done > 0 ? (int)done : done < 0 && errno == EAGAIN ? 0 : IO_FAILED;
 }
 
 static bool os_claim(os_file file)
@@ -6966,6 +6985,7 @@ struct object {
     u32 body_at;
     u64 digest; /* the sum of the checksums of the blocks before `proven` */
     i64 proven;
+    i64 checked_to, checking_ms; /* the bytes up to here have passed their checksums since then */
     i64 damaged_at, failed_at;
     u32 failures;
     u8 *body; /* all of it, if it is a single block */
@@ -7830,7 +7850,7 @@ static bool store_claim(const char *folder, struct text *why)
  * filling is in memory, and readers take it from there, so each byte is passed on at once. Each
  * reader goes at its own pace, unless the disk takes no more: then they move block by block.
  *
- * All of this is under the node lock, but for download_read.
+ * All of this is under the node lock, but for download_read and download_send_checked.
  * ============================================================================================= */
 
 enum { DOWNLOAD_LOOKAHEAD = 1 << 20, DOWNLOAD_BACKLOG = 4 * BLOCK, DOWNLOAD_PASSES = 256 };
@@ -7885,6 +7905,7 @@ static struct {
 } downloads;
 
 static const i64 DOWNLOAD_DECISION_MS = 10 * SECOND; /* the longest that anybody waits for one */
+static const i64 DOWNLOAD_CHECKED_MS = 4 * SECOND; /* how long a checksum that passed is believed */
 
 static struct pass *download_pass(const struct id *id)
 {
@@ -8105,6 +8126,16 @@ static void download_keep_body(struct object *object, const u8 *data, size_t n)
         memcpy(object->body, data, n);
 }
 
+static void download_note_checked(struct object *object, struct range range)
+{
+    if (!range.from && clock_ms() - object->checking_ms > DOWNLOAD_CHECKED_MS / 2) {
+        object->checking_ms = clock_ms();
+        object->checked_to = 0;
+    }
+    if (range.from <= object->checked_to)
+        object->checked_to = MAX(object->checked_to, range.to);
+}
+
 /* The same for the disk. It lets go of the lock meanwhile. */
 static enum reading download_read_disk(struct reader *reader, u8 *buffer, size_t room,
                                        struct span *data)
@@ -8120,6 +8151,7 @@ static enum reading download_read_disk(struct reader *reader, u8 *buffer, size_t
     }
     if (good && !object->on_trial) {
         download_keep_body(object, buffer, good);
+        download_note_checked(object, (struct range){start, start + (i64)good});
         *data = span_from((struct span){(char *)buffer, good}, (size_t)(reader->at - start));
         return READ_DATA;
     }
@@ -8148,6 +8180,28 @@ static enum reading download_read(struct reader *reader, u8 *buffer, size_t room
     if (data->n && object->facts.sealed && !reader->raw)
         store_flip(&object->rest_key, reader->at, (u8 *)data->p, data->n);
     return result;
+}
+
+/* Sends a reader's next bytes straight from the system's file cache, if another reader has only just
+ * checked them and their file has not been touched since. Returns as os_send does, but IO_FAILED
+ * only means that download_read must do it. Call without the lock. */
+static int download_send_checked(const struct reader *reader, int sock)
+{
+    const struct object *object = reader->object;
+    char path[OS_PATH];
+    node_lock();
+    i64 since_ms = clock_ms() - object->checking_ms;
+    i64 n = object->complete ? MIN(reader->end, object->checked_to) - reader->at : 0;
+    node_unlock();
+    if (n <= BLOCK || since_ms > DOWNLOAD_CHECKED_MS || object->facts.sealed)
+        return IO_FAILED;
+    os_file file = os_open(store_path(path, object->entry, reader->at / SEGMENT), OS_READ);
+    if (file < 0)
+        return IO_FAILED;
+    int sent = os_send_file(sock, file, store_data_position(object, reader->at),
+                            (size_t)MIN(n, SEGMENT - reader->at % SEGMENT), since_ms + SECOND);
+    os_close(file);
+    return sent;
 }
 
 /* ================================================================================================
@@ -13521,6 +13575,19 @@ static bool listener_mend(struct client *client)
     return true;
 }
 
+/* Notes that a client's socket has taken so many bytes of the body. */
+static void listener_advance(struct client *client, size_t n)
+{
+    if (!n)
+        return;
+    client->since_ms = listener.now_ms;
+    client->reply.gaps = 0;
+    client_count_bytes(client, (i64)n);
+    node_lock();
+    download_consume(&client->reply.reader, n);
+    node_unlock();
+}
+
 /* Sends what is queued and then the data, in one call if it can. Returns whether all went. */
 static bool listener_write(struct client *client, struct span data)
 {
@@ -13545,13 +13612,7 @@ static bool listener_write(struct client *client, struct span data)
     reply->started |= sent > 0;
     if (sent)
         client->since_ms = listener.now_ms;
-    if (body) {
-        client_count_bytes(client, (i64)body);
-        node_lock();
-        download_consume(&reply->reader, body);
-        node_unlock();
-        reply->gaps = 0;
-    }
+    listener_advance(client, body);
     if (body && reply->chunked && !(reply->chunk_left -= (i64)body))
         text_add(out, "\r\n");
     return (size_t)sent == all.n;
@@ -13562,7 +13623,15 @@ static bool listener_send(struct client *client)
     struct reply *reply = &client->reply;
     struct span data = {0};
     enum reading result = READ_END;
-    if (reply->reader.object && !reply->cut && reply->reader.at < reply->reader.end)
+    bool more = reply->reader.object && !reply->cut && reply->reader.at < reply->reader.end;
+    int sent = more && !reply->out.n && !reply->chunked
+                   ? download_send_checked(&reply->reader, client->conn.sock)
+                   : IO_FAILED;
+    if (sent != IO_FAILED) {
+        listener_advance(client, (size_t)sent);
+        return sent;
+    }
+    if (more)
         result = download_read(&reply->reader, listener.buffer + LISTENER_PREFIX, LISTENER_BUFFER,
                                &data);
     if (result == READ_GAP)
