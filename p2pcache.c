@@ -7332,13 +7332,22 @@ static void store_measure(void)
     node.catalog.capacity = store.usable ? size / KIB : 0;
 }
 
+/* The most that an entry could grow to if all others that can go went. Call under the lock, which
+ * it may let go of meanwhile. */
+static i64 store_room_kb(const struct entry *entry)
+{
+    const struct catalog *catalog = &node.catalog;
+    if (clock_ms() - store.spare_checked_ms > SECOND)
+        store_measure();
+    return MIN(catalog->capacity, catalog->size + store.spare_kb) - catalog->pinned +
+           (entry->flags & ENTRY_PINNED ? entry->size : 0);
+}
+
 /* Evicts until there is room for more, and for a new entry if one is wanted. Call under the lock,
  * which it lets go of meanwhile. */
 static bool store_make_room(i64 kb, bool entry)
 {
     struct catalog *catalog = &node.catalog;
-    if (kb && clock_ms() - store.spare_checked_ms > SECOND)
-        store_measure();
     for (;;) {
         store_reap();
         if (catalog->size - catalog->leaving + kb <= catalog->capacity &&
@@ -10669,9 +10678,7 @@ static bool fill_store_block(struct fill *fill, size_t size, u64 checksum)
     struct download *download = &job->download;
     struct object *object = download->object;
     node_lock();
-    i64 room_kb = node.catalog.capacity - node.catalog.pinned +
-                  (object->entry->flags & ENTRY_PINNED ? object->entry->size : 0);
-    i64 length = object->facts.length;
+    i64 room_kb = store_room_kb(object->entry), length = object->facts.length;
     bool fits = length == ENDLESS
                     ? object->entry->size < room_kb / 2
                     : store_kb(MIN(download->range.to, length) - download->range.from) < room_kb;
