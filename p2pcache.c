@@ -10580,7 +10580,7 @@ static enum opening fill_open(struct fill *fill)
         return OPEN_FAILED;
     node_lock();
     bool unproven = !download->object->facts.validator && (position || download->object->proven);
-    bool anew = job->client && !download->object->facts.validator;
+    bool anew = !download->object->facts.validator && (job->client || !unproven);
     node_unlock();
     if (anew)
         return OPEN_CHANGED; /* nothing has been promised yet, so a new answer will do */
@@ -11587,8 +11587,6 @@ static enum step search_deliver(struct job *job)
     node_lock();
     if (job->client)
         client_answer(job->client, job->object, plan, outcome, text_span(&job->personal));
-    if (job->client && opening != OPEN_DONE)
-        job->client->reply.searched = true;
     download_decided(download);
     node_unlock();
     worker_return_client(job);
@@ -13567,16 +13565,20 @@ static bool listener_drain(struct client *client)
     return n > 0;
 }
 
-/* The stored body has a gap. If nothing has been sent, the request starts over as a search. */
+/* Nothing has been sent of a body that cannot be had, so the request starts over: as a search if it
+ * has not had one, and else past the cache. */
+static bool listener_start_over(struct client *client)
+{
+    bool searched = client->reply.searched;
+    listener_forget_reply(client);
+    listener_lend(client, searched ? relay_run : search_run);
+    return true;
+}
+
+/* The stored body has a gap. */
 static bool listener_mend(struct client *client)
 {
     struct reply *reply = &client->reply;
-    if (!reply->started && !reply->searched) {
-        listener_forget_reply(client);
-        reply->searched = true;
-        listener_lend(client, search_run);
-        return true;
-    }
     reply->cut =
         ++reply->gaps > LISTENER_GAPS || !fill_request_gap(&client->request, &reply->reader);
     return true;
@@ -13641,6 +13643,11 @@ static bool listener_send(struct client *client)
     if (more)
         result = download_read(&reply->reader, listener.buffer + LISTENER_PREFIX, LISTENER_BUFFER,
                                &data);
+    /* Without a validator, a stored head goes only with its own body, so it waits for that. */
+    bool tentative = reply->reader.object && !reply->started && !reply->outcome.stored &&
+                     (!reply->searched || !reply->reader.object->facts.validator);
+    if (tentative && result >= READ_GAP)
+        return listener_start_over(client);
     if (result == READ_GAP)
         return listener_mend(client);
     reply->cut |= result == READ_CUT;
@@ -13648,8 +13655,8 @@ static bool listener_send(struct client *client)
         text_add(&reply->out, "0\r\n\r\n");
         reply->chunked = false;
     }
-    client->starving = false;
-    if (!listener_write(client, data))
+    client->starving = tentative && result == READ_WAIT;
+    if (client->starving || !listener_write(client, data))
         return false;
     client->starving = result == READ_WAIT;
     if (result != READ_DATA && !client->starving)
