@@ -52,6 +52,7 @@ WINDOWS  = -static -Wl,--dynamicbase,--nxcompat,--no-insert-timestamp
 cc.native   = $(CC) $(CPPFLAGS) $(CFLAGS) -O1 -g -pthread
 cc.asan     = clang $(SANITIZE) -fsanitize=address,undefined -fno-sanitize-recover=all
 cc.tsan     = clang $(SANITIZE) -fsanitize=thread
+cc.fuzz     = $(cc.asan) -fsanitize=fuzzer
 cc.coverage = gcc -O0 -g -pthread --coverage -fprofile-update=atomic -fprofile-abs-path
 cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) -static -pthread
 cc.i686     = i386-linux-musl-gcc $(SMALL) $(NO_SSE) -static -pthread
@@ -61,6 +62,7 @@ cc.win64    = x86_64-w64-mingw32-gcc -O2 -Wall -Wextra $(WINDOWS) -s
 packages.native   = gcc
 packages.asan     = clang libclang-rt-dev
 packages.tsan     = clang libclang-rt-dev
+packages.fuzz     = clang libclang-rt-dev
 packages.coverage = gcc
 packages.x86_64   = musl-tools
 packages.i686     = gcc-i686-linux-gnu musl-dev:i386 (after dpkg --add-architecture i386 and apt update)
@@ -146,6 +148,9 @@ define unit_rule
 	$$(call compile,$1) $$< sha1.c
 endef
 $(foreach build,native asan coverage i686,$(eval $(call unit_rule,$(build))))
+
+.build/fuzz/fuzz: test/fuzz.c $(SOURCES) $(HEADERS) Makefile
+	$(call compile,fuzz) $< sha1.c
 
 test/sim: test/sim.c $(SOURCES) $(HEADERS)
 	$(CC) $(CPPFLAGS) $(CFLAGS) -pthread $(LDFLAGS) -o $@ $< sha1.c $(LDLIBS) -lm
