@@ -5273,6 +5273,8 @@ static void peers_set_offline(struct room *room, struct peer *peer)
         return;
     peer->state = PEER_OFFLINE;
     peers_note_change(room, NULL);
+    if (room->affinity_groups > 1) /* again, once our contacts have noticed their losses too */
+        room->announce_all_ms = MIN(room->announce_all_ms, peers_now_ms(room) + 20 * SECOND);
 }
 
 static void peers_forget(struct room *room, struct peer *peer)
@@ -5569,7 +5571,8 @@ static bool peers_accept(struct room *room, struct address from, u8 *datagram, s
     return true;
 }
 
-/* The heartbeat of one peer. With affinity groups it is slower, to ration the traffic. */
+/* The heartbeat of one peer. With affinity groups it is slower, to ration the traffic, so the first
+ * loss is a reason to look for others. */
 static void peers_check(struct room *room, struct peer *peer, i64 interval_ms, i64 timeout_ms)
 {
     i64 now_ms = peers_now_ms(room), silent_ms = now_ms - peer->heard_ms;
@@ -5587,7 +5590,9 @@ static void peers_check(struct room *room, struct peer *peer, i64 interval_ms, i
     }
     /* One of each pair waits a little longer, so that a single exchange serves both. */
     i64 due_ms = interval_ms + (peer->place < room->peers[0].place ? interval_ms / 2 : 0);
-    if (silent_ms > timeout_ms * stretch || (peer->doubt_ms && now_ms >= peer->doubt_ms))
+    if (silent_ms > timeout_ms * stretch && stretch > 1)
+        peers_fail(room, peer->address);
+    else if (silent_ms > timeout_ms * stretch || (peer->doubt_ms && now_ms >= peer->doubt_ms))
         peers_set_offline(room, peer);
     else if (peer->doubt_ms
                  ? now_ms - peer->asked_ms >= 60
