@@ -951,6 +951,7 @@ static void os_init(int *argc, char ***argv)
     }
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
+    umask(022); /* what is private is created so, and the service must reach the rest */
     os.program = *argc ? **argv : "";
 }
 
@@ -1110,10 +1111,8 @@ static i64 os_descriptor_limit(void)
 static os_file os_open(const char *path, enum os_mode mode)
 {
     int flags = mode == OS_READ ? O_RDONLY : O_RDWR | O_CREAT | (mode == OS_UPDATE ? 0 : O_EXCL);
-    int file = open(path, flags | O_CLOEXEC | O_NONBLOCK, 0600);
-    if (file >= 0 && mode >= OS_PUBLIC)
-        fchmod(file, mode == OS_PROGRAM ? 0755 : 0644);
-    return file;
+    int rights = mode == OS_PROGRAM ? 0755 : mode == OS_PUBLIC ? 0644 : 0600;
+    return open(path, flags | O_CLOEXEC | O_NONBLOCK, rights);
 }
 
 static void os_close(os_file file)
