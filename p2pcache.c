@@ -1066,7 +1066,8 @@ static void os_stop(void)
     kill(getpid(), SIGTERM);
 }
 
-/* Holds every page of the program in memory, or it would be read from the stick on first use. */
+/* Holds every page of the program in memory, or it would be read from the stick on first use. An
+ * older kernel lets a user lock only 64 KB, and there the pages are merely read in. */
 static void os_page_in_program(void)
 {
     char line[OS_PATH + 128], program[OS_PATH] = "";
@@ -1078,8 +1079,9 @@ static void os_page_in_program(void)
         char *rest;
         uintptr_t from = (uintptr_t)strtoull(line, &rest, 16);
         uintptr_t to = (uintptr_t)strtoull(rest + 1, &rest, 16);
-        if (rest[1] == 'r' && strstr(rest, program))
-            mlock((void *)from, to - from);
+        if (rest[1] == 'r' && strstr(rest, program) && mlock((void *)from, to - from))
+            for (; from < to; from += 4096)
+                (void)*(volatile const char *)from;
     }
     fclose(maps);
 }
