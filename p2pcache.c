@@ -13867,6 +13867,16 @@ static bool run_user_folder(enum os_folder kind, char out[OS_PATH])
     return os_folder(kind, out) && path_join(out, out, "p2pcache")[0];
 }
 
+/* Whether a folder has a file, perhaps with the .txt that Notepad adds without showing it. */
+static bool run_find_file(char path[OS_PATH], const char *folder, const char *name)
+{
+    char other[OS_PATH];
+    if (!os_exists(path_join(path, folder, name)) &&
+        os_exists(path_join(other, folder, label_format("%s.txt", name).s)))
+        memcpy(path, other, OS_PATH);
+    return os_exists(path);
+}
+
 /* A key file has the passphrase on a line of its own, with or without "Key =". */
 static bool run_read_key_line(void *passphrase_, char *line, const char *place, struct text *why)
 {
@@ -13908,21 +13918,20 @@ static bool run_find_key(struct lab_key *key, bool create, struct text *why)
 {
     char folder[OS_PATH];
     text_add(&key->passphrase, setting_text(SETTING_KEY));
-    bool on_stick = !settings.given && run_program_folder(folder) &&
-                    os_exists(path_join(folder, folder, KEY_FILE));
+    bool on_stick = !key->passphrase.n && !settings.given && run_program_folder(folder) &&
+                    run_find_file(key->path, folder, KEY_FILE);
     for (int choice = !settings.file[0] || on_stick; !key->passphrase.n && choice < 3; choice++) {
         key->apart = choice == 2;
         if (!(choice == 0   ? path_folder(folder, settings.file)[0]
               : choice == 1 ? run_program_folder(folder)
                             : run_user_folder(OS_FOLDER_SETTINGS, folder)))
             continue;
-        path_join(key->path, folder, KEY_FILE);
-        key->created = create && os_make_folders(folder, true) && run_create_key(key->path);
+        key->created = !run_find_file(key->path, folder, KEY_FILE) && create &&
+                       os_make_folders(folder, true) && run_create_key(key->path);
         if (!os_exists(key->path))
             continue;
-        for (int tries = 0; !key->passphrase.n && tries < 10;
-             tries++) { /* another node may be writing it */
-            os_sleep(tries * 10LL);
+        for (int tries = 0; !key->passphrase.n && tries < 10; tries++) {
+            os_sleep(tries * 10LL); /* another node may be writing it */
             if (!settings_read_lines(key->path, run_read_key_line, &key->passphrase, why))
                 return false;
         }
@@ -16082,22 +16091,19 @@ static bool main_parse(struct arguments *arguments, char **argv)
 }
 
 /* The first configuration file that there is: beside the program, or the user's, or the installed
- * one, if this user may read that. Notepad adds .txt to a name without showing it. */
+ * one, if this user may read that. */
 static bool main_find_settings(char path[OS_PATH])
 {
-    for (int choice = 0; choice < 6; choice++) {
-        if (!(choice < 2   ? run_program_folder(path)
-              : choice < 4 ? run_user_folder(OS_FOLDER_SETTINGS, path)
-                           : install_system_folder(path)))
-            continue;
-        os_file file = os_open(
-            path_join(path, path, choice % 2 ? SETTINGS_FILE ".txt" : SETTINGS_FILE), OS_READ);
-        if (file >= 0)
-            os_close(file);
-        if (file >= 0 || (choice < 4 && os_exists(path)))
-            return true;
-    }
-    return false;
+    char folder[OS_PATH];
+    if ((run_program_folder(folder) && run_find_file(path, folder, SETTINGS_FILE)) ||
+        (run_user_folder(OS_FOLDER_SETTINGS, folder) && run_find_file(path, folder, SETTINGS_FILE)))
+        return true;
+    os_file file = install_system_folder(folder) && run_find_file(path, folder, SETTINGS_FILE)
+                       ? os_open(path, OS_READ)
+                       : -1;
+    if (file >= 0)
+        os_close(file);
+    return file >= 0;
 }
 
 static int main_load_settings(struct arguments *arguments)
