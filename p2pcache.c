@@ -15364,7 +15364,8 @@ static void journal_undo(void)
 
 static struct {
     char folder[OS_PATH], program[OS_PATH], settings[OS_PATH], key[OS_PATH], cache[OS_PATH];
-    bool system_wide;
+    bool system_wide, present; /* present: an earlier install has written its settings */
+    i64 present_port;
     struct label proxy;
 } install;
 
@@ -15407,14 +15408,14 @@ static bool install_prepare(const struct invocation *invocation)
            journal.dry_run || log_problem("cannot read %s: %s.", journal.path, os_error());
 }
 
-/* Makes a proxy that the machine already uses our parent, unless we have one or it is ourselves. */
+/* Makes a proxy that the machine already uses our parent, unless one was given or it is we. */
 static void install_adopt_proxy(struct span proxy, const char *place)
 {
     struct text why = {0};
     struct parent parent;
-    if (!setting_text(SETTING_PARENT_PROXY)[0] && settings_parse_parent(proxy, &parent) &&
+    if (!setting_value(SETTING_PARENT_PROXY).place && settings_parse_parent(proxy, &parent) &&
         !(rules_is_loopback_host(parent.host) && parent.port == setting(SETTING_HTTP_PORT)) &&
-        settings_assign(SETTING_PARENT_PROXY, proxy, "", place, &why))
+        settings_assign(SETTING_PARENT_PROXY, proxy, "", place, &why) && !install.present)
         log_print("The proxy %.*s:%u, from %s, becomes ParentProxy.\n", SPAN(parent.host),
                   parent.port, place);
     text_free(&why);
@@ -15453,11 +15454,13 @@ static void install_search_file(const char *path)
             install_adopt_proxy(value, path);
         else if (span_among(name, "no_proxy ParentBypass"))
             install_adopt_bypass(value);
+        else if (span_is(name, "HTTPPort"))
+            install.present_port = span_number(value);
     }
     text_free(&text);
 }
 
-static void install_search_apt_file(void *folder, const char *name, i64 size, i64 modified_s)
+static void install_search_listed(void *folder, const char *name, i64 size, i64 modified_s)
 {
     char path[OS_PATH];
     (void)size, (void)modified_s;
@@ -15491,20 +15494,30 @@ static struct span install_winhttp_proxy(struct os_value *value)
                          MIN(wire_little32(value->bytes + 12), value->size - 16)};
 }
 
+/* An install that is present knows the parent, and the machine's own settings now name that node. */
+static bool install_read_present(void)
+{
+    install.present = journal_has("file", install.settings);
+    install.present_port = install.present ? 3128 : setting(SETTING_HTTP_PORT);
+    if (install.present)
+        install_search_file(install.settings);
+    return install.present;
+}
+
 static void install_find_parent(void)
 {
     static const char *const files[] = {"/etc/environment", "/etc/apt/apt.conf",
                                         "/etc/dnf/dnf.conf", "/etc/yum.conf"};
-    char text[OS_PATH], apt[] = "/etc/apt/apt.conf.d";
+    char text[OS_PATH], folders[][20] = {"/etc/apt/apt.conf.d", "/etc/profile.d"};
     struct os_value value;
-    install_search_file(install.settings);
     install_adopt_wininet();
     install_adopt_proxy(install_winhttp_proxy(&value), "WinHTTP");
     if (OS_WINDOWS)
         return;
     for (int i = 0; i < COUNT(files); i++)
         install_search_file(files[i]);
-    os_list(journal_locate(text, apt), install_search_apt_file, apt);
+    for (int i = 0; i < COUNT(folders); i++)
+        os_list(journal_locate(text, folders[i]), install_search_listed, folders[i]);
     if (!journal.root[0] && os_environment("http_proxy", text))
         install_adopt_proxy(span_of(text), "http_proxy");
     if (!journal.root[0] && os_environment("no_proxy", text))
@@ -15523,8 +15536,8 @@ static void install_add_setting(struct text *out, enum setting which, struct spa
     } while (which == SETTING_MIRRORS && values.n);
 }
 
-/* Writes the settings in effect, with nothing that points at the stick. A file that is there is
- * left as it is when no others were given. */
+/* Writes the settings in effect, with nothing that points at the stick. Those of an earlier
+ * install are left as they are when no others were given. */
 static void install_write_settings(bool given)
 {
     char addresses[OS_PATH];
@@ -15541,7 +15554,7 @@ static void install_write_settings(bool given)
         if (which == SETTING_CACHE_FOLDER || (setting_value(which).place && which != SETTING_KEY))
             install_add_setting(&out, which, value);
     }
-    if (given || !journal_exists(install.settings))
+    if (given || !install.present)
         journal_write_file(install.settings, &out,
                            span_has(span_of(setting_text(SETTING_PARENT_PROXY)), '@') ? OS_PRIVATE
                                                                                       : OS_PUBLIC);
@@ -15574,9 +15587,10 @@ static bool install_copy_files(bool settings_given)
     return ready;
 }
 
-/* Stops whatever node has our port, be it an older install or the one from the stick. */
-static void install_stop_node(void)
+/* Stops whatever node has a port, be it an older install or the one from the stick. */
+static void install_stop_node(i64 port)
 {
+    settings.values[SETTING_HTTP_PORT].number = port;
     if (!journal.root[0] && remote_find() && journal_announce("stop", "the node that is running"))
         journal.failed |= remote_stop(NULL) != EXIT_OK;
 }
@@ -15601,7 +15615,7 @@ static void install_point_linux_clients(void)
                      "proxy", url.s);
     if (journal_exists("/etc/profile.d"))
         journal_write_text(
-            "/etc/profile.d/p2pcache.sh", OS_PUBLIC,
+            "/etc/profile.d/zz-p2pcache.sh", OS_PUBLIC,
             "# Uses the web cache, if it is running at login.\n"
             "if %s -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1; then\n"
             "    export http_proxy=%s\n    export no_proxy=\"${no_proxy:-localhost,127.0.0.1}\"\nfi\n",
@@ -15797,12 +15811,16 @@ static int install_command(const struct invocation *invocation)
     }
     bool given = invocation->has_options ||
                  (settings.file[0] && strcmp(settings.file, install.settings) != 0);
-    install_find_parent();
+    i64 port = setting(SETTING_HTTP_PORT);
+    if (!install_read_present())
+        install_find_parent();
     if (!install_copy_files(given))
         return EXIT_FAILED;
     (OS_WINDOWS ? install_windows : install_linux)(&start);
     if (journal.changes || (!journal.root[0] && !remote_find())) {
-        install_stop_node();
+        if (install.present_port != port)
+            install_stop_node(install.present_port);
+        install_stop_node(port);
         install_start_node(text_string(&start));
     }
     text_free(&start);
@@ -15818,8 +15836,8 @@ static int install_undo_command(const struct invocation *invocation)
         log_print("p2pcache is not installed%s.\n", install.system_wide ? "" : " for this user");
         return EXIT_OK;
     }
-    if (journal_has("file", install.settings))
-        install_stop_node();
+    if (install_read_present())
+        install_stop_node(install.present_port);
     journal_undo();
     return install_conclude("The machine is as it was before p2pcache was installed.");
 }
