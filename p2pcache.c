@@ -15288,7 +15288,7 @@ static void journal_erase_file(void *folder, const char *name, i64 size, i64 mod
     (void)size, (void)modified_s;
     if (store_parse_name(span_of(name), &entry, &segment) ||
         span_starts(span_of(name), "p2pcache.token-") ||
-        span_among(span_of(name), "p2pcache.store p2pcache.counters"))
+        span_among(span_of(name), "p2pcache.store p2pcache.counters access.log access.log.1"))
         os_remove(path_join(path, folder, name));
 }
 
@@ -15376,6 +15376,29 @@ static bool install_system_folder(char out[OS_PATH])
                       : path_join(out, "", INSTALL_ETC)[0];
 }
 
+/* Whether a path is in the folder that the program runs from, which is about to be pulled. */
+static bool install_is_on_stick(const char *path)
+{
+    char folder[OS_PATH];
+    return run_program_folder(folder) && strcmp(folder, install.folder) != 0 &&
+           span_starts(span_of(path), path_join(folder, folder, ""));
+}
+
+/* On Linux the folder is given to the service's user, so it must be one that install has made. */
+static void install_choose_cache(void)
+{
+    struct text unused = {0};
+    if (install_is_on_stick(setting_text(SETTING_CACHE_FOLDER)))
+        settings_assign(SETTING_CACHE_FOLDER, span_of(""), "", NULL, &unused);
+    if (!install.system_wide || setting_text(SETTING_CACHE_FOLDER)[0])
+        run_cache_folder(install.cache);
+    else
+        path_join(install.cache, OS_WINDOWS ? install.folder : "/var/cache",
+                  OS_WINDOWS ? "cache" : "p2pcache");
+    if (!OS_WINDOWS && journal_exists(install.cache) && !journal_has("cache", install.cache))
+        path_join(install.cache, install.cache, "p2pcache");
+}
+
 /* Works out where things go, and reads the journal. */
 static bool install_prepare(const struct invocation *invocation)
 {
@@ -15399,11 +15422,6 @@ static bool install_prepare(const struct invocation *invocation)
     path_join(install.settings, install.folder, SETTINGS_FILE);
     path_join(install.key, install.folder, KEY_FILE);
     path_join(journal.path, install.folder, "p2pcache.undo");
-    if (!install.system_wide || setting_text(SETTING_CACHE_FOLDER)[0])
-        run_cache_folder(install.cache);
-    else
-        path_join(install.cache, OS_WINDOWS ? install.folder : "/var/cache",
-                  OS_WINDOWS ? "cache" : "p2pcache");
     return journal_load(&journal.lines, journal.path) || !journal_exists(journal.path) ||
            journal.dry_run || log_problem("cannot read %s: %s.", journal.path, os_error());
 }
@@ -15540,17 +15558,18 @@ static void install_add_setting(struct text *out, enum setting which, struct spa
  * install are left as they are when no others were given. */
 static void install_write_settings(bool given)
 {
-    char addresses[OS_PATH];
+    char copy[OS_PATH];
     struct text out = {0}, list = {0};
     for (enum setting which = 0; which < SETTINGS; which++) {
         struct span value =
             span_of(which == SETTING_CACHE_FOLDER ? install.cache : setting_text(which));
         if (which == SETTING_ADDRESS_FILE && value.n &&
             journal_check(text_load(&list, value.p), value.p)) {
-            journal_write_file(path_join(addresses, install.folder, "p2pcache.peers"), &list,
-                               OS_PUBLIC);
-            value = span_of(addresses);
+            journal_write_file(path_join(copy, install.folder, "p2pcache.peers"), &list, OS_PUBLIC);
+            value = span_of(copy);
         }
+        if (which == SETTING_ACCESS_LOG && install_is_on_stick(setting_text(which)))
+            value = span_of(path_join(copy, install.cache, "access.log"));
         if (which == SETTING_CACHE_FOLDER || (setting_value(which).place && which != SETTING_KEY))
             install_add_setting(&out, which, value);
     }
@@ -15573,6 +15592,7 @@ static bool install_copy_files(bool settings_given)
                       log_problem("cannot read this program's own file."));
     if (ready) {
         const char *quote = span_has(text_span(&key.passphrase), '"') ? "'" : "\"";
+        install_choose_cache();
         journal_make_folder(install.folder, "folder");
         journal_make_folder(install.cache, "cache");
         journal_write_file(install.program, &program, OS_PROGRAM);
