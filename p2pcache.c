@@ -12937,7 +12937,7 @@ static int control_connect(struct order *order)
             order, 504,
             "%s does not answer: it is off, behind a firewall, or has another key. The node keeps trying.",
             label_address(address).s);
-    return order_say(order, 200, "This machine is connected to the room.");
+    return order_say(order, 200, "This machine is connected. `p2pcache peers` shows who is there.");
 }
 
 static int control_purge(struct order *order)
@@ -14102,10 +14102,9 @@ static void run_greet(const struct lab_key *key, const struct text *store_proble
                                            : "waiting to be called");
     text_format(&out, "To use it:\n  browser  set the HTTP proxy to %s, port %u\n",
                 label_ip(address.ip).s, address.port);
-    text_format(
-        &out,
-        "  apt      apt-get -o Acquire::http::Proxy=http://%s update\n  always   p2pcache install\n",
-        proxy.s);
+    if (!OS_WINDOWS)
+        text_format(&out, "  apt      apt-get -o Acquire::http::Proxy=http://%s update\n", proxy.s);
+    text_add(&out, "  for good `p2pcache install` sets these, and starts the node at every boot\n");
     if (!address_is_loopback((u32)setting(SETTING_HTTP_ADDRESS)) &&
         !setting_text(SETTING_ALLOWED_NETWORKS)[0])
         text_add(&out, "Other machines may not use this proxy until AllowedNetworks lists them.\n");
@@ -15972,7 +15971,7 @@ static int doctor_command(const struct invocation *invocation)
         problems += span_starts(span_cut(&rest, '\n'), finding_names[FINDING_FIX]);
     log_print("%s\n%s\n", text_string(&out),
               problems ? label_format("%d thing%s to fix.", problems, problems == 1 ? "" : "s").s
-                       : "All is well.");
+                       : "Nothing to fix.");
     text_free(&out);
     return problems ? EXIT_FAILED : EXIT_OK;
 }
