@@ -14650,7 +14650,7 @@ static struct {
     u64 *seen;
     int count, done, depth;
     i64 max_bytes, rate, started_ms, shown_ms;
-    bool pin, failed, limited;
+    bool pin, failed, limited, full;
     i64 bytes, stored_bytes, room_bytes;
     int stored, unstored, forbidden, single;
     struct text base, site, robots, robots_site, problems;
@@ -14760,8 +14760,8 @@ static bool fetch_read_body(struct haul *haul)
         if (keep && haul->page.n < FETCH_PAGE)
             text_add_bytes(&haul->page, buffer, (size_t)n);
         haul->bytes += n;
-        if ((fetch.bytes += n) > fetch.max_bytes)
-            return text_fail(&haul->why, "over the limit of --max-bytes");
+        if ((fetch.full |= (fetch.bytes += n) > fetch.max_bytes))
+            return false;
         fetch_show_progress(haul);
         if (fetch.rate)
             os_sleep(MAX(fetch.started_ms + fetch.bytes * SECOND / fetch.rate - os_now_ms(), 0));
@@ -14800,9 +14800,8 @@ static bool fetch_load(struct haul *haul, const char *url, const char *fields)
             continue;
         }
         haul->from_origin |= fetch_status_says(head, "detail=origin");
-        if (haul->length - haul->bytes > fetch.max_bytes - fetch.bytes)
-            return text_fail(&haul->why, "over the limit of --max-bytes");
-        if (!fetch_read_body(haul))
+        fetch.full |= haul->length - haul->bytes > fetch.max_bytes - fetch.bytes;
+        if (fetch.full || !fetch_read_body(haul))
             return false;
     } while (haul->bytes < haul->length);
     return true;
@@ -14905,7 +14904,7 @@ static void fetch_visit(struct errand *errand, const struct url *url, struct hau
         fetch_load(&compressed, errand->url, "Accept-Encoding: gzip, deflate\r\n");
         fetch_free_haul(&compressed);
     }
-    if (!haul->why.n &&
+    if (!haul->why.n && !fetch.full &&
         (kept ? fetch_confirm(haul, errand->url) : !redirect && fetch_explain(haul))) {
         fetch.stored++;
         fetch.stored_bytes += haul->bytes;
@@ -15011,7 +15010,7 @@ static int fetch_command(const struct invocation *invocation)
     if (!ready)
         return EXIT_FAILED;
     fetch.started_ms = os_now_ms();
-    for (; fetch.done < fetch.count && fetch.bytes < fetch.max_bytes; fetch.done++)
+    for (; fetch.done < fetch.count && !fetch.full; fetch.done += !fetch.full)
         fetch_do_errand(&fetch.errands[fetch.done]);
     fetch_summarize();
     return fetch.failed || (fetch.done < fetch.count && fetch.errands[fetch.done].given)
