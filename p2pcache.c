@@ -14524,6 +14524,10 @@ static void crawl_attribute(struct crawler *crawler, struct span tag, struct spa
     } else if (span_is(name, "srcset")) {
         for (struct span word; span_next_word(&value, &word); span_cut(&value, ','))
             crawler->found(crawler, REFERENCE_PART, word);
+    } else if (span_is(name, "content") && value.n && span_is_digit(value.p[0])) {
+        crawl_cut(&value, "url="); /* of a refresh */
+        if (value.n)
+            crawler->found(crawler, REFERENCE_LINK, crawl_cut_value(&value, ""));
     } else if (span_is(name, "href")) {
         crawler->found(crawler,
                        span_is(tag, "base") ? REFERENCE_BASE
@@ -14706,10 +14710,13 @@ static bool fetch_read_list_line(void *unused, char *line, const char *place, st
 static void fetch_follow(struct crawler *crawler, enum reference kind, struct span reference)
 {
     const struct errand *errand = crawler->context;
-    struct text resolved = {0};
+    struct text resolved = {0}, tidy = {0};
     struct url base;
+    for (size_t i = 0, query = span_find(reference, "?"); i < reference.n; i++) /* as browsers do */
+        if (!strchr("\t\r\n", reference.p[i]))
+            text_add_bytes(&tidy, reference.p[i] == '\\' && i < query ? "/" : &reference.p[i], 1);
     if (http_parse_url(text_span(&fetch.base), &base) &&
-        http_resolve(&base, reference, &resolved)) {
+        http_resolve(&base, text_span(&tidy), &resolved)) {
         int depth = errand->depth + (kind == REFERENCE_LINK);
         if (kind == REFERENCE_BASE)
             text_set(&fetch.base, text_span(&resolved));
@@ -14718,6 +14725,7 @@ static void fetch_follow(struct crawler *crawler, enum reference kind, struct sp
             fetch_add(text_span(&resolved), (struct errand){.depth = depth});
     }
     text_free(&resolved);
+    text_free(&tidy);
 }
 
 static void fetch_show_progress(const struct haul *haul)
@@ -14912,7 +14920,7 @@ static void fetch_visit(struct errand *errand, const struct url *url, struct hau
     }
     struct crawler crawler = {fetch_follow, errand};
     text_set(&fetch.base, span_of(errand->url));
-    if (fetch.depth && head->status < 300 &&
+    if (fetch.depth >= 0 && head->status < 300 &&
         (fetch_is_type(head, "html") || fetch_is_type(head, "css"))) {
         fetch.limited |= haul->page.n >= FETCH_PAGE;
         (fetch_is_type(head, "css") ? crawl_css : crawl_html)(&crawler, text_span(&haul->page));
@@ -14989,7 +14997,7 @@ static int fetch_command(const struct invocation *invocation)
 {
     const char *list = invocation->flags[FLAG_LIST];
     struct text why = {0};
-    i64 depth = 0;
+    i64 depth = -1;
     fetch.max_bytes = invocation->flags[FLAG_DEPTH] ? GIB : ENDLESS;
     fetch.pin = invocation->flags[FLAG_PIN];
     if (!fetch_read_limit(invocation, FLAG_DEPTH, KIND_NUMBER, &depth) ||
