@@ -14663,7 +14663,7 @@ static struct {
 /* What came of one URL. */
 struct haul {
     struct call call; /* the last answer's head */
-    struct text page; /* the body, if it has references */
+    struct text page; /* the start of the body */
     i64 bytes, length;
     bool from_origin;
     struct text why; /* empty if all went well */
@@ -14760,12 +14760,10 @@ static bool fetch_status_says(const struct head *head, const char *word)
 
 static bool fetch_read_body(struct haul *haul)
 {
-    const struct head *head = &haul->call.head;
-    bool keep = fetch_is_type(head, "html") || fetch_is_type(head, "text/") || head->status >= 400;
     u8 buffer[BLOCK];
     int n;
     while ((n = remote_read(&haul->call, buffer, sizeof buffer)) > 0) {
-        if (keep && haul->page.n < FETCH_PAGE)
+        if (haul->page.n < FETCH_PAGE)
             text_add_bytes(&haul->page, buffer, (size_t)n);
         haul->bytes += n;
         if ((fetch.full |= (fetch.bytes += n) > fetch.max_bytes))
@@ -14823,20 +14821,32 @@ static void fetch_free_haul(struct haul *haul)
 }
 
 /* A site whose robots.txt fails with a server's error forbids everything. */
-static bool fetch_is_allowed(const struct url *url)
+static void fetch_read_robots(void)
 {
-    if (!span_equal(text_span(&fetch.site), text_span(&fetch.robots_site))) {
+    struct text where = {0}, next = {0};
+    text_set(&fetch.robots_site, text_span(&fetch.site));
+    text_format(&where, "%srobots.txt", text_string(&fetch.site));
+    for (int hops = 0; where.n && hops <= FETCH_REDIRECTS; hops++) {
         struct haul haul = {.call.conn.sock = -1};
-        text_set(&fetch.robots_site, text_span(&fetch.site));
-        text_format(&fetch.robots_site, "robots.txt");
-        fetch_load(&haul, text_string(&fetch.robots_site), "");
-        int status = haul.call.head.status;
-        text_set(&fetch.robots, status / 100 == 2
-                                    ? text_span(&haul.page)
-                                    : span_of(status >= 500 ? "User-agent: *\nDisallow: /" : ""));
-        text_set(&fetch.robots_site, text_span(&fetch.site));
+        struct url url;
+        fetch_load(&haul, where.p, "");
+        int kind = haul.call.head.status / 100;
+        text_set(&fetch.robots, kind == 2 ? text_span(&haul.page)
+                                          : span_of(kind == 5 ? "User-agent: *\nDisallow: /" : ""));
+        bool moved = kind == 3 && http_parse_url(text_span(&where), &url) &&
+                     http_resolve(&url, http_value(&haul.call.head, "Location"), &next);
+        text_clear(&where);
+        text_add_encoded(&where, moved ? text_span(&next) : span_of(""), "");
         fetch_free_haul(&haul);
     }
+    text_free(&where);
+    text_free(&next);
+}
+
+static bool fetch_is_allowed(const struct url *url)
+{
+    if (!span_equal(text_span(&fetch.site), text_span(&fetch.robots_site)))
+        fetch_read_robots();
     return crawl_robots_allow(text_span(&fetch.robots), url->path);
 }
 
