@@ -14645,7 +14645,8 @@ enum {
 /* One URL to load. */
 struct errand {
     char *url;
-    int depth, redirects;
+    const struct errand *before; /* that redirected to it */
+    int depth;
     bool given; /* by the user, who will want to know if it fails */
 };
 
@@ -14656,7 +14657,7 @@ static struct {
     i64 max_bytes, rate, started_ms, shown_ms;
     bool pin, failed, limited, full;
     i64 bytes, stored_bytes, room_bytes;
-    int stored, unstored, forbidden, single;
+    int stored, unstored, forbidden, single, strict;
     struct text base, site, robots, robots_site, problems;
 } fetch;
 
@@ -14896,14 +14897,17 @@ static void fetch_redirect(const struct errand *errand, const struct url *url, s
 {
     struct span location = http_value(&haul->call.head, "Location");
     struct text next = {0};
-    if (errand->redirects == FETCH_REDIRECTS)
+    bool valid = http_resolve(url, location, &next);
+    int hops = 0;
+    for (const struct errand *hop = errand; hop; hop = hop->before)
+        hops += strcmp(hop->url, text_string(&next)) ? 1 : FETCH_REDIRECTS + 1;
+    if (hops > FETCH_REDIRECTS)
         text_add(&haul->why, "it redirects too many times");
-    else if (!http_resolve(url, location, &next))
+    else if (!valid)
         text_format(&haul->why, "it redirects to %.*s, and only plain HTTP can be cached",
                     SPAN(location));
     else if (errand->given || span_starts(text_span(&next), text_string(&fetch.site)))
-        fetch_add(text_span(&next),
-                  (struct errand){NULL, errand->depth, errand->redirects + 1, errand->given});
+        fetch_add(text_span(&next), (struct errand){NULL, errand, errand->depth, errand->given});
     text_free(&next);
 }
 
@@ -14924,6 +14928,8 @@ static void fetch_visit(struct errand *errand, const struct url *url, struct hau
     }
     if (!haul->why.n && !fetch.full &&
         (kept ? fetch_confirm(haul, errand->url) : !redirect && fetch_explain(haul))) {
+        struct directives says = rules_directives(head);
+        fetch.strict += rules_forbids_stale(&says);
         fetch.stored++;
         fetch.stored_bytes += haul->bytes;
         fetch.room_bytes += haul->from_origin ? 0 : haul->bytes;
@@ -14980,6 +14986,9 @@ static void fetch_summarize(void)
         log_print(
             "Pinned, but %d only on this machine so far. A second copy is made when another can take it.\n",
             fetch.single);
+    if (fetch.strict)
+        log_print("%d will need the uplink again: the server does not allow a stale copy.\n",
+                  fetch.strict);
     if (fetch.forbidden)
         log_print("Left out %d that robots.txt forbids.\n", fetch.forbidden);
     if (fetch.done < fetch.count)
