@@ -14769,6 +14769,8 @@ static bool fetch_read_body(struct haul *haul)
         haul->bytes += n;
         if ((fetch.full |= (fetch.bytes += n) > fetch.max_bytes))
             return false;
+        if (!haul->call.body.done)
+            os_wait(haul->call.conn.sock, POLLIN, 200); /* a stall then shows the latest figures */
         fetch_show_progress(haul);
         if (fetch.rate)
             os_sleep(MAX(fetch.started_ms + fetch.bytes * SECOND / fetch.rate - os_now_ms(), 0));
