@@ -9558,13 +9558,16 @@ static void client_write_log(const struct text *line)
     os_unlock(&clients.log_lock);
 }
 
-/* Logs a finished request in Squid's native format. */
+/* Logs a finished request in Squid's native format. As there, a query is left out: it can hold a
+ * secret, such as our own token. */
 static void client_log(const struct client *client)
 {
     static const char *const results[] = {"TCP_HIT", "TCP_MISS", "TCP_MISS", "TCP_TUNNEL"};
     const struct reply *reply = &client->reply;
     const struct outcome *outcome = &reply->outcome;
     bool direct = outcome->source >= SOURCE_ORIGIN || outcome->forward;
+    struct span url = client->request.head.target;
+    size_t query = span_find(url, "?");
     struct text line = {0};
     i64 now_ms = os_wall_ms();
     text_format(&line, "%9lld.%03lld %6lld %s %s%s/%03d %lld %.*s ", now_ms / SECOND,
@@ -9574,9 +9577,7 @@ static void client_log(const struct client *client)
                     : results[outcome->source],
                 reply->cut ? "_ABORTED" : "", reply->status, reply->head_bytes + reply->body_bytes,
                 (int)MIN(client->request.head.method.n, 20), client->request.head.method.p);
-    text_add_encoded(
-        &line,
-        (struct span){client->request.head.target.p, MIN(client->request.head.target.n, 600)}, "");
+    text_add_encoded(&line, (struct span){url.p, MIN(url.n, MIN(query + 1, 600))}, "");
     text_format(&line, " - %s/%s ",
                 !outcome->from.ip                ? "HIER_NONE"
                 : outcome->source == SOURCE_PEER ? "SIBLING_HIT"
