@@ -1982,7 +1982,8 @@ static size_t text_printable(struct span s)
         code = code << 6 | ((u8)s.p[i] & 0x3f);
     }
     bool surrogate = code >= 0xd800 && code < 0xe000;
-    return code >= lowest[n] && code <= 0x10ffff && !surrogate ? n : 0;
+    bool reorders = (code >= 0x2028 && code <= 0x202e) || (code >= 0x2066 && code <= 0x2069);
+    return code >= lowest[n] && code <= 0x10ffff && !surrogate && !reorders ? n : 0;
 }
 
 enum format { FORMAT_TEXT, FORMAT_JSON, FORMAT_HTML };
