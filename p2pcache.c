@@ -4852,7 +4852,7 @@ struct offer {
     u32 entry, serial;
     struct address host;
     i64 sent_ms, until_ms;
-    u8 shelf, piece, pieces;
+    u8 shelf, piece, pieces, refusals;
     bool pin;
 };
 
@@ -6402,6 +6402,18 @@ static void hosting_drop(struct room *room, struct entry *entry)
     directory_withdraw(room, &entry->id, entry->variant);
 }
 
+/* Asks a host for a pin's second copy: the closest, or after so many refusals the next. False if
+ * that has to wait. */
+static bool hosting_offer_pin(struct room *room, struct entry *entry, int refusals)
+{
+    struct peer *hosts[4];
+    struct offer terms = {.shelf = SHELF_OUTER, .refusals = (u8)refusals, .pin = true};
+    entry->partner = HOSTING_ALONE;
+    return hosting_is_offered(room, entry) ||
+           peers_homes(room, id_route(&entry->id), SCOPE_HOSTS, hosts, COUNT(hosts)) <= refusals ||
+           hosting_offer(room, entry, hosts[refusals], terms);
+}
+
 static void hosting_close_offer(struct room *room, struct offer *offer, bool taken)
 {
     struct entry *entry = catalog_at(room->catalog, offer->entry);
@@ -6410,6 +6422,8 @@ static void hosting_close_offer(struct room *room, struct offer *offer, bool tak
         return;
     if (taken && offer->pin)
         entry->partner = peers_mark(offer->host);
+    else if (offer->pin)
+        hosting_offer_pin(room, entry, offer->refusals + 1);
     if (entry->flags & ENTRY_LEAVING && !hosting_is_offered(room, entry))
         hosting_drop(room, entry);
 }
@@ -6549,16 +6563,6 @@ static void hosting_on_serve(struct room *room, struct entry *entry, struct addr
         catalog_mark(room->catalog, entry, ENTRY_SHELF, SHELF_OUTER);
 }
 
-/* Asks the closest host for a pin's second copy. False if that has to wait. */
-static bool hosting_offer_pin(struct room *room, struct entry *entry)
-{
-    struct peer *host;
-    entry->partner = HOSTING_ALONE;
-    return hosting_is_offered(room, entry) ||
-           !peers_homes(room, id_route(&entry->id), SCOPE_HOSTS, &host, 1) ||
-           hosting_offer(room, entry, host, (struct offer){.shelf = SHELF_OUTER, .pin = true});
-}
-
 static bool hosting_partner_is_online(const struct room *room, const struct entry *entry)
 {
     for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
@@ -6585,7 +6589,7 @@ static void hosting_review(struct room *room)
         if (!pinned)
             catalog_mark(room->catalog, entry, ENTRY_SHELF, SHELF_OWN);
         else if ((entry->partner || now_ms - room->started_ms >= 10 * MINUTE) &&
-                 !hosting_offer_pin(room, entry))
+                 !hosting_offer_pin(room, entry, 0))
             return;
     }
 }
@@ -13021,7 +13025,7 @@ static int control_keep_variant(struct job *job, const struct id *id, u32 varian
     int copies = object && object->complete && (!pin || store_pin(object));
     if (copies && pin && !object->local_only) {
         struct entry *entry = object->entry;
-        while (!hosting_offer_pin(&node.room, entry))
+        while (!hosting_offer_pin(&node.room, entry, 0))
             node_wait(job->event, 20);
         node_ring(&node.messaging_bell);
         for (i64 ms = 1; hosting_is_offered(&node.room, entry); ms = MIN(2 * ms, 50))
