@@ -6545,6 +6545,10 @@ static void hosting_on_download(struct room *room, struct entry *entry)
     bool grouped = room->peers[0].card.group;
     enum shelf shelf = grouped ? SHELF_INNER : SHELF_OUTER;
     struct peer *home;
+    if (entry->flags & ENTRY_PINNED) {
+        hosting_offer_pin(room, entry, 0);
+        return;
+    }
     if ((!grouped && setting(SETTING_SHARING) != SHARE_HOME) ||
         !peers_homes(room, id_route(&entry->id), grouped ? SCOPE_GROUP : SCOPE_ROOM, &home, 1))
         return;
@@ -11126,6 +11130,10 @@ static bool search_supersede(struct job *job, const struct facts *facts,
                              const struct papers *papers, enum shelf shelf)
 {
     struct object *object = store_create(&job->request.id, facts, papers, span_of(""), shelf);
+    node_lock();
+    if (object && job->object && job->object->entry->flags & ENTRY_PINNED)
+        store_pin(object); /* the old one may just have been purged as misleading */
+    node_unlock();
     if (job->object)
         store_drop(job->object);
     search_set_object(job, object);
