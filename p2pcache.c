@@ -2374,6 +2374,7 @@ enum source { SOURCE_LOCAL, SOURCE_PEER, SOURCE_ORIGIN, SOURCE_TUNNEL, SOURCES }
 static struct {
     struct os_lock lock;
     i64 values[COUNTERS];
+    i64 owed; /* bytes that origins sent in a peer's stead, and that clients have yet to get */
 } counters;
 
 static i64 clock_offset_ms; /* set before any thread starts */
@@ -2395,6 +2396,25 @@ static void counter_add(enum counter counter, i64 amount)
 {
     os_lock(&counters.lock);
     counters.values[counter] += amount;
+    os_unlock(&counters.lock);
+}
+
+/* Counts body bytes for a client. Of a reply from a peer, what the origin had to finish saved
+ * nothing. */
+static void counter_deliver(enum source source, i64 n)
+{
+    os_lock(&counters.lock);
+    i64 repaid = source == SOURCE_PEER ? MIN(n, counters.owed) : 0;
+    counters.owed -= repaid;
+    counters.values[COUNTER_ORIGIN_BYTES] += repaid;
+    counters.values[COUNTER_LOCAL_BYTES + source] += n - repaid;
+    os_unlock(&counters.lock);
+}
+
+static void counter_owe(i64 n)
+{
+    os_lock(&counters.lock);
+    counters.owed += n;
     os_unlock(&counters.lock);
 }
 
@@ -9604,7 +9624,7 @@ static void client_log(const struct client *client)
 static void client_count_bytes(struct client *client, i64 n)
 {
     client->reply.body_bytes += n;
-    counter_add(COUNTER_LOCAL_BYTES + client->reply.outcome.source, n);
+    counter_deliver(client->reply.outcome.source, n);
 }
 
 /* Counts and logs a finished request. */
@@ -10665,6 +10685,8 @@ static int fill_read_origin(struct fill *fill, u8 *out, size_t room, bool wait)
                            fill->skip ? (size_t)MIN(fill->skip, (i64)room) : room);
     if (n > 0) {
         counter_add(COUNTER_UPLINK_BYTES, n);
+        if (fill->job->outcome.source == SOURCE_PEER)
+            counter_owe(n);
         fill->heard_ms = clock_ms();
     }
     if (n > 0 && fill->skip) {
