@@ -4918,7 +4918,8 @@ struct room {
     i64 unsettled_ms; /* until then, homes may not have heard from holders */
     i64 advertise_ms, gossip_ms, roll_call_ms, second_ms;
     int newest_peer;
-    i64 gained[COUNTERS_SHARED]; /* by the peers' counters while we watched */
+    i64 gained[COUNTERS_SHARED];  /* by the peers' counters while we watched */
+    i64 earlier[COUNTERS_SHARED]; /* their sum before that, as far as we know */
     i64 sent[MESSAGE_TYPES], received[MESSAGE_TYPES];
 
     struct listing *listings;
@@ -5288,11 +5289,25 @@ static void peers_note_change(struct room *room, struct peer *newcomer)
             room->peers[i].owed = true;
 }
 
+/* The sum of one counter over the other machines. Counters only grow, so it is the most that the
+ * online ones have shown together, plus what was gained since. A machine that is off still counts,
+ * and one that comes back at another address does not count twice. */
+static i64 peers_total(struct room *room, int counter)
+{
+    i64 sum = 0;
+    for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        sum += peer->card.counters[counter];
+    room->earlier[counter] = MAX(room->earlier[counter], sum - room->gained[counter]);
+    return room->earlier[counter] + room->gained[counter];
+}
+
 static void peers_set_offline(struct room *room, struct peer *peer)
 {
     peer->doubt_ms = 0;
     if (peer->state != PEER_ONLINE)
         return;
+    for (int i = 0; i < COUNTERS_SHARED; i++)
+        peers_total(room, i);
     peer->state = PEER_OFFLINE;
     peers_note_change(room, NULL);
     if (room->affinity_groups > 1) /* again, once our contacts have noticed their losses too */
@@ -6690,11 +6705,13 @@ static void room_connect(struct room *room)
             peers_ask(room, &room->peers[i]);
 }
 
+/* Leaves the peers our last figures. */
 static void room_disconnect(struct room *room)
 {
     struct draft draft;
     peers_draft(&draft, MESSAGE_GOODBYE, 1);
     for (struct peer *peer = NULL; (peer = peers_next(room, peer));) {
+        peers_hello(room, MESSAGE_HELLO_RESPONSE, peer->address, room->known[peer->known].boot);
         peers_send(room, &draft, peer);
         peers_set_offline(room, peer);
     }
@@ -11718,7 +11735,7 @@ static struct {
     u32 samples;
     i64 spot_check_ms, spot_check_credit; /* in hundredths of a byte */
 
-    i64 saved[COUNTERS];
+    i64 saved[COUNTERS], others[COUNTERS_SHARED]; /* as p2pcache.counters has them */
     i64 minute, totals[SOURCES], minutes[CONSISTENCY_MINUTES][SOURCES]; /* of the room's bytes */
 } consistency;
 
@@ -11985,7 +12002,7 @@ static void consistency_update_plot(void)
 }
 
 /* p2pcache.counters has a `name value` line for each counter, and for the node's clock and the wall
- * clock as they stood together. */
+ * clock as they stood together. `others_name` is a counter's sum over the rest of the room. */
 static void consistency_save(const i64 values[COUNTERS])
 {
     char path[OS_PATH];
@@ -11993,6 +12010,10 @@ static void consistency_save(const i64 values[COUNTERS])
     text_format(&text, "clock_ms %lld\nwall_ms %lld\n", clock_ms(), os_wall_ms());
     for (int i = 0; i < COUNTERS; i++)
         text_format(&text, "%s %lld\n", counter_rows[i].name, values[i]);
+    node_lock();
+    for (int i = 0; i < COUNTERS_SHARED; i++)
+        text_format(&text, "others_%s %lld\n", counter_rows[i].name, peers_total(&node.room, i));
+    node_unlock();
     if (store.usable && !text.failed) {
         os_lock(&store.scan_lock);
         os_save(path_join(path, store.folder, "p2pcache.counters"), text.p, text.n, OS_PRIVATE);
@@ -12019,6 +12040,9 @@ static void consistency_restore(void)
         for (int i = 0; i < COUNTERS; i++)
             if (span_is(name, counter_rows[i].name))
                 counter_add((enum counter)i, consistency.saved[i] = value);
+            else if (i < COUNTERS_SHARED &&
+                     span_is(name, label_format("others_%s", counter_rows[i].name).s))
+                consistency.others[i] = value;
     }
     text_free(&text);
     if (then_ms[0] && then_ms[1])
@@ -12241,26 +12265,20 @@ static void report_refresh(struct os_event *event)
     node_unlock();
 }
 
-static void report_add_card(struct totals *totals, const struct peer *peer)
-{
-    for (int i = 0; i < COUNTERS_SHARED; i++)
-        totals->counters[i] += peer->card.counters[i];
-    if (!peers_is_online(peer))
-        return;
-    totals->machines++;
-    totals->objects += peer->card.objects;
-    totals->disk_used += peer->card.used_kb * KIB;
-    totals->disk_size += peer->card.capacity_kb * KIB;
-}
-
 /* A machine that is off still counts for what it saved, but not for what it holds. */
 static struct totals report_totals(bool room)
 {
     struct totals totals = {0};
-    for (int i = 0; i < (room ? node.room.peer_top : 1); i++)
-        report_add_card(&totals, &node.room.peers[i]);
-    if (!room)
-        counter_read_all(totals.counters);
+    counter_read_all(totals.counters);
+    for (int i = 0; room && i < COUNTERS_SHARED; i++)
+        totals.counters[i] += peers_total(&node.room, i);
+    for (const struct peer *peer = node.room.peers; peer;
+         peer = room ? peers_next(&node.room, peer) : NULL) {
+        totals.machines++;
+        totals.objects += peer->card.objects;
+        totals.disk_used += peer->card.used_kb * KIB;
+        totals.disk_size += peer->card.capacity_kb * KIB;
+    }
     return totals;
 }
 
@@ -14068,6 +14086,7 @@ static bool run_open_room(struct text *why)
                    setting_address(SETTING_PEER_ADDRESS, SETTING_PORT), seal_random_number()))
         return text_fail(why, "there is not enough memory for %u objects. Lower MaxObjects",
                          run_table_size());
+    memcpy(node.room.earlier, consistency.others, sizeof consistency.others);
     node.catalog.loading = true;
     node.catalog.tick = peers_now_s(&node.room);
     char host[256] = "";
@@ -14197,6 +14216,7 @@ static bool run_node(void)
         return false;
     os_wait_for_stop();
     node_lock();
+    node_refresh_card();
     room_disconnect(&node.room);
     store_reap();
     node_unlock();
