@@ -132,14 +132,15 @@ class Site(Lab):
         return self.url(f"4k?{next(self.serial)}-[1-500]")
 
     def wrk(self, host, script, connections, seconds=TURN_S, **values):
-        """Requests a second."""
+        """Requests a second, or None if the script ends the run itself."""
         (self.scratch / "script.lua").write_text(script.format(**values))
         with on_core(LAST_CORE):
             output = host.run(need("wrk"), "-t1", f"-c{connections}", f"-d{seconds}",
                               "--timeout=60", "-s", self.scratch / "script.lua",
                               f"http://{PROXY}", timeout_s=seconds + 30).stdout
         assert "Non-2xx" not in output and "Socket errors" not in output, output
-        return output and float(re.search(r"Requests/sec:\s*([\d.]+)", output)[1])
+        rate = re.search(r"Requests/sec:\s*([\d.]+)", output)
+        return rate and float(rate[1])
 
     def fill(self, node, count):
         self.wrk(node.host, WRK_EACH, 8, 900, url=self.url("1k"), count=count)
