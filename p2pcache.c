@@ -3574,8 +3574,9 @@ static void http_add_without_dots(struct text *out, struct span path)
         bool dots = span_among(segment, ". ..");
         if (dots && segment.n == 2 && out->n > root)
             text_truncate(out, out->n - span_after_last(text_span(out), '/').n - 1);
-        if (!dots || last)
-            text_format(out, "/%.*s", dots ? 0 : (int)segment.n, segment.p);
+        text_add(out, !dots || last ? "/" : "");
+        if (!dots)
+            text_add_span(out, segment);
     }
 }
 
