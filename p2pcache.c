@@ -12214,12 +12214,6 @@ static void sheet_seconds(struct sheet *sheet, i64 ms)
     sheet_value(sheet, ms / SECOND, label_duration(ms));
 }
 
-static void sheet_address(struct sheet *sheet, struct address address, const char *none)
-{
-    struct label label = label_address(address);
-    sheet_words(sheet, address.port ? label.s : none);
-}
-
 /* People are told `empty` instead of being shown a table without rows. */
 static void sheet_end(const struct sheet *sheet, const char *empty)
 {
@@ -12313,7 +12307,7 @@ static const char *report_peer_note(const struct peer *peer)
 static void report_peer(struct sheet *sheet, const struct peer *peer)
 {
     sheet_words(sheet, peer->card.name);
-    sheet_address(sheet, peer->address, "");
+    sheet_words(sheet, label_address(peer->address).s);
     sheet_words(sheet, peers_is_online(peer) ? "online" : "offline");
     sheet_number(sheet, peer->card.objects);
     sheet_bytes(sheet, peer->card.used_kb * KIB);
@@ -12326,8 +12320,21 @@ static void report_peer(struct sheet *sheet, const struct peer *peer)
     sheet_words(sheet, report_peer_note(peer));
 }
 
+/* Orders names as people do: lab-9 comes before lab-10. */
+static int report_compare_names(const char *a, const char *b)
+{
+    for (;; a++, b++) {
+        int longer = (int)strspn(a, "0123456789") - (int)strspn(b, "0123456789");
+        if (longer || *a != *b || !*a)
+            return longer ? longer : (u8)*a - (u8)*b;
+    }
+}
+
 static bool report_comes_before(const struct peer *a, const struct peer *b)
 {
+    int order = report_compare_names(a->card.name, b->card.name);
+    if (order)
+        return order < 0;
     if (a->address.ip != b->address.ip || a->address.port != b->address.port)
         return a->address.ip != b->address.ip ? a->address.ip < b->address.ip
                                               : a->address.port < b->address.port;
@@ -12336,11 +12343,14 @@ static bool report_comes_before(const struct peer *a, const struct peer *b)
 
 static void report_peers(struct text *out, enum format format)
 {
-    static const struct column columns[] = {
-        {"name", "Name", -14},       {"address", "Address", -20}, {"state", "State", -7},
-        {"objects", NULL, 7},        {"disk_used", "Holds", 8},   {"disk_size", "Of", 8},
-        {"bytes_saved", "Saved", 8}, {"served_bytes", "Gave", 8}, {"trust_percent", NULL, 3},
-        {"round_trip_ms", NULL, 3},  {"silent_s", NULL, 5},       {"note", "", -1}};
+    int name_width = (int)strlen("Name");
+    for (int i = 1; i < node.room.peer_top; i++)
+        name_width = MAX(name_width, (int)strlen(node.room.peers[i].card.name));
+    const struct column columns[] = {
+        {"name", "Name", -name_width}, {"address", "Address", -21}, {"state", "State", -7},
+        {"objects", NULL, 7},          {"disk_used", "Holds", 8},   {"disk_size", "Of", 8},
+        {"bytes_saved", "Saved", 8},   {"served_bytes", "Gave", 8}, {"trust_percent", NULL, 3},
+        {"round_trip_ms", NULL, 3},    {"silent_s", NULL, 5},       {"note", "", -1}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
     for (const struct peer *last = NULL, *next;; last = next) {
         next = NULL;
@@ -12502,6 +12512,18 @@ static void report_metrics(struct text *out, enum format format)
                   peers_online(&node.room));
 }
 
+/* People are told a machine's name, unless a clone has it too. Scripts always get its address. */
+static void report_machine(struct sheet *sheet, struct address address, const char *none)
+{
+    struct label label = label_address(address);
+    const struct peer *peer = peers_at(&node.room, address);
+    bool named = peer && sheet->format != FORMAT_JSON;
+    for (int i = 0; named && i < node.room.peer_top; i++)
+        named =
+            &node.room.peers[i] == peer || strcmp(node.room.peers[i].card.name, peer->card.name);
+    sheet_words(sheet, !address.port ? none : named ? peer->card.name : label.s);
+}
+
 static void report_downloads(struct text *out, enum format format)
 {
     static const struct column columns[] = {{"url", "URL", -40},
@@ -12520,8 +12542,8 @@ static void report_downloads(struct text *out, enum format format)
                    object->plain_papers.n ? object->papers.url
                                           : span_of("(a sealed copy for another machine)"),
                    NULL);
-        sheet_address(&sheet, download->from_origin ? (struct address){0, 0} : download->source,
-                      "Internet");
+        report_machine(&sheet, download->from_origin ? (struct address){0, 0} : download->source,
+                       "Internet");
         sheet_bytes(&sheet, position);
         sheet_bytes(&sheet, length);
         sheet_value(&sheet, length == ENDLESS ? ENDLESS : percent,
@@ -12554,8 +12576,8 @@ static void report_searches(struct text *out, enum format format)
     for (u32 i = 1; i <= MIN(searches.count, SEARCH_RECENT); i++) {
         const struct recent_search *recent = &searches.all[(searches.count - i) % SEARCH_RECENT];
         sheet_words(&sheet, recent->url);
-        sheet_address(&sheet, recent->home, "this machine");
-        sheet_address(&sheet, recent->holder, "nobody");
+        report_machine(&sheet, recent->home, "this machine");
+        report_machine(&sheet, recent->holder, "nobody");
         sheet_value(&sheet, recent->took_ms, label_format("%lld ms", recent->took_ms));
         sheet_seconds(&sheet, clock_ms() - recent->at_ms);
     }
@@ -12573,10 +12595,10 @@ static void report_history(struct text *out, enum format format)
     for (u32 i = 1; i <= MIN(node.room.answers, SEARCH_RECENT); i++) {
         const struct answer *answer = &node.room.history[(node.room.answers - i) % ROOM_HISTORY];
         sheet_words(&sheet, label_format("%016llx", answer->key).s);
-        sheet_address(&sheet,
-                      answer->asker > 1 ? node.room.known[answer->asker - 1].address
-                                        : (struct address){0, 0},
-                      "this machine");
+        report_machine(&sheet,
+                       answer->asker > 1 ? node.room.known[answer->asker - 1].address
+                                         : (struct address){0, 0},
+                       "this machine");
         sheet_words(&sheet, message_names[answer->type]);
         sheet_seconds(&sheet, clock_ms() - answer->at_ms);
     }
