@@ -12695,11 +12695,11 @@ static const struct report {
 static const char page_style[] =
     "body{margin:0;background:#f3f5f7;color:#1d2733;font:15px/1.45 system-ui,'Segoe UI',Verdana,sans-serif}"
     ".top{background:#17324d;color:#fff;padding:14px 0}.top b{font-size:20px;margin-right:12px}"
-    ".top a{color:#cfe3f7;float:right;margin-top:5px}.in{max-width:980px;margin:auto;padding:0 16px}"
+    ".top a{color:#cfe3f7;float:right;margin:5px 0 0 18px}.in{max-width:980px;margin:auto;padding:0 16px}"
     ".card{background:#fff;border:1px solid #dde3e9;border-radius:10px;padding:16px 20px;margin:16px 0;overflow:auto}"
     "h2{font-size:16px;margin:0 0 10px}p{margin:6px 0}.quiet,th{color:#5b6876}"
     ".big{font-size:46px;font-weight:700;line-height:1.1;color:#15744a;margin-right:10px}"
-    ".warn{background:#fff6dd;border-color:#e8c766}"
+    ".warn{background:#fff6dd;border-color:#e8c766}.done{background:#e3f6eb;border-color:#5cc08b}"
     "table{width:100%}td,th{text-align:left;padding:5px 10px 5px 0;font-size:14px}"
     "th{font-weight:400}td{border-top:1px solid #edf0f3}.n{text-align:right;white-space:nowrap}"
     ".url{word-break:break-all}.note{padding-left:16px;color:#a8410f}.offline{color:#8a96a3}"
@@ -12712,12 +12712,40 @@ static const char page_style[] =
     ".s0{background:#15744a}.s1{background:#5cc08b}.s2{background:#ee9f3a}.s3{background:#9aa7b5}"
     "form{display:inline-block;margin:0 14px 4px 0}input{font:inherit;padding:5px 12px}";
 
+/* It holds still while words are selected, so that a URL can be copied. */
 static const char page_script[] =
-    "setInterval(function(){if(!window.XMLHttpRequest)return location.reload();"
+    "if(!window.XMLHttpRequest)setTimeout(function(){location.reload()},30000);else setInterval(function(){"
     "var r=new XMLHttpRequest();r.open('GET',location.href,true);r.onreadystatechange=function(){"
-    "if(r.readyState!=4)return;var p=r.responseText.split('<!--li'+'ve-->');"
-    "document.getElementById('live').innerHTML=p[1]||'<div class=\"card warn\">The node has stopped.</div>'};"
+    "var e=document.getElementById('live'),s=window.getSelection&&getSelection();"
+    "if(r.readyState!=4||s&&!s.isCollapsed&&e.contains(s.anchorNode))return;"
+    "e.innerHTML=r.responseText.split('<!--li'+'ve-->')[1]||'<div class=\"card warn\">The node has stopped.</div>'};"
     "r.send(null)},2000)";
+
+enum { PAGE_NOTICE_MS = 30 * SECOND };
+
+/* What came of the last button that was pressed. */
+static struct {
+    struct text words;
+    bool failed;
+    i64 until_ms;
+} page_notice;
+
+static void page_announce(struct span words, bool failed)
+{
+    text_set(&page_notice.words, words);
+    page_notice.failed = failed;
+    page_notice.until_ms = clock_ms() + PAGE_NOTICE_MS;
+}
+
+/* A card for each line. */
+static void page_lines(struct text *out, const char *style, struct span lines)
+{
+    while (lines.n) {
+        text_format(out, "<div class=\"card %s\">", style);
+        text_add_escaped(out, span_cut(&lines, '\n'), FORMAT_HTML);
+        text_add(out, "</div>\n");
+    }
+}
 
 static void page_savings(struct text *out)
 {
@@ -12824,6 +12852,25 @@ static void page_form(struct text *out, const char *token, const char *action, c
         action, token, field, button);
 }
 
+/* These are outside the part that the script replaces, so they show nothing that can change. */
+static void page_controls(struct text *out, const char *token)
+{
+    text_add(
+        out,
+        "<div class=card id=controls><h2>Controls</h2>"
+        "<p class=quiet>Join the room or leave it. Give another machine's address only if none is found.</p>");
+    page_form(out, token, "connect", "<label>Address <input name=address size=22></label> ",
+              "Connect");
+    page_form(out, token, "disconnect", "", "Disconnect");
+    text_add(out, "<p class=quiet>Remove material from every machine, even if it is pinned.</p>");
+    page_form(out, token, "purge", "<label>URL <input name=url size=36 required></label> ",
+              "Purge");
+    page_form(out, token, "purge",
+              "<label><input type=checkbox name=all value=1 required> I am sure</label> ",
+              "Purge everything");
+    text_add(out, "</div>\n");
+}
+
 /* `token` is empty for a visitor who has not shown it. */
 static void page_write(struct text *out, bool details, const char *token)
 {
@@ -12832,33 +12879,22 @@ static void page_write(struct text *out, bool details, const char *token)
         out,
         "<!DOCTYPE html>\n<html lang=en><head><meta http-equiv=Content-Type content=\"text/html; charset=utf-8\">"
         "<meta name=viewport content=\"width=device-width\"><title>p2pcache</title><style>%s</style>"
-        "<noscript><meta http-equiv=refresh content=10></noscript></head><body>\n"
-        "<div class=top><div class=in><a href=\"/%s%s%s\">%s</a><b>p2pcache</b> on ",
+        "<noscript><meta http-equiv=refresh content=30></noscript></head><body>\n"
+        "<div class=top><div class=in><a href=\"/%s%s%s\">%s</a>%s<b>p2pcache</b> on ",
         page_style, details ? "" : "details", token[0] ? "?token=" : "", token,
-        details ? "Overview" : "Details");
+        details ? "Overview" : "Details",
+        token[0] && !details ? "<a href=#controls>Controls</a>" : "");
     text_add_escaped(out, span_of(node.room.peers[0].card.name), FORMAT_HTML);
     text_add(out, "</div></div><div class=in><div id=live><!--live-->\n");
+    if (token[0] && clock_ms() < page_notice.until_ms)
+        page_lines(out, page_notice.failed ? "warn" : "done", text_span(&page_notice.words));
     report_warnings(&warnings);
-    for (struct span rest = text_span(&warnings); rest.n;) {
-        text_add(out, "<div class=\"card warn\">");
-        text_add_escaped(out, span_cut(&rest, '\n'), FORMAT_HTML);
-        text_add(out, "</div>\n");
-    }
+    page_lines(out, "warn", text_span(&warnings));
     text_free(&warnings);
     (details ? page_details : page_overview)(out, token[0]);
     text_add(out, "<!--live--></div>\n");
-    if (token[0] && !details) {
-        text_add(out, "<div class=card><h2>Controls</h2>");
-        page_form(out, token, node.room.connected ? "disconnect" : "connect", "",
-                  node.room.connected ? "Disconnect from the room" : "Connect to the room");
-        page_form(out, token, "purge",
-                  "<input name=url size=28 required placeholder=\"http://...\"> ",
-                  "Purge from the room");
-        page_form(out, token, "purge",
-                  "<label><input type=checkbox name=all value=1 required> everything</label> ",
-                  "Purge");
-        text_add(out, "</div>\n");
-    }
+    if (token[0] && !details)
+        page_controls(out, token);
     text_format(out, "</div><script>%s</script></body></html>\n", page_script);
 }
 
@@ -13316,7 +13352,10 @@ static void control_post(struct order *order, const struct control_row *row)
         return;
     }
     int status = row->run(order);
-    if (status == 200 && order_field(order, "page").n) {
+    if (order_field(order, "page").n) {
+        node_lock();
+        page_announce(text_span(&order->answer), status != 200);
+        node_unlock();
         text_clear(&order->answer);
         text_format(&order->answer, "Location: /?token=%s\r\n", control.token.p);
         client_own_reply(client, 303, "text/plain", text_string(&order->answer), span_of(""));
