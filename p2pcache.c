@@ -3980,7 +3980,7 @@ static bool rules_copy_request(struct request *copy, const struct request *reque
 {
     text_set(&copy->text, text_span(&request->text));
     copy->remote = request->remote;
-    return !copy->text.failed && !rules_parse_request(copy);
+    return !copy->text.failed && !rules_parse_request(copy) && !copy->name.failed;
 }
 
 /* A name that is another server on every machine. */
