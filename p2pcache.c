@@ -13320,7 +13320,7 @@ static void control_reply(struct client *client, int status, const char *type,
 static bool control_has_token(struct order *order)
 {
     struct span token = order_field(order, "token");
-    return token.n == control.token.n && seal_same(token.p, control.token.p, token.n);
+    return token.n && token.n == control.token.n && seal_same(token.p, control.token.p, token.n);
 }
 
 static bool control_read_form(struct client *client, struct text *form)
@@ -14034,6 +14034,8 @@ static bool run_find_key(struct lab_key *key, bool create, struct text *why)
 {
     char folder[OS_PATH];
     text_add(&key->passphrase, setting_text(SETTING_KEY));
+    if (key->passphrase.failed)
+        return text_fail(why, "out of memory");
     bool on_stick = !key->passphrase.n && !settings.given && run_program_folder(folder) &&
                     run_find_file(key->path, folder, KEY_FILE);
     for (int choice = !settings.file[0] || on_stick; !key->passphrase.n && choice < 3; choice++) {
@@ -14258,10 +14260,14 @@ static bool run_start(struct lab_key *key, struct text *why)
         run_greet(key, &store_problem);
     }
     text_free(&store_problem);
+    if (!started)
+        return false;
+    node_lock();
+    started = worker_summon(); /* with none at all, a job would wait for ever */
+    node_unlock();
     for (int i = 0; started && i < COUNT(threads); i++)
-        started =
-            os_thread_start(&threads[i]) || text_fail(why, "cannot start a thread: %s", os_error());
-    return started;
+        started = os_thread_start(&threads[i]);
+    return started || text_fail(why, "cannot start a thread: %s", os_error());
 }
 
 /* Runs a node until it is told to stop. The threads are not ended: the store is safe at every
