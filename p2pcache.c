@@ -2808,7 +2808,7 @@ static bool settings_find(struct span name, enum setting *found, struct text *wh
         return true;
     text_add(why, "there is no setting \"");
     text_add_escaped(why, name, FORMAT_TEXT);
-    if (least <= name.n / 2 + 1)
+    if (least <= name.n / 3 + 1)
         return text_fail(why, "\"; did you mean %s?", setting_rows[*found].name);
     return text_fail(why, "\"; p2pcache.conf.example lists them all");
 }
@@ -14329,8 +14329,7 @@ static const struct {
     [FLAG_DEPTH] = {"--depth", "N", "follow links on the same site, N steps deep"},
     [FLAG_MAX_BYTES] = {"--max-bytes", "SIZE", "stop after this much (with --depth: 1G)"},
     [FLAG_RATE] = {"--rate", "SIZE", "load at most this much a second"},
-    [FLAG_ROOT] = {"--root", "FOLDER",
-                   "on Linux, change the system in this folder, and run nothing"},
+    [FLAG_ROOT] = {"--root", "FOLDER", "on Linux, change the system there, and run nothing"},
     [FLAG_USER] = {"--user", NULL, "on Windows, for this user only, as without rights"},
     [FLAG_BACKGROUND] = {"--background", NULL, "on Windows, without a window"},
     [FLAG_SERVICE] = {"--service", NULL, "on Windows, as the service that install sets up"},
@@ -16155,12 +16154,12 @@ static const struct command {
      WITH(LIST) | WITH(DEPTH) | WITH(PIN) | WITH(MAX_BYTES) | WITH(RATE)},
     {"purge", "URL... | --all", "drop objects in the whole room", remote_purge, INT32_MAX,
      WITH(ALL)},
-    {"set", "[NAME VALUE]", "change a running node's setting; alone, list them all", remote_set, 2,
+    {"set", "[NAME VALUE]", "change a running node's setting; alone, list all", remote_set, 2,
      WITH(JSON)},
     {"connect", "[IP:PORT]", "rejoin the room, or call a peer", remote_join, 1, 0},
     {"disconnect", "", "leave the room, and go on as a cache alone", remote_leave, 0, 0},
     {"stop", "", "stop this machine's node", remote_stop, 0, 0},
-    {"install", "", "start at every boot, and point this machine at the proxy", install_command, 0,
+    {"install", "", "start at every boot, and point this machine at it", install_command, 0,
      WITH(DRY_RUN) | WITH(ROOT) | WITH(USER)},
     {"uninstall", "", "put back what install changed", install_undo_command, 0,
      WITH(DRY_RUN) | WITH(ROOT) | WITH(USER)},
