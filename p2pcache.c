@@ -11198,7 +11198,8 @@ static bool search_consider(struct job *job, struct address holder)
     bool newer = !job->object || facts->checked_ms > job->object->facts.checked_ms + 2;
     bool same = job->object && store_can_join(facts, &job->object->facts) &&
                 facts->variant == job->object->facts.variant;
-    newer |= !same && job->object && facts->checked_ms > job->object->facts.checked_ms;
+    newer |= job->object && (same ? facts->born_ms > job->object->facts.born_ms + SECOND
+                                  : facts->checked_ms > job->object->facts.checked_ms);
     if (!suits)
         job->download.variant = (u32)selected;
     node_unlock();
