@@ -11403,7 +11403,7 @@ static bool search_extent_serves(const struct job *job, const struct facts *fact
 }
 
 /* Makes a new object of the origin's answer. If that replaces a copy which the room still takes for
- * fresh, the room drops it. */
+ * fresh, the room drops it. So it does after a reload, if only a date says that they are the same. */
 static bool search_store(struct job *job)
 {
     const struct head *head = &job->exchange.head;
@@ -11424,7 +11424,9 @@ static bool search_store(struct job *job)
     node_lock();
     const struct object *old = job->object;
     bool changed = old && !store_can_join(&old->facts, &facts);
-    bool misleads = changed && clock_ms() - old->facts.born_ms < old->freshness.lifetime_ms;
+    bool doubted = old && job->request.asks.no_cache && !http_has(&old->head, "ETag");
+    bool misleads =
+        (changed || doubted) && clock_ms() - old->facts.born_ms < old->freshness.lifetime_ms;
     if (old)
         papers.period_ms =
             changed ? rules_next_period_ms(old->papers.period_ms, true) : old->papers.period_ms;
