@@ -8852,7 +8852,8 @@ static bool origin_client_has_left(struct conn *client)
 static int origin_converse(struct exchange *exchange, const struct request *request, u8 *buffer)
 {
     struct flow *upload = &exchange->upload;
-    i64 patience_ms = exchange->hasty ? ORIGIN_HASTY_HEAD_MS : setting(SETTING_SILENCE);
+    bool in_doubt = exchange->hasty && (exchange->reused || exchange->via_parent);
+    i64 patience_ms = in_doubt ? ORIGIN_HASTY_HEAD_MS : setting(SETTING_SILENCE);
     for (i64 heard_ms = clock_ms(); clock_ms() - heard_ms < patience_ms;) {
         bool more = flow_is_moving(upload) && flow_step(upload, buffer, BLOCK);
         if (upload->state == FLOW_READ_FAILED) {
@@ -8873,6 +8874,8 @@ static int origin_converse(struct exchange *exchange, const struct request *requ
         if (clock_ms() - heard_ms > 10 * SECOND && origin_client_has_left(exchange->client))
             break;
     }
+    if (in_doubt && !exchange->via_parent)
+        return IO_END; /* a new connection will tell a slow server from a dead line */
     origin_fail(exchange, 504, "%.*s did not answer in time.", SPAN(request->url.host));
     return IO_FAILED;
 }
