@@ -11550,6 +11550,8 @@ static void search_cover_answer(struct job *job, struct fill *fill, struct range
     download_cover(&job->download, job->object,
                    (struct range){from, job->exchange.head.status == 206 ? extent.to : ENDLESS});
     job->download.range.from = MAX(from, wanted.from - wanted.from % BLOCK);
+    if (job->polling)
+        job->download.range.to = MIN(job->download.range.to, MAX(wanted.to, BLOCK));
     job->download.from_origin = true;
     fill->skip = from - extent.from;
     bool loopback =
@@ -11604,12 +11606,10 @@ static struct plan search_plan(const struct job *job)
 {
     const struct object *object = job->object;
     i64 length = object->facts.length;
+    if (job->polling && length > SEARCH_POLL_BYTES && !(object->entry->flags & ENTRY_PINNED))
+        length = length == ENDLESS ? SEARCH_POLL_BYTES : 0;
     if (!job->client)
-        return (struct plan){object->head.status,
-                             {0, job->polling && length > SEARCH_POLL_BYTES && length != ENDLESS &&
-                                         !(object->entry->flags & ENTRY_PINNED)
-                                     ? 0
-                                     : length}};
+        return (struct plan){object->head.status, {0, length}};
     if (!job->request.ranged && !job->request.is_head && !object->complete &&
         !job->outcome.stored && span_has(http_value(&job->request.head, "Range"), ','))
         return (struct plan){0, {0, 0}};
