@@ -11731,6 +11731,7 @@ static struct {
         u32 variant;
         int polls;
     } list[CONSISTENCY_LIST];
+    int turn; /* the place in the list where the last check stopped */
     i64 check_ms, save_ms, probe_ms;
 
     struct sample {
@@ -11855,8 +11856,10 @@ static void consistency_check_freshness(void)
         return;
     consistency.check_ms = clock_ms();
     int budget = setting(SETTING_OFFLINE) ? 0 : CONSISTENCY_BUDGET;
-    for (int i = 0; i < CONSISTENCY_LIST && budget; i++)
-        budget -= consistency_poll(&consistency.list[i]);
+    for (int i = 0; i < CONSISTENCY_LIST && budget; i++) {
+        consistency.turn = (consistency.turn + 1) % CONSISTENCY_LIST;
+        budget -= consistency_poll(&consistency.list[consistency.turn]);
+    }
 }
 
 /* Shuns a peer, drops what came from it, and clears the room of the false object. */
