@@ -4222,9 +4222,8 @@ static u64 rules_variant(const struct request *request, const struct head *respo
     struct text selectors = {0};
     for (struct span name; http_next_member(&list, &name);)
         rules_add_selector(&selectors, &request->head, name);
-    if (span_among(http_value(response, "Content-Encoding"),
-                   "gzip x-gzip deflate br zstd compress") &&
-        !http_lists(response, "Vary", encoding))
+    struct span coding = http_value(response, "Content-Encoding");
+    if (coding.n && !span_is(coding, "identity") && !http_lists(response, "Vary", encoding))
         rules_add_selector(&selectors, &request->head, encoding);
     u64 variant = selectors.n || selectors.failed
                       ? seal_fingerprint(text_span(&request->name), &selectors)
