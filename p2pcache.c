@@ -9565,11 +9565,13 @@ static void client_answer(struct client *client, struct object *object, struct p
         http_copy_only(&reply->out, head,
                        "Cache-Control Content-Location Date ETag Expires Last-Modified Vary Via");
     else if (plan.status == 416)
-        text_format(&reply->out, "Content-Range: bytes */%lld\r\n", length);
+        http_copy_only(&reply->out, head, "Date ETag");
     else if (plan.status == 206)
         http_copy_fields(&reply->out, head, "Content-Range Content-MD5 Content-Digest");
     else
         text_add_span(&reply->out, head->fields);
+    if (plan.status == 416)
+        text_format(&reply->out, "Content-Range: bytes */%lld\r\n", length);
     if (plan.status == 206)
         text_format(&reply->out, "Content-Range: bytes %lld-%lld/%lld\r\n", plan.range.from,
                     plan.range.to - 1, length);
