@@ -13601,6 +13601,20 @@ static bool listener_is_allowed(const struct client *client)
     return false;
 }
 
+/* Answers an OPTIONS or a TRACE that may go no further (RFC 9110, 9.3.8). */
+static void listener_answer_last_hop(struct client *client)
+{
+    const struct head *head = &client->request.head;
+    struct text echo = {0};
+    if (http_method_is(head, "TRACE")) {
+        text_format(&echo, "TRACE %.*s HTTP/1.%d\r\n", SPAN(head->target), head->minor);
+        http_copy_fields(&echo, head, "Authorization Cookie");
+        text_add(&echo, "\r\n");
+    }
+    client_own_reply(client, 200, echo.n ? "message/http" : "text/plain", "", text_span(&echo));
+    text_free(&echo);
+}
+
 /* Decides who deals with a request. */
 static void listener_route(struct client *client)
 {
@@ -13624,7 +13638,7 @@ static void listener_route(struct client *client)
         listener_lend(client, control_run);
     } else if (!origin_hops_left(head) ||
                (span_is(head->target, "*") && http_method_is(head, "OPTIONS"))) {
-        client_own_reply(client, 200, "text/plain", "", span_of(""));
+        listener_answer_last_hop(client);
     } else if (!request->url.host.n) {
         client_fail(client, span_has(head->target, ':') ? 501 : 400,
                     "Only http:// URLs can be fetched. HTTPS goes through CONNECT");
