@@ -12140,6 +12140,9 @@ static void sheet_show(const struct sheet *sheet, const struct column *column, s
                                                           : "");
     else
         sheet_pad(sheet->out, column->width - length);
+    if (sheet->format == FORMAT_HTML && !strcmp(column->key, "percent") && span_has(shown, '%'))
+        text_format(sheet->out, "<progress max=100 value=%.*s></progress> ", (int)shown.n - 1,
+                    shown.p);
     text_add_escaped(sheet->out, shown, sheet->format);
     if (sheet->format == FORMAT_HTML)
         text_format(sheet->out, "</%s>", tag);
@@ -12691,7 +12694,7 @@ static const struct report {
     {"metrics", NULL, report_metrics, false},
     {"downloads", NULL, report_downloads, true},
     {"searches", "Recent searches", report_searches, true},
-    {"history", "Request history: what this machine was asked as a home", report_history, true},
+    {"history", "Request history", report_history, true},
     {"freshness", "Freshness list", report_freshness, true},
     {"messages", "Messages", report_messages, false},
     {"settings", "Settings", report_settings, true},
@@ -12707,16 +12710,17 @@ static const char page_style[] =
     ".top{background:#17324d;color:#fff;padding:14px 0}.top b{font-size:20px;margin-right:12px}"
     ".top a{color:#cfe3f7;float:right;margin:5px 0 0 18px}.in{max-width:980px;margin:auto;padding:0 16px}"
     ".card{background:#fff;border:1px solid #dde3e9;border-radius:10px;padding:16px 20px;margin:16px 0;overflow:auto}"
-    "h2{font-size:16px;margin:0 0 10px}p{margin:6px 0}.quiet,th{color:#5b6876}"
+    ".index a{color:#17324d;margin-right:20px}h2{font-size:16px;margin:0 0 10px}p{margin:6px 0}.quiet,th{color:#5b6876}"
     ".big{font-size:46px;font-weight:700;line-height:1.1;color:#15744a;margin-right:10px}"
     ".warn{background:#fff6dd;border-color:#e8c766}.done{background:#e3f6eb;border-color:#5cc08b}"
     "table{width:100%}td,th{text-align:left;padding:5px 10px 5px 0;font-size:14px}"
     "th{font-weight:400}td{border-top:1px solid #edf0f3}.n{text-align:right;white-space:nowrap}"
-    ".url{word-break:break-all}.note{padding-left:16px;color:#a8410f}.offline{color:#8a96a3}"
+    "progress{accent-color:#15744a;width:90px;float:left;margin:2px 8px}.percent{width:150px;min-width:150px}"
+    ".state{white-space:nowrap}.url{word-break:break-all;min-width:14em}.note{padding-left:16px;color:#a8410f}.offline{color:#6b7785}"
     ".online{color:#15744a}.online:before,.offline:before{content:'\\25CF  '}"
     ".bar{margin:14px 0 8px;border-radius:6px;overflow:hidden;background:#e6eaee}"
     ".bar td{height:22px;padding:0;border:0}.key td{border:0;vertical-align:top;width:25%}"
-    ".key b{font-size:18px}.key i{padding:0 6px;margin-right:6px;font-size:10px;border-radius:3px}"
+    ".key b{font-size:18px;white-space:nowrap}.key i{padding:0 6px;margin-right:6px;font-size:10px;border-radius:3px}"
     ".plot{table-layout:fixed;border-bottom:1px solid #b9c3cd}"
     ".plot td{height:110px;padding:0 1px;border:0;vertical-align:bottom}.plot div{font-size:0;overflow:hidden}"
     ".s0{background:#15744a}.s1{background:#5cc08b}.s2{background:#ee9f3a}.s3{background:#9aa7b5}"
@@ -12760,12 +12764,13 @@ static void page_lines(struct text *out, const char *style, struct span lines)
 static void page_savings(struct text *out)
 {
     struct totals room = report_totals(true), own = report_totals(false);
-    const i64 *bytes = room.counters + COUNTER_LOCAL_BYTES;
+    const i64 *bytes = room.counters + COUNTER_LOCAL_BYTES,
+              *requests = room.counters + COUNTER_LOCAL_HITS;
     i64 all = report_sum(room.counters, COUNTER_LOCAL_BYTES, SOURCES),
         saved = report_saved(room.counters);
     text_format(
         out,
-        "<div class=card><span class=big id=saved title=\"%lld bytes\">%s</span> saved on the uplink by this room",
+        "<div class=card><span class=big id=saved title=\"%lld bytes\">%s</span> saved on this room's Internet line",
         saved, label_bytes(saved).s);
     if (all)
         text_format(
@@ -12788,9 +12793,9 @@ static void page_savings(struct text *out)
     for (int source = 0; source < SOURCES; source++)
         text_format(
             out,
-            "<td><i class=s%d></i>%s<br><b id=%s title=\"%lld bytes\">%s</b><br><span class=quiet>%lld requests</span></td>",
+            "<td><i class=s%d></i>%s<br><b id=%s title=\"%lld bytes\">%s</b><br><span class=quiet>%lld request%s</span></td>",
             source, report_source_titles[source], source_names[source], bytes[source],
-            label_bytes(bytes[source]).s, room.counters[COUNTER_LOCAL_HITS + source]);
+            label_bytes(bytes[source]).s, requests[source], requests[source] == 1 ? "" : "s");
     text_add(out, "</tr></table></div>\n");
 }
 
@@ -12820,33 +12825,53 @@ static void page_plot(struct text *out)
         "</tr></table><p class=quiet><span style=\"float:right\">now</span>60 minutes ago</p></div>\n");
 }
 
-static void page_overview(struct text *out, bool trusted)
+static void page_machines(struct text *out)
 {
     struct totals room = report_totals(true), own = report_totals(false);
+    int offline = 0;
+    for (int i = 1; i < node.room.peer_top; i++)
+        offline += node.room.peers[i].state == PEER_OFFLINE;
+    text_format(
+        out,
+        "<div class=card><h2>%lld machine%s online%s</h2><p class=quiet>This one holds %s of %s",
+        room.machines, room.machines == 1 ? "" : "s",
+        offline ? label_format(", %d offline", offline).s : "", label_bytes(own.disk_used).s,
+        label_bytes(own.disk_size).s);
+    if (room.machines > 1)
+        text_format(out, ", and gave %s to the others. Together they hold %s of %s",
+                    label_bytes(own.counters[COUNTER_SERVED_BYTES]).s,
+                    label_bytes(room.disk_used).s, label_bytes(room.disk_size).s);
+    text_add(out, ".</p>");
+    report_peers(out, FORMAT_HTML);
+    text_add(out, "</div>\n");
+}
+
+static const char page_for_visitors[] =
+    "<p class=quiet>URLs, settings and controls are for the user who runs this node. <b>p2pcache stats</b> prints that user's link.</p>";
+
+static void page_overview(struct text *out, bool trusted)
+{
     page_savings(out);
     page_plot(out);
     text_add(out, "<div class=card><h2>Downloads on this machine</h2>");
     if (trusted)
         report_downloads(out, FORMAT_HTML);
     else
-        text_add(
-            out,
-            "<p class=quiet>URLs and controls are for the user who runs this node. <b>p2pcache stats</b> prints that user's link.</p>");
-    text_format(
-        out,
-        "</div><div class=card><h2>%lld machine%s online</h2><p class=quiet>Together they hold %s of %s. This one holds %s, and gave %s to the others.</p>",
-        room.machines, room.machines == 1 ? "" : "s", label_bytes(room.disk_used).s,
-        label_bytes(room.disk_size).s, label_bytes(own.disk_used).s,
-        label_bytes(own.counters[COUNTER_SERVED_BYTES]).s);
-    report_peers(out, FORMAT_HTML);
+        text_add(out, page_for_visitors);
     text_add(out, "</div>\n");
+    page_machines(out);
 }
 
 static void page_details(struct text *out, bool trusted)
 {
+    text_format(out, "<div class=\"card index\">%s", trusted ? "" : page_for_visitors);
+    for (const struct report *report = reports; report < reports + COUNT(reports); report++)
+        if (report->title && trusted)
+            text_format(out, "<a href=#%s>%s</a> ", report->name, report->title);
+    text_add(out, "</div>\n");
     for (const struct report *report = reports; report < reports + COUNT(reports); report++)
         if (report->title && (trusted || !report->private)) {
-            text_format(out, "<div class=card><h2>%s</h2>", report->title);
+            text_format(out, "<div class=card id=%s><h2>%s</h2>", report->name, report->title);
             report->write(out, FORMAT_HTML);
             text_add(out, "</div>\n");
         }
