@@ -15661,7 +15661,10 @@ static void install_search_file(const char *path)
     struct text text = {0};
     journal_load(&text, path);
     for (struct span rest = text_span(&text); rest.n;) {
-        struct span line = span_trim(span_cut(&rest, '\n')), name = crawl_cut_value(&line, "=\"");
+        struct span line = span_trim(span_cut(&rest, '\n'));
+        if (span_starts(line, "Acquire::http {"))
+            line = span_trim(span_after_last(line, '{'));
+        struct span name = crawl_cut_value(&line, "=\"");
         if (span_is(name, "export"))
             name = crawl_cut_value(&line, "=");
         line = span_trim(line);
@@ -15677,11 +15680,13 @@ static void install_search_file(const char *path)
     text_free(&text);
 }
 
+/* A file that was put aside, as NAME.bak or NAME~, is not in effect. */
 static void install_search_listed(void *folder, const char *name, i64 size, i64 modified_s)
 {
     char path[OS_PATH];
     (void)size, (void)modified_s;
-    install_search_file(path_join(path, folder, name));
+    if (!strpbrk(name, ".~") || span_among(span_after_last(span_of(name), '.'), "conf sh"))
+        install_search_file(path_join(path, folder, name));
 }
 
 /* WinINET's list may name a proxy for each protocol. */
