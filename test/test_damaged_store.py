@@ -3,6 +3,7 @@
 import os
 import random
 import shutil
+import time
 
 import harness
 from harness import faults
@@ -26,6 +27,22 @@ class Damage(harness.TestCase):
         faults.settle(node)
         self.assertServed(node.get(file.url), file, "local")
         self.assertEqual(len(file.requests), 2)
+
+    def test_damage_is_found_just_after_the_copy_has_passed_its_checksums(self):
+        """Bytes that have just passed are sent unread, if their file has lain still for a while."""
+        node = self.node()
+        file = self.stored(node, size=3 * SEGMENT)
+        paths = faults.segments(node)
+        still_at = max(path.stat().st_ctime for path in paths) + 2.5
+        harness.wait_until(lambda: time.time() > still_at)
+        harms = (lambda: faults.flip(paths[2], -1), lambda: os.truncate(paths[1], SEGMENT // 2),
+                 paths[0].unlink)
+        for harm in harms:
+            for _ in range(2):
+                self.assertServed(node.get(file.url), file, "local")
+            harm()
+            self.assertServed(node.get(file.url), file)
+            faults.settle(node)
 
     def test_a_peer_mends_a_rotten_copy(self):
         ann, bob = self.room(2)
