@@ -15601,7 +15601,6 @@ static void install_choose_cache(void)
 /* Works out where things go, and reads the journal. */
 static bool install_prepare(const struct invocation *invocation)
 {
-    journal.root = invocation->flags[FLAG_ROOT] ? invocation->flags[FLAG_ROOT] : "";
     journal.dry_run = invocation->flags[FLAG_DRY_RUN];
     install.system_wide = !OS_WINDOWS || (os_is_administrator() && !invocation->flags[FLAG_USER]);
     install.proxy = label_address(run_proxy_address());
@@ -15768,8 +15767,9 @@ static void install_write_settings(bool given)
         struct span value =
             span_of(which == SETTING_CACHE_FOLDER ? install.cache : setting_text(which));
         if (which == SETTING_ADDRESS_FILE && value.n &&
+            !span_is(value, path_join(copy, install.folder, "p2pcache.peers")) &&
             journal_check(text_load(&list, value.p), value.p)) {
-            journal_write_file(path_join(copy, install.folder, "p2pcache.peers"), &list, OS_PUBLIC);
+            journal_write_file(copy, &list, OS_PUBLIC);
             value = span_of(copy);
         }
         if (which == SETTING_ACCESS_LOG && install_is_on_stick(setting_text(which)))
@@ -16336,11 +16336,12 @@ static bool main_parse(struct arguments *arguments, char **argv)
  * one, if this user may read that. */
 static bool main_find_settings(char path[OS_PATH])
 {
-    char folder[OS_PATH];
+    char folder[OS_PATH], real[OS_PATH];
     if ((run_program_folder(folder) && run_find_file(path, folder, SETTINGS_FILE)) ||
         (run_user_folder(OS_FOLDER_SETTINGS, folder) && run_find_file(path, folder, SETTINGS_FILE)))
         return true;
-    os_file file = install_system_folder(folder) && run_find_file(path, folder, SETTINGS_FILE)
+    os_file file = install_system_folder(folder) &&
+                           run_find_file(path, journal_locate(real, folder), SETTINGS_FILE)
                        ? os_open(path, OS_READ)
                        : -1;
     if (file >= 0)
@@ -16378,6 +16379,8 @@ static int main_dispatch(struct arguments *arguments, char **argv)
         main_help(arguments->command);
         return arguments->help ? EXIT_OK : EXIT_USAGE;
     }
+    const char *root = arguments->invocation.flags[FLAG_ROOT];
+    journal.root = root ? root : "";
     int status = main_load_settings(arguments);
     return status ? status : arguments->command->run(&arguments->invocation);
 }
