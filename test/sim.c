@@ -703,16 +703,18 @@ static void figure_hops(const struct tally *tally)
 
 static void figure_load(void)
 {
-    i64 body_bytes = 0, sent_bytes = 0, transfers = 0, bytes = 0, in_a_minute = 0;
+    i64 body_bytes = 0, sent_bytes = 0, most_sent = 0, transfers = 0, bytes = 0, in_a_minute = 0;
     for (struct machine *each = world.machines; each < world.machines + options.nodes; each++) {
         body_bytes += each->transfer_bytes;
         sent_bytes += each->sent_bytes;
+        most_sent = MAX(most_sent, each->sent_bytes);
         transfers = MAX(transfers, each->transfers);
         bytes = MAX(bytes, each->transfer_bytes);
         in_a_minute = MAX(in_a_minute, each->most_transfers);
     }
     figure("lan_body_bytes", (double)body_bytes);
     figure("lan_datagram_bytes", (double)sent_bytes);
+    figure("busiest_datagram_bytes", (double)most_sent);
     figure("busiest_transfers", (double)transfers);
     figure("busiest_bytes", (double)bytes);
     figure("busiest_transfers_in_a_minute", (double)in_a_minute);
