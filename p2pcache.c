@@ -15796,6 +15796,10 @@ static bool install_copy_files(bool settings_given)
                       log_problem("cannot read this program's own file."));
     if (ready) {
         const char *quote = span_has(text_span(&key.passphrase), '"') ? "'" : "\"";
+        if (key.apart)
+            log_print(
+                "The key is this machine's own. Copy %s beside the program on the others, or they will not share with it.\n",
+                key.path);
         install_choose_cache();
         journal_make_folder(install.folder, "folder");
         journal_make_folder(install.cache, "cache");
