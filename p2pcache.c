@@ -11007,6 +11007,14 @@ static struct object *fill_adopt_offer(struct job *job)
     return store_create(&task->id, facts, NULL, job->grant.papers, (enum shelf)task->shelf);
 }
 
+/* The bytes of an offered copy that a task is for: an even share of its segments. */
+static struct range fill_piece(const struct hosting_task *task, i64 length)
+{
+    i64 segments = (length + SEGMENT - 1) / SEGMENT;
+    return (struct range){segments * task->piece / task->pieces * SEGMENT,
+                          MIN(segments * (task->piece + 1) / task->pieces * SEGMENT, length)};
+}
+
 /* A job that fetches a sealed copy, or a piece of one, to host it. */
 static void fill_run_hosting(struct job *job)
 {
@@ -11016,9 +11024,7 @@ static void fill_run_hosting(struct job *job)
     node_lock();
     bool wanted = object && !object->complete;
     if (wanted) {
-        i64 length = object->facts.length, size = (length / SEGMENT / task->pieces + 1) * SEGMENT;
-        piece =
-            (struct range){MIN(task->piece * size, length), MIN((task->piece + 1) * size, length)};
+        piece = fill_piece(task, object->facts.length);
         job->download.id = task->id;
         job->holders[job->holder_count++] = task->giver;
         job->unattended = true;

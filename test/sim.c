@@ -388,9 +388,7 @@ static bool copy_host(struct machine *host, const struct hosting_task *task)
         return true;
     }
     struct copy copy = *copy_of(giver, offered);
-    i64 length = copy.line->size, size = (length / SEGMENT / task->pieces + 1) * SEGMENT;
-    copy.held =
-        (struct range){MIN(task->piece * size, length), MIN((task->piece + 1) * size, length)};
+    copy.held = fill_piece(task, copy.line->size);
     copy_serve(giver, offered, host, copy.held.to - copy.held.from);
     return copy_store(host, copy, (enum shelf)task->shelf);
 }
