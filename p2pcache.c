@@ -12403,7 +12403,9 @@ static void report_warnings(struct text *out)
         text_add(out,
                  "This machine is set to work offline. To go online: p2pcache set Offline off\n");
     if (!store.usable)
-        text_add(out, "This machine cannot use its cache folder, and keeps nothing.\n");
+        text_add(
+            out,
+            "This machine cannot use its cache folder, and keeps nothing. Check CacheFilePath.\n");
     for (const struct stranger *stranger = room->strangers;
          stranger < room->strangers + ROOM_STRANGERS; stranger++)
         if (report_stranger_is_recent(stranger)) {
@@ -16081,12 +16083,14 @@ static int install_undo_command(const struct invocation *invocation)
  * control_checkup), and this checks the rest, as the user's own programs would see it.
  * ============================================================================================= */
 
+/* A key that is missing, or that only the service may read, is no fault. */
 static void doctor_check_key(struct text *out)
 {
     struct lab_key key = {0};
     struct text why = {0};
     if (!run_find_key(&key, false, &why))
-        report_finding(out, FINDING_NOTE, "Key: %s.", text_string(&why));
+        report_finding(out, text_load(&key.passphrase, key.path) ? FINDING_FIX : FINDING_NOTE,
+                       "Key: %s.", text_string(&why));
     else if (span_is(text_span(&key.passphrase), "none"))
         report_finding(
             out, FINDING_NOTE,
@@ -16117,7 +16121,7 @@ static void doctor_check_node(struct text *out)
 {
     struct label proxy = label_address(run_proxy_address());
     struct text findings = {0};
-    if (remote_ask("/checkup", NULL, &findings) == 200) {
+    if (remote_find() && remote_ask("/checkup", NULL, &findings) == 200) {
         report_finding(out, FINDING_OK, "The node is running at %s.", proxy.s);
         text_add_span(out, text_span(&findings));
     } else {
