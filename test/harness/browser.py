@@ -7,6 +7,7 @@
 """
 
 import base64
+import contextlib
 import itertools
 import json
 import logging
@@ -73,12 +74,18 @@ class Browser:
 
     def load(self, url):
         """Goes to a page, waits for its load event, and returns the DOM."""
+        with self.loading():
+            error = self.call("Page.navigate", url=url).get("errorText")
+            assert not error, f"{url}: {error}"
+        return self.dom
+
+    @contextlib.contextmanager
+    def loading(self):
+        """For a block that leads to another page. Waits for that page's load event."""
         self._loaded = False
-        error = self.call("Page.navigate", url=url).get("errorText")
-        assert not error, f"{url}: {error}"
+        yield
         while not self._loaded:
             self._receive()
-        return self.dom
 
     @property
     def dom(self):
