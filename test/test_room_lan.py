@@ -1,0 +1,133 @@
+"""Machines on one switch, with a /24, no default route and only the key in common."""
+
+import shutil
+
+import harness
+from harness import need, together, wait_until
+from harness.line import MIB, line_up, online, report, wait_for_peers
+
+BUILDS = harness.LINUX
+
+
+class OnASwitch(harness.TestCase):
+    def setUp(self):
+        self.net = self.lan()
+        self.web = self.origin(self.net.host())
+
+    def hosts(self, count):
+        return [self.net.host() for _ in range(count)]
+
+    def check_shared(self, holder, *others, path="/file"):
+        file = self.web.add(path, size=100_000)
+        self.assertServed(holder.get(file.url), file, "origin")
+        for node in others:
+            self.assertServed(node.get(file.url), file, "peer")
+
+    def test_nodes_find_each_other_by_broadcast(self):
+        room = self.room(self.hosts(4))
+        self.assertNotIn("default", room[0].host.run(need("ip", "iproute2"), "route").stdout)
+        self.check_shared(*room)
+
+    def test_a_node_with_another_key_gets_nothing_and_is_told_why(self):
+        ann, bob = self.room(self.hosts(2))
+        other = self.node(self.net.host(), Key="the passphrase of another lab")
+        other.wait_for_output("another key")
+        ann.wait_for_output(f"{other.address} runs p2pcache with another key")
+        self.assertIn("p2pcache.key", other.cli("peers").stdout)
+        self.assertEqual(other.peers(), [])
+        self.assertEqual(online(ann), {bob.address})
+        file = self.web.add("/file")
+        self.assertServed(ann.get(file.url), file, "origin")
+        self.assertServed(other.get(file.url), file, "origin")
+        self.assertEqual(ann.stats()["machine"]["served_bytes"], 0)
+
+    def test_each_pupil_sees_only_their_own_localhost(self):
+        ann, bob = self.room(self.hosts(2))
+        for node in ann, bob:
+            server = self.origin(node.host, "127.0.0.1")
+            server.stop()
+            server.port = 8000
+            server.start()
+            page = server.add("/", f"the page of {node.address}")
+            for name in "localhost", "127.0.0.1":
+                for _ in range(2):
+                    self.assertServed(node.get(f"http://{name}:8000/"), page)
+
+    def test_clones_of_one_disk_are_distinct_peers(self):
+        master, file = self.node(self.net.host(), Name="pupil"), self.web.add("/image")
+        master.get(file.url)
+        master.stop()
+        clones = [self.node(host, start=False, Name="pupil") for host in self.hosts(3)]
+        for clone in clones:
+            shutil.copytree(master.cache, clone.cache)
+        together(lambda clone: clone.start(), clones)
+        for clone in clones:
+            wait_for_peers(clone, clones)
+            self.assertServed(clone.get(file.url), file, "local")
+        self.check_shared(*clones)
+
+    def test_a_machine_with_two_interfaces_is_counted_once(self):
+        hosts = self.hosts(3)
+        for number, host in enumerate(hosts[:2], 1):
+            self.net.switch.configure(
+                f"link add second{number} type veth peer name eth1 netns {host.path}",
+                f"link set second{number} master bridge0 up")
+            host.configure(f"address add 10.78.0.{number}/24 broadcast + dev eth1",
+                           "link set eth1 up")
+        # The one that has only the first network comes last, when the others have met on either.
+        nodes = [self.node(host, AdvertiseInterval="100ms") for host in hosts[:2]]
+        wait_until(lambda: all(map(online, nodes)), "the first two to meet")
+        nodes.append(self.node(hosts[2], AdvertiseInterval="100ms"))
+        for node in nodes:
+            wait_until(lambda: len(online(node)) == 2, f"{node} to see two peers")
+        for number in range(12):
+            self.check_shared(*nodes[number % 3:], *nodes[:number % 3], path=f"/{number}")
+        self.assertEqual([len(node.peers()) for node in nodes], [2, 2, 2])
+
+    def test_a_machine_that_gets_its_address_late_is_found(self):
+        ann, host = self.node(self.net.host(), AdvertiseInterval="500ms"), self.net.host()
+        host.configure("address flush dev eth0")
+        late = self.node(host)
+        host.configure(f"address add {host.ip}/24 broadcast + dev eth0")
+        wait_for_peers(ann, [late])
+        wait_for_peers(late, [ann])
+        self.check_shared(late, ann)
+
+    def test_a_machine_that_changes_its_address_is_followed(self):
+        room = self.room(self.hosts(3), HeartBeatInterval="300ms", AdvertiseInterval="500ms")
+        mover, *others = room
+        files = [self.web.add(f"/{n}") for n in range(12)]
+        for file in files:
+            mover.get(file.url)
+        mover.host.ip = "10.77.0.200"
+        mover.host.configure("address flush dev eth0",
+                             f"address add {mover.host.ip}/24 broadcast + dev eth0")
+        for node in room:
+            wait_for_peers(node, room)
+            self.assertEqual(len(node.peers()), 2)
+        for file in files:
+            self.assertServed(others[0].get(file.url), file, "peer")
+
+    def test_a_peer_whose_firewall_drops_tcp_is_waited_for_once(self):
+        ann, walled = self.room(self.hosts(2))
+        files = [self.web.add(f"/{n}") for n in range(10)]
+        for file in files:
+            walled.get(file.url)
+        walled.host.run(need("nft", "nftables"), "-f", "-", input="""table ip wall {
+            chain input { type filter hook input priority 0; tcp dport 7380 drop; }
+        }\n""")
+        for file in files:
+            self.assertServed(ann.get(file.url), file, "origin")
+        peer, = report(ann, "peers")
+        self.assertEqual(peer["state"], "online")
+        self.assertEqual(peer["trust_percent"], 33, "the opinion after exactly one failure")
+        self.check_shared(ann, walled)
+
+    def test_a_cable_is_pulled_in_mid_download(self):
+        room, file = self.room(self.hosts(3)), self.web.add("/file", size=2 * MIB)
+        file.hold(at=MIB, times=1)
+        _, *others = line_up(room, file.url, MIB)
+        room[0].host.unplug()
+        for response in others:
+            self.assertServed(response, file)
+        self.assertEqual(file.bytes_sent, 2 * MIB)
