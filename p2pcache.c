@@ -8597,15 +8597,28 @@ static int origin_race(const union os_endpoint *endpoints, int count, i64 patien
     return winner;
 }
 
+/* Whether a host leads to this machine, however it is spelt. */
+static bool origin_is_own(struct span host)
+{
+    union os_endpoint endpoints[ORIGIN_ADDRESSES];
+    char name[256];
+    bool own = rules_is_loopback_host(host);
+    span_copy(host, name, sizeof name);
+    for (int i = own ? 0 : os_resolve(name, 80, endpoints, COUNT(endpoints)); i--;)
+        own |= address_is_own(os_address_of(&endpoints[i]).ip);
+    return own;
+}
+
+#define ORIGIN_NOT_FOR_OTHERS                                                                      \
+    "Other machines may not reach this machine's own services through its proxy"
+
 /* Refuses an address that would loop, or that would let another machine into this one. */
 static bool origin_may_reach(struct exchange *exchange, const struct request *request,
                              struct address address)
 {
     struct address proxy = setting_address(SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT);
     if (request->remote && !exchange->via_parent && address_is_own(address.ip))
-        return origin_fail(
-            exchange, 403,
-            "Other machines may not reach this machine's own services through its proxy.");
+        return origin_fail(exchange, 403, "%s.", ORIGIN_NOT_FOR_OTHERS);
     if (address.port == proxy.port &&
         (proxy.ip ? address.ip == proxy.ip : address_is_own(address.ip)))
         return origin_fail(
@@ -8692,9 +8705,10 @@ static bool origin_connect(struct exchange *exchange, const struct request *requ
     if (request->asks.only_if_cached && origin_is_safe(&request->head))
         return origin_fail(exchange, 504,
                            "The request said only-if-cached, and the room has no fresh copy.");
-    if (request->remote && rules_is_loopback_host(request->url.host))
-        return origin_may_reach(exchange, request, (struct address){0, 0});
     exchange->via_parent = origin_parent(&request->url, &parent);
+    if (request->remote && exchange->via_parent && origin_is_own(parent.host) &&
+        origin_is_own(request->url.host))
+        return origin_fail(exchange, 403, "%s.", ORIGIN_NOT_FOR_OTHERS);
     *upstream = (struct upstream){.conn.sock = -1, .server = origin_next_server(&request->url)};
     exchange->reused = exchange->logged_in = idle_ms && bound && bound->server == upstream->server;
     if (exchange->logged_in) {
@@ -11564,7 +11578,9 @@ static void search_cover_answer(struct job *job, struct fill *fill, struct range
     bool loopback =
         rules_is_loopback_host(job->request.url.host) ||
         (!job->exchange.via_parent && address_is_loopback(job->exchange.upstream.address.ip));
-    job->object->local_only = loopback && !address_is_loopback((u32)setting(SETTING_PEER_ADDRESS));
+    job->object->local_only =
+        loopback && !(address_is_loopback((u32)setting(SETTING_PEER_ADDRESS)) &&
+                      address_is_loopback((u32)setting(SETTING_HTTP_ADDRESS)));
 }
 
 /* Finds a source for the first gap in what is wanted, unless there is none or somebody is on it. */
@@ -13675,6 +13691,8 @@ static void listener_route(struct client *client)
     } else if (!request->url.host.n) {
         client_fail(client, span_has(head->target, ':') ? 501 : 400,
                     "Only http:// URLs can be fetched. HTTPS goes through CONNECT");
+    } else if (request->remote && rules_is_loopback_host(request->url.host)) {
+        client_fail(client, 403, ORIGIN_NOT_FOR_OTHERS);
     } else if (http_method_is(head, "CONNECT")) {
         listener_lend(client, relay_run_connect);
     } else if (!request->cacheable) {
