@@ -2012,8 +2012,8 @@ static bool text_load(struct text *text, const char *path)
     if (file < 0)
         return false;
     size_t size = (size_t)MIN(os_size(file), TEXT_MAX);
-    char *end = text_reserve(text, size);
-    size_t n = end ? os_read(file, end, size, 0) : 0;
+    char *end = text_reserve(text, size + 1); /* a byte more shows up a size that is wrong */
+    size_t n = end ? os_read(file, end, size + 1, 0) : 0;
     text_truncate(text, text->n + n);
     os_close(file);
     return end && n == size;
@@ -2878,7 +2878,7 @@ static bool settings_read_lines(const char *path, settings_line_reader *read, vo
     struct text raw = {0}, decoded = {0}, problem = {0};
     if (!text_load(&raw, path) || !text_reserve(&decoded, 2 * raw.n + 1)) {
         text_format(why, "cannot read %s: %s", path,
-                    raw.failed || raw.n ? "too large" : os_error());
+                    raw.failed || decoded.failed ? "too large for the memory" : os_error());
         text_free(&raw);
         return false;
     }
