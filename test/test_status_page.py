@@ -1,0 +1,202 @@
+"""The status page of a live room, as Chromium shows it."""
+
+import json
+
+import harness
+from harness import wait_until
+from harness.browser import Browser
+from harness.line import MIB, ONLY_IF_CACHED, line_up, report, wait_for_peers, wait_until_idle
+from harness.watching import own_page
+
+
+class StatusPage(harness.TestCase):
+    BUILDS = harness.NATIVE
+
+    @classmethod
+    def setUpClass(cls):
+        lab = harness.Lab()
+        cls.addClassCleanup(lab.close)
+        cls.browser = lab.own(Browser(lab.folder()))
+
+    def setUp(self):
+        self.web, self.nodes = self.origin(), self.room(0)
+        self.ann, self.bob = self.nodes.add(Name="ann"), self.nodes.add(Name="bob")
+        self.addCleanup(self.browser.load, "about:blank")
+        self.browser.errors.clear()
+
+    def show(self, path="/"):
+        self.browser.load(self.ann.url(own_page(self.ann, path)))
+
+    @property
+    def text(self):
+        """What a reader sees, with a blank between cells and between lines."""
+        return " ".join(self.browser.evaluate("document.body?.innerText ?? ''").split())
+
+    def wait_for(self, words):
+        wait_until(lambda: words in self.text, f"the page to say {words!r}")
+
+    def click(self, selector):
+        """With the mouse, so that it works only on what a user can reach."""
+        box = self.browser.evaluate(f"""{{
+            const target = document.querySelector({json.dumps(selector)});
+            target.scrollIntoView({{block: 'center'}});
+            target.getBoundingClientRect().toJSON() }}""")
+        for kind in "mousePressed", "mouseReleased":
+            self.browser.call("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1,
+                              x=box["x"] + box["width"] / 2, y=box["y"] + box["height"] / 2)
+
+    def type(self, field, words):
+        self.click(f"[name={field}]")
+        self.browser.call("Input.insertText", text=words)
+
+    def follow(self, selector):
+        """Clicks, and waits for the page that comes of it."""
+        with self.browser.loading():
+            self.click(selector)
+
+    def press(self, button):
+        self.follow(f"[type=submit][value='{button}']")
+
+    def test_it_follows_a_lesson_without_being_reloaded(self):
+        film = self.web.add("/film", size=4 * MIB)
+        gate = film.hold(MIB)
+        self.show()
+        self.assertIn("Nothing has been downloaded yet", self.text)
+        self.type("url", "half typed")
+        responses = line_up([self.bob, self.ann], film.url, MIB)
+        self.wait_for(f"{film.url} bob 1.0 MB 4.0 MB 25%")
+        self.assertEqual(self.browser.evaluate("document.querySelector('progress').position"), 0.25)
+        gate.open()
+        for response in responses:
+            self.assertServed(response, film)
+        self.wait_for("4.0 MB saved on this room's Internet line That is 50% of the 8.0 MB")
+        self.assertIn("Busiest minute", self.text)
+        self.bob.stop()
+        self.wait_for(f"bob {self.bob.address} offline")
+        self.assertIn("1 machine online, 1 offline", self.text)
+        self.assertEqual(self.browser.evaluate("document.activeElement.value"), "half typed")
+        self.assertEqual(self.browser.errors, [])
+
+    def test_it_says_that_the_node_has_stopped_and_carries_on_when_it_is_back(self):
+        self.show()
+        self.ann.stop()
+        self.wait_for("The node has stopped")
+        self.ann.start()
+        self.wait_for("p2pcache stats prints that user's link")
+
+    def test_selected_words_are_left_alone_until_they_are_let_go(self):
+        self.show()
+        self.browser.evaluate("getSelection().selectAllChildren(document.querySelector('td.name'))")
+        self.bob.stop()
+        wait_for_peers(self.ann, [])
+        self.browser.evaluate("performance.clearResourceTimings()")
+        self.browser.wait_for("performance.getEntriesByType('resource').length")
+        self.assertEqual(self.browser.evaluate("`${getSelection()}`").strip(), "bob")
+        self.click(".top b")
+        self.wait_for("1 offline")
+
+    def test_the_buttons_leave_and_join_the_room(self):
+        self.show()
+        self.press("Disconnect")
+        self.assertIn("This machine has left the room", self.text)
+        wait_for_peers(self.bob, [])
+        self.press("Connect")
+        self.assertNotIn("disconnected", self.text)
+        wait_for_peers(self.bob, [self.ann])
+        cat = self.node()
+        self.type("address", cat.address)
+        self.press("Connect")
+        wait_for_peers(self.ann, [self.bob, cat])
+
+    def test_the_buttons_purge_the_room_and_say_how_it_went(self):
+        one, other = self.web.add("/one?a=1&b=%20+"), self.web.add("/other")
+        for file in one, other:
+            self.bob.get(file.url)
+        wait_until_idle([self.bob])
+        self.show()
+        self.type("url", "https://site.invalid/")
+        self.press("Purge")
+        self.assertIn("https://site.invalid/ is encrypted", self.text)
+        self.type("url", one.url)
+        self.press("Purge")
+        self.assertIn(f"Purged {one.url} on this machine", self.text)
+        self.assertNotIn("/one", self.ann.get("/").text)
+        wait_until(lambda: self.bob.get(one.url, ONLY_IF_CACHED).status == 504, "the purge")
+        self.click("[value='Purge everything']")  # without "I am sure"
+        self.assertServed(self.bob.get(other.url), other, "local")
+        self.click("[name=all]")
+        self.press("Purge everything")
+        wait_until(lambda: self.bob.get(other.url, ONLY_IF_CACHED).status == 504, "the purge")
+
+    def test_the_details_are_one_click_away(self):
+        file = self.web.add("/file", cache_control=None)
+        self.bob.get(file.url)
+        self.assertServed(self.ann.get(file.url), file, "peer")
+        self.show()
+        self.follow("a[href^='/details']")
+        for words in "Request history", "Freshness list", "SEARCH_REQUEST", "Name ann":
+            self.assertIn(words, self.text)
+        self.assertRegex(self.text, rf"{file.url} (bob|this machine) bob \d+ ms")
+        self.ann.get(self.web.add("/later").url)
+        self.wait_for("/later")
+        self.assertEqual(self.browser.errors, [])
+
+    def test_names_and_urls_stay_text_when_loaded_and_when_updated(self):
+        name, path = "<img src=x onerror=alert(1)>", "/</td><!--live--><img/src=x>&lt;"
+        file = self.web.add("*", size=2 * MIB)
+        file.hold(MIB)
+        self.addCleanup(file.release)
+        self.show()
+        line_up([self.nodes.add(Name=name), self.ann], self.web.url(path), MIB)
+        self.wait_for(f"{path} {name}")
+        self.assertEqual(self.browser.evaluate("document.images.length"), 0)
+        self.type("url", name)
+        self.press("Purge")
+        self.assertIn(f'"{name}" is not a URL', self.text)
+        for page in "/", "/details":
+            self.show(page)
+            self.assertIn(path, self.text)
+            self.assertEqual(self.browser.evaluate("document.images.length"), 0)
+        self.assertEqual(self.browser.errors, [])
+
+    def test_without_scripts_it_says_the_same_and_its_buttons_work(self):
+        file = self.web.add("/file", size=MIB)
+        for node in self.nodes:
+            self.assertServed(node.get(file.url), file)
+            wait_until_idle([node])
+        wait_until(lambda: report(self.ann, "stats")["room"]["requests"] == 2, "both to be counted")
+        self.browser.call("Emulation.setScriptExecutionDisabled", value=True)
+        self.addCleanup(self.browser.call, "Emulation.setScriptExecutionDisabled", value=False)
+        self.show()
+        for words in "1.0 MB saved", "Other machines 1.0 MB 1 request", "2 machines online":
+            self.assertIn(words, self.text)
+        self.assertTrue(self.browser.evaluate("!!document.querySelector('[http-equiv=refresh]')"))
+        self.press("Disconnect")
+        self.assertIn("This machine is disconnected", self.text)
+
+    def test_a_form_on_another_site_changes_nothing_even_with_the_token(self):
+        token = own_page(self.ann).partition("=")[2]
+        site = self.web.add("/", f"""<form method=post action={self.ann.url("/disconnect")}>
+            <input name=token value={token}><input type=submit value=Go></form>""",
+                            headers={"Content-Type": "text/html"})
+        self.browser.load(site.url)
+        self.press("Go")
+        self.assertIn("for this machine only", self.text)
+        self.assertTrue(report(self.ann, "stats")["connected"])
+
+
+class Names(harness.TestCase):
+    def test_machines_are_listed_as_people_count_and_the_columns_fit(self):
+        names, room = ["lab-9", "lab-10", "library-by-the-window"], self.room(1)
+        for name in reversed(names):
+            room.add(Name=name)
+        lines = room[0].cli("peers").stdout.splitlines()[1:4]
+        self.assertEqual([line.split()[0] for line in lines], names)
+        self.assertEqual(len({line.index("online") for line in lines}), 1)
+
+    def test_a_source_whose_name_is_not_its_own_is_shown_by_address(self):
+        file = self.origin().add("/file")
+        ann, bob = self.room(2, Name="clone")
+        bob.get(file.url)
+        self.assertServed(ann.get(file.url), file, "peer")
+        self.assertIn(bob.address, ann.get(own_page(ann, "/searches.txt")).text)
