@@ -2826,7 +2826,7 @@ static bool settings_check(enum setting which, struct span s, const char *folder
         valid = settings_expand_path(s, folder, &text, &allowed);
     else
         text_add_span(&text, s);
-    valid = valid && !text.failed;
+    valid = valid && (!text.failed || text_fail(&allowed, "short enough for the memory"));
     value->text = text.p;
     if (!valid) {
         text_format(why, "%s cannot be \"", row->name);
@@ -2915,7 +2915,8 @@ static bool settings_read_line(void *folder, char *line, const char *place, stru
     else if (before.place)
         log_problem("%s: %s is set again, which overrides %s", place, name, before.place);
     text_add(&value, written);
-    bool valid = settings_assign(which, text_span(&value), folder, place, why);
+    bool valid = value.failed ? text_fail(why, "out of memory")
+                              : settings_assign(which, text_span(&value), folder, place, why);
     text_free(&value);
     return valid;
 }
