@@ -14854,9 +14854,9 @@ static struct {
     u64 *seen;
     int count, done, depth;
     i64 max_bytes, rate, started_ms, shown_ms;
-    bool pin, failed, limited, full;
+    bool pin, failed, limited, full, bare, robots_failed;
     i64 bytes, stored_bytes, room_bytes;
-    int stored, unstored, forbidden, single, strict;
+    int stored, unstored, forbidden, doubtful, single, strict;
     struct text base, site, robots, robots_site, problems;
 } fetch;
 
@@ -15033,8 +15033,8 @@ static void fetch_read_robots(void)
         struct url url;
         fetch_load(&haul, where.p, "");
         int kind = haul.call.head.status / 100;
-        text_set(&fetch.robots, kind == 2 ? text_span(&haul.page)
-                                          : span_of(kind == 5 ? "User-agent: *\nDisallow: /" : ""));
+        text_set(&fetch.robots, kind == 2 ? text_span(&haul.page) : span_of(""));
+        fetch.robots_failed = kind == 5;
         bool moved = kind == 3 && http_parse_url(text_span(&where), &url) &&
                      http_resolve(&url, http_value(&haul.call.head, "Location"), &next);
         text_clear(&where);
@@ -15049,7 +15049,10 @@ static bool fetch_is_allowed(const struct url *url)
 {
     if (!span_equal(text_span(&fetch.site), text_span(&fetch.robots_site)))
         fetch_read_robots();
-    return crawl_robots_allow(text_span(&fetch.robots), url->path);
+    bool allowed = crawl_robots_allow(text_span(&fetch.robots), url->path);
+    fetch.forbidden += !allowed;
+    fetch.doubtful += fetch.robots_failed;
+    return allowed && !fetch.robots_failed;
 }
 
 /* Says why the node did not keep an answer. */
@@ -15131,6 +15134,7 @@ static void fetch_visit(struct errand *errand, const struct url *url, struct hau
         (kept ? fetch_confirm(haul, errand->url) : !redirect && fetch_explain(haul))) {
         struct directives says = rules_directives(head);
         fetch.strict += rules_forbids_stale(&says);
+        fetch.bare |= fetch.depth < 0 && !redirect && fetch_is_type(head, "html");
         fetch.stored++;
         fetch.stored_bytes += haul->bytes;
         fetch.room_bytes += haul->from_origin ? 0 : haul->bytes;
@@ -15161,8 +15165,6 @@ static void fetch_do_errand(struct errand *errand)
         http_add_url(&fetch.site, &root);
         if (errand->given || fetch_is_allowed(&url))
             fetch_visit(errand, &url, &haul);
-        else
-            fetch.forbidden++;
     }
     if (haul.why.n) {
         fetch.unstored++;
@@ -15178,9 +15180,14 @@ static void fetch_summarize(void)
 {
     if (fetch.shown_ms)
         log_print("\r%79s\r", "");
-    log_print("Stored %d object%s, %s, of which %s was in the room already.\n", fetch.stored,
-              fetch.stored == 1 ? "" : "s", label_bytes(fetch.stored_bytes).s,
-              label_bytes(fetch.room_bytes).s);
+    log_print("Stored %d object%s, %s", fetch.stored, fetch.stored == 1 ? "" : "s",
+              label_bytes(fetch.stored_bytes).s);
+    if (fetch.room_bytes)
+        log_print(", of which %s was in the room already", label_bytes(fetch.room_bytes).s);
+    log_print(".\n");
+    if (fetch.bare)
+        log_print(
+            "Pages came alone: --depth 0 adds their pictures and styles, --depth 1 their links.\n");
     if (fetch.pin && fetch.stored && !fetch.single)
         log_print("Pinned on two machines, until it is purged.\n");
     if (fetch.single)
@@ -15192,6 +15199,10 @@ static void fetch_summarize(void)
                   fetch.strict);
     if (fetch.forbidden)
         log_print("Left out %d that robots.txt forbids.\n", fetch.forbidden);
+    if (fetch.doubtful)
+        log_print(
+            "Left out %d, because the server did not answer for robots.txt. Try again later.\n",
+            fetch.doubtful);
     if (fetch.done < fetch.count)
         log_print("Stopped at the limit of %s (--max-bytes), with %d to go.\n",
                   label_bytes(fetch.max_bytes).s, fetch.count - fetch.done);
