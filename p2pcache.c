@@ -8475,6 +8475,7 @@ static struct {
     } outages[ORIGIN_OUTAGES];
     u64 last_failed;   /* the server that failed last, if none has answered since */
     i64 uplink_out_ms; /* until then, two different ones have */
+    bool crowded;      /* requests are waiting for a worker */
 } origins;
 
 static u64 origin_server(struct span host, u16 port)
@@ -8862,6 +8863,18 @@ static bool origin_client_has_left(struct conn *client)
     return n == IO_END || n == IO_FAILED;
 }
 
+/* Whether a flow has waited long for its client, while others wait for the worker that moves it. */
+static bool origin_is_held_up(const struct flow *flow, const struct conn *client, i64 heard_ms)
+{
+    if (!client || !flow_is_moving(flow) || flow_interest(flow).fd != client->sock ||
+        clock_ms() - heard_ms < 2 * SECOND)
+        return false;
+    node_lock();
+    bool crowded = origins.crowded;
+    node_unlock();
+    return crowded;
+}
+
 /* Sends the request and its body while listening for the answer, which may come first. */
 static int origin_converse(struct exchange *exchange, const struct request *request, u8 *buffer)
 {
@@ -8885,6 +8898,10 @@ static int origin_converse(struct exchange *exchange, const struct request *requ
             return result;
         if (more || polls[0].revents || polls[1].revents)
             heard_ms = clock_ms();
+        if (origin_is_held_up(upload, exchange->client, heard_ms)) {
+            origin_fail(exchange, 408, "The request took too long to arrive");
+            return IO_FAILED;
+        }
         if (clock_ms() - heard_ms > 10 * SECOND && origin_client_has_left(exchange->client))
             break;
     }
@@ -10117,7 +10134,7 @@ static void transfer_run(void *unused)
  * for as long as an origin or a peer is sending, but never by a client that reads a stored body.
  *
  * Threads start as they are first needed, up to WORKERS, and cost about 60 KB when busy. Beyond
- * that, jobs queue.
+ * that, jobs queue, and a client that keeps a worker waiting for two seconds loses it.
  * ============================================================================================= */
 
 enum { WORKERS = 512, JOB_HOLDERS = 32 };
@@ -10213,6 +10230,7 @@ static void worker_run(void *argument)
         }
         struct job *job = workers.first;
         workers.first = job->next;
+        origins.crowded &= workers.first != NULL;
         job->event = job->download.event = &worker->event;
         node_unlock();
         job->run(job);
@@ -10233,6 +10251,8 @@ static bool worker_summon(void)
         worker->thread = (struct os_thread){worker_run, worker};
         os_event_init(&worker->event);
         workers.count += os_thread_start(&worker->thread);
+    } else {
+        origins.crowded = true;
     }
     return workers.count;
 }
@@ -10341,7 +10361,9 @@ static void relay_pump(struct job *job, struct flow *answer)
             os_poll(polls, flow_is_moving(upload) ? 2 : 1, SECOND);
         if (more || polls[0].revents || polls[1].revents)
             heard_ms = clock_ms();
-        else if (clock_ms() - heard_ms > 10 * SECOND && origin_client_has_left(&client->conn))
+        else if (origin_is_held_up(answer, &client->conn, heard_ms) ||
+                 origin_is_held_up(upload, &client->conn, heard_ms) ||
+                 (clock_ms() - heard_ms > 10 * SECOND && origin_client_has_left(&client->conn)))
             return;
     }
 }
