@@ -13,7 +13,10 @@
  * Requests are played one at a time, and the idle time between two is cut to --max-gap, because
  * months of heartbeats would take hours. The same arguments always give the same figures.
  */
-#define main p2pcache_main
+/* The product's main becomes an unused static function, so that its I/O is not compiled. */
+#define main                                                                                       \
+    p2pcache_unused(void);                                                                         \
+    __attribute__((unused)) static int p2pcache_main
 #include "../p2pcache.c"
 #undef main
 
@@ -29,6 +32,7 @@ static const char USAGE[] =
     "  --max-gap TIME   the longest idle time between two requests (5ms)\n"
     "  --block SIZE     round each copy up to this, as a disk does (1)\n"
     "  --groups N       put the first nodes into N Groups of 5\n"
+    "  --members N      report the first N nodes apart (default: those in Groups)\n"
     "  --warm-up N      do not count the first N requests\n"
     "  --fail N         when the warm-up ends, N nodes die; their clients move on\n"
     "  --window TIME    also report each such stretch of virtual time\n"
@@ -41,7 +45,7 @@ enum { FIRST_IP = 0x0a000001 };
 static struct {
     const char *trace;
     bool json;
-    i64 nodes, max_gap_ms, block, groups, warm_up, fail, window_ms, idle_ms, seed;
+    i64 nodes, max_gap_ms, block, groups, members, warm_up, fail, window_ms, idle_ms, seed;
 } options = {.max_gap_ms = 5, .block = 1};
 
 OS_PRINTF(2, 3) static void sim_exit(int status, const char *format, ...)
@@ -572,7 +576,8 @@ static void play_add(struct tally *sum, const struct tally *more)
 static void play_count(const struct machine *machine, const struct tally *tally, i64 at_ms)
 {
     play_add(&tallies.all, tally);
-    play_add(machine->room.peers[0].card.group ? &tallies.members : &tallies.others, tally);
+    play_add(machine - world.machines < options.members ? &tallies.members : &tallies.others,
+             tally);
     if (!options.window_ms)
         return;
     while ((i64)tallies.window_count <= at_ms / options.window_ms) {
@@ -755,7 +760,7 @@ static void figure_all(void)
     figure_mark("{", "");
     figure("nodes", (double)options.nodes);
     figure_tally(&tallies.all);
-    if (options.groups) {
+    if (options.members) {
         const struct tally *in = &tallies.members, *out = &tallies.others;
         figure_ratio("member_hit_rate", in->local_hits + in->peer_hits, in->requests);
         figure_ratio("non_member_hit_rate", out->local_hits + out->peer_hits, out->requests);
@@ -785,6 +790,7 @@ static const struct sim_option {
     {{"--max-gap", "", "0", "1d", KIND_TIME, false}, &options.max_gap_ms},
     {{"--block", "", "1", "1M", KIND_SIZE, false}, &options.block},
     {{"--groups", "", "0", "2000", KIND_NUMBER, false}, &options.groups},
+    {{"--members", "", "0", "10000", KIND_NUMBER, false}, &options.members},
     {{"--warm-up", "", "0", "1000000000", KIND_NUMBER, false}, &options.warm_up},
     {{"--fail", "", "0", "10000", KIND_NUMBER, false}, &options.fail},
     {{"--window", "", "1s", "1d", KIND_TIME, false}, &options.window_ms},
@@ -830,6 +836,7 @@ int main(int argc, char **argv)
     sha1_hmac_init(&seal.lab, key.s, strlen(key.s));
     trace_read(options.trace);
     options.nodes = options.nodes ? options.nodes : trace.clients;
+    options.members = options.members ? options.members : options.groups * GROUP_SIZE;
     if (options.nodes > MOST_NODES)
         sim_exit(EXIT_USAGE, "%u clients are too many for a node each; give --nodes",
                  trace.clients);
