@@ -7058,6 +7058,7 @@ struct writer {
 static struct {
     char folder[OS_PATH];
     bool usable, told_fault;
+    struct text problem;      /* why it is not usable */
     bool sparing;             /* descriptors are scarce, so no file is kept open between blocks */
     struct os_lock scan_lock; /* taken before the node lock, and held while a shard is listed */
     u64 scanned;
@@ -12442,9 +12443,10 @@ static void report_warnings(struct text *out)
         text_add(out,
                  "This machine is set to work offline. To go online: p2pcache set Offline off\n");
     if (!store.usable)
-        text_add(
+        text_format(
             out,
-            "This machine cannot use its cache folder, and keeps nothing. Check CacheFilePath.\n");
+            "This machine cannot use its cache folder, and keeps nothing. Check CacheFilePath: %s.\n",
+            text_string(&store.problem));
     for (const struct stranger *stranger = room->strangers;
          stranger < room->strangers + ROOM_STRANGERS; stranger++)
         if (report_stranger_is_recent(stranger)) {
@@ -14283,7 +14285,7 @@ static struct address run_proxy_address(void)
     return address;
 }
 
-static void run_greet(const struct lab_key *key, const struct text *store_problem)
+static void run_greet(const struct lab_key *key)
 {
     struct address address = run_proxy_address();
     struct label proxy = label_address(address);
@@ -14300,7 +14302,7 @@ static void run_greet(const struct lab_key *key, const struct text *store_proble
                     label_bytes(node.catalog.capacity * KIB).s);
     else
         text_format(&out, "  Cache    none, so this is a plain proxy: %s\n",
-                    text_string(store_problem));
+                    text_string(&store.problem));
     if (open || !key->path[0])
         text_format(&out, "  Key      %s\n",
                     open ? "none: any machine on this network can join" : "from the Key setting");
@@ -14344,9 +14346,8 @@ static bool run_start(struct lab_key *key, struct text *why)
     seal_set_passphrase(span_is(text_span(&key->passphrase), "none") ? span_of("none")
                                                                      : text_span(&key->passphrase));
     os_become_node();
-    struct text store_problem = {0};
     bool started = run_open_sockets(why) &&
-                   (store_claim(folder, &store_problem) || text_fail(why, "%s", store_problem.p));
+                   (store_claim(folder, &store.problem) || text_fail(why, "%s", store.problem.p));
     if (started)
         consistency_restore();
     if (started && (started = run_open_room(why))) {
@@ -14355,9 +14356,8 @@ static bool run_start(struct lab_key *key, struct text *why)
         store_measure();
         node_unlock();
         control_init();
-        run_greet(key, &store_problem);
+        run_greet(key);
     }
-    text_free(&store_problem);
     if (!started)
         return false;
     node_lock();
