@@ -4808,7 +4808,6 @@ enum {
     ROOM_OFFERS = 32,   /* 48 bytes each; the copy is simply dropped, and a pin tried later */
     ROOM_TASKS = 8,     /* 64 bytes each; the offer is left to be repeated */
     LISTING_HOLDERS = 4,
-    ROOM_CONTACTS = 2, /* in each foreign affinity group */
     QUERY_HOLDERS = 16
 };
 
@@ -5123,15 +5122,22 @@ static int peers_homes(const struct room *room, u32 route, enum scope scope, str
     return count;
 }
 
-/* Our nearest contact in a foreign affinity group. */
-static struct peer *peers_contact(const struct room *room, u32 group)
+/* Each node has its own taste in contacts, or those that it learnt of first would be everybody's. */
+static bool peers_prefers(const struct room *room, u64 place, const struct peer *other)
 {
-    struct peer *nearest = NULL;
+    return wire_mix(place + room->peers[0].place) > wire_mix(other->place + room->peers[0].place);
+}
+
+/* Our nearest contact in a foreign affinity group, or with `except` the next. */
+static struct peer *peers_contact(const struct room *room, u32 group, const struct peer *except)
+{
+    struct peer *best = NULL;
     for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
-        if (peers_affinity(room, peer->place) == group &&
-            (!nearest || peer->rtt_ms < nearest->rtt_ms))
-            nearest = peer;
-    return nearest;
+        if (peer != except && peers_affinity(room, peer->place) == group &&
+            (!best || peer->rtt_ms < best->rtt_ms ||
+             (peer->rtt_ms == best->rtt_ms && peers_prefers(room, peer->place, best))))
+            best = peer;
+    return best;
 }
 
 static bool peers_route_is_ours(const struct room *room, u32 route)
@@ -5367,16 +5373,20 @@ static void peers_hear(struct room *room, struct peer *peer)
     room->gossip_ms = MIN(room->gossip_ms, peer->heard_ms + (peers_online(room) > 1 ? 100 : 0));
 }
 
-/* Whether the table has a use for a node. Of each foreign affinity group it keeps only a few. */
-static bool peers_is_wanted(const struct room *room, u64 place)
+/* The table keeps two contacts in each foreign affinity group. This is the one that a node of that
+ * group would replace, if any. */
+static struct peer *peers_rival(const struct room *room, u64 place)
 {
     u32 group = peers_affinity(room, place);
-    int contacts = 0;
     if (group == peers_affinity(room, room->peers[0].place))
-        return true;
-    for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
-        contacts += peers_affinity(room, peer->place) == group;
-    return contacts < ROOM_CONTACTS;
+        return NULL;
+    return peers_contact(room, group, peers_contact(room, group, NULL));
+}
+
+static bool peers_is_wanted(const struct room *room, u64 place)
+{
+    const struct peer *rival = peers_rival(room, place);
+    return !rival || (peers_prefers(room, place, rival) && !peers_in_our_group(room, &rival->card));
 }
 
 /* A free row, or else that of the peer that has been offline longest. */
@@ -5408,6 +5418,8 @@ static struct peer *peers_admit(struct room *room, struct known *known, const st
         peers_forget(room, peer);
         *peer = (struct peer){.good = before.good, .bad = before.bad};
         peer->shunned_ms = before.shunned_ms;
+    } else if (peers_is_wanted(room, place) && (peer = peers_rival(room, place))) {
+        peers_forget(room, peer);
     } else if (!(peers_is_wanted(room, place) || peers_in_our_group(room, card)) ||
                !(peer = peers_vacancy(room))) {
         return NULL;
@@ -5649,7 +5661,7 @@ static void peers_gossip(struct room *room)
     peers_draft(&draft, MESSAGE_REQUEST_PEER, 1);
     peers_send(room, &draft, peer);
     if (peers_is_foreign(room, peer) &&
-        peer->rtt_ms > 2 * peers_contact(room, peers_affinity(room, peer->place))->rtt_ms + 4)
+        peer->rtt_ms > 2 * peers_contact(room, peers_affinity(room, peer->place), NULL)->rtt_ms + 4)
         peers_forget(room, peer);
 }
 
@@ -5845,7 +5857,7 @@ static int directory_keepers(const struct room *room, u32 route, struct peer *ke
 {
     if (peers_route_is_ours(room, route))
         return peers_homes(room, route, SCOPE_ROOM, keepers, 2);
-    keepers[0] = peers_contact(room, peers_affinity(room, route));
+    keepers[0] = peers_contact(room, peers_affinity(room, route), NULL);
     return keepers[0] != NULL;
 }
 
@@ -6080,7 +6092,7 @@ static struct peer *query_next_hop(struct room *room, const struct question *que
         int count = peers_homes(room, route, SCOPE_ROOM, homes, 3);
         return homes[for_another && count ? question->attempt / 2 % count : 0];
     }
-    struct peer *contact = peers_contact(room, peers_affinity(room, route));
+    struct peer *contact = peers_contact(room, peers_affinity(room, route), NULL);
     bool detour = !for_another && (!contact || question->attempt % 2);
     *ttl = detour ? 3 : 2;
     return detour ? peers_random(room) : contact;
