@@ -7242,9 +7242,12 @@ static bool store_parse_name(struct span name, struct entry *entry, i64 *segment
 {
     u8 numbers[8];
     struct wire wire = wire_over(numbers, sizeof numbers);
+    for (size_t i = 0; i < name.n; i++) /* another spelling is another file, and not ours */
+        if (name.p[i] >= 'A' && name.p[i] <= 'Z')
+            return false;
     if (!span_unhex(span_cut(&name, '-'), entry->id.bytes, sizeof entry->id) ||
         !span_unhex(span_cut(&name, '-'), numbers, 4) ||
-        !span_unhex(span_cut(&name, '.'), numbers + 4, 4))
+        !span_unhex(span_cut(&name, '.'), numbers + 4, 4) || (name.n > 1 && name.p[0] == '0'))
         return false;
     entry->variant = (u32)wire_get(&wire, 4);
     entry->serial = (u32)wire_get(&wire, 4);
