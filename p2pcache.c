@@ -15871,7 +15871,7 @@ static bool install_copy_files(bool settings_given)
                       log_problem("cannot read this program's own file."));
     if (ready) {
         const char *quote = span_has(text_span(&key.passphrase), '"') ? "'" : "\"";
-        if (key.apart)
+        if (key.apart && key.passphrase.n)
             log_print(
                 "The key is this machine's own. Copy %s beside the program on the others, or they will not share with it.\n",
                 key.path);
