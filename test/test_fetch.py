@@ -53,7 +53,7 @@ class Fetch(PairTestCase):
             "https://site.invalid/film": "HTTPS is encrypted.* no cache can keep it. Try http://",
             "ftp://site.invalid/": "not a URL that starts with http://"}
         summary = self.fetch(*reasons, add("/good").url, status=1)
-        self.assertIn("Stored 1 object, 1000 B,", summary)
+        self.assertIn("Stored 1 object, 1000 B.", summary)
         self.assertIn(f"Could not store {len(reasons)}:", summary)
         for url, reason in reasons.items():
             self.assertRegex(summary, f"\n  {re.escape(url)}\n    .*{reason}")
@@ -61,6 +61,12 @@ class Fetch(PairTestCase):
     def test_it_warns_of_what_needs_the_server_at_each_use(self):
         file = self.web.add("/file", cache_control="no-cache")
         self.assertIn("1 will need the uplink again", self.fetch(file.url))
+
+    def test_it_says_when_a_page_came_without_its_pictures(self):
+        page = self.web.add("/", "<img src=picture>", headers={"Content-Type": "text/html"})
+        self.web.add("/picture")
+        self.assertIn("--depth 0 adds their pictures", self.fetch(page.url))
+        self.assertRegex(self.fetch("--depth", 0, page.url), r"^Stored 2 objects.*\n$")
 
     def test_a_redirect_is_followed_to_another_server(self):
         file = self.origin().add("/file")

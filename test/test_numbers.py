@@ -170,6 +170,13 @@ class Restarts(harness.TestCase):
             self.assertRoomSaved(node, 300_000)
         self.assertEqual(self.bob.stats()["machine"]["bytes_saved"], 200_000)
 
+    def test_the_plot_has_only_what_happened_since_the_start(self):
+        for node in self.ann.restart(), self.nodes.add():
+            wait_until(lambda: report(node, "stats")["room"]["bytes_saved"] == 200_000, "totals")
+            self.assertIn("The room has been quiet", node.get("/").text)
+        self.assertServed(self.bob.get(self.file.url), self.file, "local")
+        wait_until(lambda: "Busiest minute: 97.7 KB" in self.ann.get("/").text, "the plot to grow")
+
     def test_a_power_cut_loses_only_the_last_seconds(self):
         counters = self.bob.cache / "p2pcache.counters"
         wait_until(lambda: counters.exists() and "\nlocal_hits 1\n" in counters.read_text(),
