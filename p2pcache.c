@@ -7051,6 +7051,7 @@ struct object {
     u64 digest; /* the sum of the checksums of the blocks before `proven` */
     i64 proven;
     i64 checked_to, checking_ms; /* the bytes up to here have passed their checksums since then */
+    i64 forked_at;               /* up to here, it is known to be the edition that it was before */
     i64 damaged_at, failed_at;
     u32 failures;
     u8 *body; /* all of it, if it is a single block */
@@ -9019,6 +9020,7 @@ static void origin_finish(struct exchange *exchange)
  *   GET_FAILED   pass
  *   DATA         bytes, never across a block
  *   END          length
+ *   WORKING      0, or the edition that the copy has become: see fill_fork
  *
  * A GET_FILE with no edition in its facts asks for the papers of a variant, and gets the body too
  * if that is small and ready. With an edition, it asks for bytes of any copy that can join it.
@@ -9732,6 +9734,7 @@ struct guest {
     struct wish wish;
     struct reader reader;
     struct key rest_key;
+    u64 edition;
     bool sealing; /* it gets a sealed copy of a plain one */
     bool ready, waiting;
     struct text out;
@@ -9829,6 +9832,25 @@ static struct wire transfer_describe(struct guest *guest, const struct object *o
     return wire;
 }
 
+/* Tells a guest if its copy has become another edition. One who has more of the old edition than
+ * the two have in common must turn elsewhere. */
+static bool transfer_tell_fork(struct guest *guest)
+{
+    const struct object *object = guest->reader.object;
+    node_lock();
+    u64 edition = object->facts.edition;
+    bool common = guest->reader.at <= object->forked_at;
+    node_unlock();
+    if (edition == guest->edition)
+        return false;
+    guest->edition = edition;
+    if (common)
+        transfer_say(guest, MESSAGE_WORKING, (i64)edition);
+    else
+        transfer_refuse(guest, 0);
+    return true;
+}
+
 /* Queues the next block, or the end. Returns false if there is nothing yet. */
 static bool transfer_stream(struct guest *guest)
 {
@@ -9836,6 +9858,8 @@ static bool transfer_stream(struct guest *guest)
     struct span data;
     enum reading result = download_read(reader, transfer.buffer, BLOCK, &data);
     guest->waiting = result == READ_WAIT;
+    if (transfer_tell_fork(guest))
+        return true;
     if (result == READ_DATA) {
         struct wire wire = link_begin_frame(&guest->out, data.n);
         if (guest->sealing)
@@ -9870,6 +9894,7 @@ static void transfer_grant(struct guest *guest, struct object *object, i64 pass_
         download_attach(&guest->reader, object, bytes ? wish->range : (struct range){0, BLOCK},
                         wish->ticket, &downloads.transfer_bell);
         guest->reader.raw = true;
+        guest->edition = object->facts.edition;
         hosting_on_serve(&node.room, object->entry,
                          (struct address){guest->link.address.ip, wish->port});
     }
@@ -10467,7 +10492,7 @@ static void relay_run_connect(struct job *job)
  * fill: moving a download's range into its object, from whichever source has it. When a peer dies
  * or lags, the fill goes on from the same byte at the next holder, and in the end at the origin.
  * Bytes are joined only if store_can_join says so, or else if the origin is seen to send again
- * exactly what the object has so server.
+ * exactly what the object has so far.
  * ============================================================================================= */
 
 /* A source is left for the next when it has been the bottleneck for FILL_LAG_MS at a rate that a
@@ -10649,14 +10674,25 @@ static enum opening fill_ask_origin(struct job *job, const struct object *object
     return OPEN_DONE;
 }
 
+/* What follows may be from another version that merely starts the same, so it must never be joined
+ * to other copies, nor to what a crash leaves on the disk. Call under the lock. */
+static void fill_fork(struct object *object, u64 edition, i64 at)
+{
+    object->facts.edition = edition;
+    object->forked_at = at;
+    hosting_drop(&node.room, object->entry);
+}
+
 /* Without a validator, the object is fetched again from its start. Its readers wait until the new
- * bytes have proved equal to the old, and it is dropped, since a crash would leave a mixture. */
+ * bytes have proved equal to the old. */
 static bool fill_begin_trial(struct fill *fill)
 {
     struct download *download = &fill->job->download;
     struct object *object = download->object;
     node_lock();
-    bool possible = download->at <= object->proven && !object->on_trial && !object->unstored;
+    bool possible = download->at <= object->proven;
+    for (const struct download *other = downloads.all; other; other = other->next)
+        possible &= other == download || other->object != object;
     if (possible) {
         bool at_tail = download->at == object->proven && download->have;
         fill->trial_end = at_tail ? fill_position(download) : object->proven;
@@ -10665,8 +10701,8 @@ static bool fill_begin_trial(struct fill *fill)
             (at_tail ? store_block_checksum(object, download->at, download->block, download->have)
                      : 0);
         fill->digest = 0;
-        object->on_trial = fill->trial_end;
-        hosting_drop(&node.room, object->entry);
+        object->on_trial = true;
+        fill_fork(object, seal_random_number() % ENDLESS | 1, fill->trial_end);
         download_cover(download, object, (struct range){0, ENDLESS});
     }
     node_unlock();
@@ -10734,11 +10770,17 @@ static int fill_read_peer(struct fill *fill, u8 *out, size_t room)
         link_blame(&job->link);
         return IO_AGAIN;
     }
-    if (frame.type == MESSAGE_WORKING)
+    struct wire wire = wire_over(job->grant.frame.p, job->grant.frame.n);
+    i64 number = wire_get_number(&wire);
+    if (frame.type == MESSAGE_WORKING) {
+        node_lock();
+        if (number)
+            fill_fork(download->object, (u64)number, fill_position(download));
+        node_unlock();
         return IO_AGAIN;
+    }
     if (frame.type != MESSAGE_DATA) {
-        struct wire wire = wire_over(job->grant.frame.p, job->grant.frame.n);
-        bool ended = frame.type == MESSAGE_END && wire_get_number(&wire) == fill_position(download);
+        bool ended = frame.type == MESSAGE_END && number == fill_position(download);
         link_release(&job->link);
         return ended ? IO_END : IO_AGAIN;
     }
@@ -10871,7 +10913,7 @@ static bool fill_continues(struct fill *fill)
     i64 position = fill_position(download);
     bool more = position < MIN(download->range.to, object->facts.length);
     if (more && download->have == BLOCK) {
-        if (object->unstored)
+        if (object->unstored && !fill->trial_end)
             fill_wait_for_readers(fill, DAY);
         download->at += BLOCK;
         download->have = 0;
@@ -10988,7 +11030,8 @@ static void fill_run(struct fill *fill, enum opening result)
     fill_finish(fill, result);
 }
 
-/* Ends a download's range where the next stored blocks, or another download, begin. */
+/* Ends a download's range where the next stored blocks, or another download, begin. An object
+ * without a validator is filled in one run instead, so that it can stand trial at any point. */
 static void fill_trim(struct job *job)
 {
     struct download *download = &job->download;
@@ -10999,6 +11042,9 @@ static void fill_trim(struct job *job)
     for (const struct download *other = downloads.all; other; other = other->next)
         if (other->object == object && other->range.from >= rest.from)
             rest.to = MIN(rest.to, other->range.from);
+    if (!object->facts.validator)
+        download_cover(download, object,
+                       (struct range){MIN(download->at, object->proven), ENDLESS});
     node_unlock();
     if (!object->facts.validator)
         return;
