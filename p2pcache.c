@@ -12932,7 +12932,7 @@ static void page_plot(struct text *out)
     }
     text_add(
         out,
-        "</tr></table><p class=quiet><span style=\"float:right\">now</span>60 minutes ago</p></div>\n");
+        "</tr></table><p class=quiet><span style=\"float:right\">now</span> 60 minutes ago</p></div>\n");
 }
 
 static void page_machines(struct text *out)
@@ -13025,10 +13025,10 @@ static void page_write(struct text *out, bool details, const char *token)
         "<!DOCTYPE html>\n<html lang=en><head><meta http-equiv=Content-Type content=\"text/html; charset=utf-8\">"
         "<meta name=viewport content=\"width=device-width\"><title>p2pcache</title><style>%s</style>"
         "<noscript><meta http-equiv=refresh content=30></noscript></head><body>\n"
-        "<div class=top><div class=in><a href=\"/%s%s%s\">%s</a>%s<b>p2pcache</b> on ",
+        "<div class=top><div class=in><a href=\"/%s%s%s\">%s</a> %s<b>p2pcache</b> on ",
         page_style, details ? "" : "details", token[0] ? "?token=" : "", token,
         details ? "Overview" : "Details",
-        token[0] && !details ? "<a href=#controls>Controls</a>" : "");
+        token[0] && !details ? "<a href=#controls>Controls</a> " : "");
     text_add_escaped(out, span_of(node.room.peers[0].card.name), FORMAT_HTML);
     text_add(out, "</div></div><div class=in><div id=live><!--live-->\n");
     if (token[0] && clock_ms() < page_notice.until_ms)
