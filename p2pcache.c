@@ -2859,7 +2859,7 @@ static bool settings_assign(enum setting which, struct span s, const char *folde
 static bool settings_option(struct span option, struct text *why)
 {
     char folder[OS_PATH] = "";
-    enum setting which;
+    enum setting which = 0;
     os_current_folder(folder);
     if (!span_has(option, '='))
         return text_fail(why, "-o takes Name=value, as in -o CacheSize=2G");
