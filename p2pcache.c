@@ -8272,7 +8272,9 @@ static int download_send_checked(const struct reader *reader, int sock)
     i64 since_ms = clock_ms() - object->checking_ms;
     i64 n = object->complete ? MIN(reader->end, object->checked_to) - reader->at : 0;
     node_unlock();
-    if (n <= BLOCK || since_ms > DOWNLOAD_CHECKED_MS || object->facts.sealed)
+    /* The socket goes on sharing the file's pages, and a trial writes other bytes over them. */
+    if (n <= BLOCK || since_ms > DOWNLOAD_CHECKED_MS || object->facts.sealed ||
+        !object->facts.validator)
         return IO_FAILED;
     os_file file = os_open(store_path(path, object->entry, reader->at / SEGMENT), OS_READ);
     if (file < 0)
