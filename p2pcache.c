@@ -10500,7 +10500,11 @@ static void relay_run_connect(struct job *job)
 /* A source is left for the next when it has been the bottleneck for FILL_LAG_MS at a rate that a
  * 100 Mbit/s port would far exceed. That happens at most FILL_HOPS times, so a room whose ports are
  * all slow does not end up reading from one machine. */
-enum { FILL_LAG_MS = 400, FILL_SLOW_BYTES_PER_MS = 3000, FILL_HOPS = 2 };
+enum { FILL_LAG_MS = 400, FILL_SLOW_PER_MS = 3000, FILL_HOPS = 2 };
+
+/* What a 10 Mbit/s port carries, or down to a quarter of it when both directions are full, and how
+ * much must be left for another machine's port to be worth trying. */
+enum { FILL_PORT_PER_MS = 1250, FILL_YIELD_BYTES = 8 << 20 };
 enum { FILL_ABANDON_MS = 1000, FILL_STRAGGLER_MS = 1000, FILL_DRAIN_MS = 200 };
 
 enum opening { OPEN_DONE, OPEN_FAILED, OPEN_CHANGED };
@@ -10743,22 +10747,62 @@ static enum opening fill_open(struct fill *fill)
     return opening;
 }
 
-/* Whether the source has been the bottleneck for long enough to try the next. */
-static bool fill_lags(struct fill *fill, bool starved)
+/* The bytes per millisecond since the last measurement, or -1 if that was less than `span_ms` ago. */
+static i64 fill_measure(struct fill *fill, i64 span_ms)
 {
-    struct job *job = fill->job;
-    i64 position = fill_position(&job->download), elapsed_ms = clock_ms() - fill->lag_ms;
-    if (starved && elapsed_ms < FILL_LAG_MS)
-        return false;
-    bool slow = starved && position - fill->lag_from < FILL_SLOW_BYTES_PER_MS * elapsed_ms;
+    i64 position = fill_position(&fill->job->download), elapsed_ms = clock_ms() - fill->lag_ms;
+    if (elapsed_ms < span_ms)
+        return -1;
+    i64 rate = (position - fill->lag_from) / MAX(elapsed_ms, 1);
     fill->lag_ms += elapsed_ms;
     fill->lag_from = position;
-    if (!slow || fill->hops == FILL_HOPS || job->next_holder >= job->holder_count ||
-        job->holder_count == JOB_HOLDERS)
+    return rate;
+}
+
+/* Whether the source may have been the bottleneck for long enough to try the next. One that is
+ * itself kept waiting gets the time to do so first. */
+static bool fill_lags(struct fill *fill, int flags)
+{
+    struct job *job = fill->job;
+    i64 span_ms = flags & FRAME_BACKLOG ? FILL_LAG_MS : flags & FRAME_STARVED ? 2 * FILL_LAG_MS : 0;
+    i64 rate = fill_measure(fill, span_ms);
+    if (!span_ms || rate < 0 || rate >= FILL_SLOW_PER_MS || fill->hops == FILL_HOPS ||
+        job->next_holder >= job->holder_count || job->holder_count == JOB_HOLDERS)
         return false;
     fill->hops++;
     job->holders[job->holder_count++] = job->link.address; /* better than the origin, still */
     return true;
+}
+
+/* The first in a line, if it gets just what a 10 Mbit/s port would, leaves the origin to the next
+ * and joins the line again at its end. It cannot tell a slow port from a slow uplink, but a wrong
+ * guess costs only one more request. */
+static bool fill_yields(struct fill *fill)
+{
+    struct job *job = fill->job;
+    struct download *download = &job->download;
+    const struct object *object = download->object;
+    i64 rate = fill_measure(fill, FILL_LAG_MS);
+    bool yields = false;
+    if (rate < FILL_PORT_PER_MS / 4 || rate > FILL_PORT_PER_MS || fill->hops == FILL_HOPS ||
+        !job->outcome.stored || address_is_loopback(job->exchange.upstream.address.ip) ||
+        !http_lists(&job->exchange.head, "Accept-Ranges", span_of("bytes")))
+        return false;
+    node_lock();
+    i64 end = MIN(download->range.to, object->facts.length);
+    for (const struct reader *reader = object->readers; reader; reader = reader->next)
+        yields |= reader->ticket != ENDLESS && reader->end >= end;
+    yields &= object->facts.validator && !object->unstored &&
+              end - fill_position(download) > FILL_YIELD_BYTES;
+    if (yields)
+        download->query.ticket = 0;
+    node_unlock();
+    if (yields) {
+        fill->hops++;
+        job->holder_count = job->next_holder = 0;
+        origin_finish(&job->exchange);
+    }
+    return yields;
 }
 
 /* Reads from a peer into the block, in the form in which the object is stored. The link is closed
@@ -10791,7 +10835,7 @@ static int fill_read_peer(struct fill *fill, u8 *out, size_t room)
     node_lock();
     download->behind = frame.flags & FRAME_BACKLOG;
     node_unlock();
-    if (fill_lags(fill, frame.flags & FRAME_STARVED))
+    if (fill_lags(fill, frame.flags))
         link_close(&job->link);
     return frame.size ? (int)frame.size : IO_AGAIN;
 }
@@ -10800,6 +10844,8 @@ static int fill_read_peer(struct fill *fill, u8 *out, size_t room)
 static int fill_read_origin(struct fill *fill, u8 *out, size_t room, bool wait)
 {
     struct exchange *exchange = &fill->job->exchange;
+    if (fill_yields(fill))
+        return IO_AGAIN;
     int n = conn_read_body(&exchange->upstream.conn, &exchange->body, out,
                            fill->skip ? (size_t)MIN(fill->skip, (i64)room) : room);
     if (n > 0) {
