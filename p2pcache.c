@@ -4277,8 +4277,10 @@ static bool rules_same_version(const struct head *stored, const struct head *new
 /* Whether a 304 is about another version than the stored one, and so may not update it (4.3.4). */
 static bool rules_contradicts(const struct head *stored, const struct head *news)
 {
-    return http_has(stored, "ETag") && http_value(news, "ETag").n &&
-           !rules_same_version(stored, news);
+    if (http_has(stored, "ETag") && http_value(news, "ETag").n)
+        return !rules_same_version(stored, news);
+    i64 modified_s = http_date(news, "Last-Modified");
+    return modified_s >= 0 && modified_s < http_date(stored, "Last-Modified");
 }
 
 /* Makes a request conditional on a stored head (4.3.1), and says whether it could. A date is too
