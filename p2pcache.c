@@ -7592,6 +7592,14 @@ static int store_variants(const struct id *id, u32 variants[STORE_VARIANTS])
     return count;
 }
 
+/* Of two copies that suit a request, one with Vary wins (RFC 9111, 4.1), and else the later. */
+static bool store_is_better(const struct object *object, const struct object *best)
+{
+    if (best && !object->facts.variant == !best->facts.variant)
+        return object->facts.checked_ms > best->facts.checked_ms;
+    return !best || object->facts.variant;
+}
+
 /* The newest stored response that suits a request. Even without one, the heads of other variants
  * can tell which `variant` it wants. */
 static struct object *store_match(const struct request *request, u32 *variant)
@@ -7606,7 +7614,7 @@ static struct object *store_match(const struct request *request, u32 *variant)
             u64 selected = object->papers.variant ? rules_variant(request, &object->head) : 0;
             wanted = wanted ? wanted : (u32)selected;
             if (selected == object->papers.variant && !(object->local_only && request->remote) &&
-                (!best || object->facts.checked_ms > best->facts.checked_ms)) {
+                store_is_better(object, best)) {
                 struct object *worse = best;
                 best = object;
                 object = worse;
