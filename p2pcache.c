@@ -11534,10 +11534,13 @@ static enum step search_confirm(struct job *job)
     http_copy_only(&job->personal, &exchange->head, RULES_PERSONAL);
     bool valid = !text.failed && !http_parse_response(papers.head, &head) &&
                  rules_variant(&job->request, &head) == papers.variant;
-    if (valid && rules_may_store(&job->request, &head))
+    if (valid && rules_may_store(&job->request, &head)) {
         store_refresh(object, &papers, &times);
-    else if (!job->request.has_cookies && !job->request.has_authorization)
-        store_drop(object);
+    } else {
+        http_copy_only(&job->personal, &exchange->head, "Cache-Control");
+        if (!job->request.has_cookies && !job->request.has_authorization)
+            store_drop(object);
+    }
     text_free(&text);
     counter_add(COUNTER_REVALIDATIONS, 1);
     job->outcome.forward_status = exchange->head.status;
