@@ -11636,7 +11636,7 @@ static enum step search_forward(struct job *job, bool widened)
         return search_confirm(job);
     if (job->object && !personal &&
         (job->request.is_head ? head->status < 500 : !about_request && !passing)) {
-        if (fresh && !job->request.is_head)
+        if (fresh && (!job->request.is_head || head->status == 200))
             node_purge(&job->request.id);
         store_drop(job->object);
     }
