@@ -3733,6 +3733,8 @@ static bool http_status_has_body(int status)
     return status >= 200 && status != 204 && status != 304;
 }
 
+static const char http_unknown_coding[] = "The only Transfer-Encoding that is supported is chunked";
+
 /* Works out how a message's body ends (RFC 9112, 6.3). Whatever two readers could take in two ways
  * is refused, since that is how requests are smuggled. Returns NULL, or what is wrong. */
 static const char *http_framing(const struct head *head, bool bodiless, struct body *body)
@@ -3752,8 +3754,10 @@ static const char *http_framing(const struct head *head, bool bodiless, struct b
         }
         if (!head->minor || (request && length != ENDLESS))
             return "Transfer-Encoding conflicts with Content-Length or with HTTP/1.0";
-        if ((request || known) && (codings != 1 || !chunked))
-            return "The only Transfer-Encoding that is supported is chunked";
+        if (request && !chunked)
+            return "Transfer-Encoding does not end in chunked";
+        if (known && (codings != 1 || !chunked))
+            return http_unknown_coding;
         *body = (struct body){.framing = chunked ? BODY_CHUNKED : BODY_UNTIL_CLOSE};
     } else if (length < 0) {
         return "Content-Length is malformed";
@@ -13879,7 +13883,9 @@ static bool listener_take_request(struct client *client)
         text_consume(in, length);
         client->state = CLIENT_SENDING;
         const char *problem = rules_parse_request(&client->request);
-        if (problem)
+        if (problem == http_unknown_coding)
+            listener_refuse(client, 501, problem);
+        else if (problem)
             listener_refuse(client, client->request.text.failed ? 503 : 400, problem);
         else
             listener_route(client);
