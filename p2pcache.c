@@ -9516,7 +9516,8 @@ static void client_end_head(struct client *client, i64 length)
         length == ENDLESS && !client->request.is_head && http_status_has_body(reply->status);
     reply->chunked = open_ended && client->request.head.minor;
     reply->until_close = open_ended && !reply->chunked;
-    reply->close |= !http_persists(&client->request.head);
+    reply->close |= !http_persists(&client->request.head) ||
+                    (http_method_is(&client->request.head, "CONNECT") && reply->status != 407);
     if (length != ENDLESS && http_status_has_body(reply->status))
         text_format(&reply->out, "Content-Length: %lld\r\n", length);
     text_add(&reply->out, reply->chunked ? "Transfer-Encoding: chunked\r\n" : "");
