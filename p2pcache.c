@@ -3281,7 +3281,14 @@ struct url {
 /* How a body ends, and how far it has been read. */
 struct body {
     enum { BODY_LENGTH, BODY_CHUNKED, BODY_UNTIL_CLOSE } framing;
-    enum { CHUNK_SIZE, CHUNK_EXTENSION, CHUNK_DATA, CHUNK_DATA_END, CHUNK_TRAILER } step;
+    enum {
+        CHUNK_SIZE,
+        CHUNK_BLANK,
+        CHUNK_EXTENSION,
+        CHUNK_DATA,
+        CHUNK_DATA_END,
+        CHUNK_TRAILER
+    } step;
     i64 left;     /* of the body, or of this chunk */
     int line;     /* bytes in the current line of framing */
     int trailers; /* bytes in the trailer section */
@@ -3796,8 +3803,8 @@ static bool http_chunk_byte(struct body *body, char c)
         return ++body->trailers < HTTP_HEAD_MAX;
     if (body->step == CHUNK_EXTENSION)
         return true;
-    if (span_hex_digit(c) < 0) {
-        body->step = CHUNK_EXTENSION;
+    if (span_hex_digit(c) < 0 || body->step == CHUNK_BLANK) {
+        body->step = c == ';' ? CHUNK_EXTENSION : CHUNK_BLANK;
         return body->line > 1 && (c == ';' || c == ' ' || c == '\t');
     }
     body->left = body->left * 16 + span_hex_digit(c);
