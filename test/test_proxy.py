@@ -229,6 +229,12 @@ class Messages(ProxyTestCase):
         self.assertEqual([(request.target, request.headers["Max-Forwards"])
                           for request in self.web.requests], [("*", "2")])
 
+    def test_a_trace_that_may_go_no_further_comes_back_without_its_secrets(self):
+        response = self.ann.request("TRACE", self.web.url(), {"Max-Forwards": 0, "Cookie": "id=1"})
+        self.assertEqual(response.text, f"TRACE {self.web.url()} HTTP/1.1\r\n"
+                                        f"Host: {self.web.authority}\r\nMax-Forwards: 0\r\n\r\n")
+        self.assertEqual(self.web.requests, [])
+
     def test_an_upload_waits_for_100_continue(self):
         self.web.route("*", echo_body)
         client = self.ann.client()
@@ -348,6 +354,7 @@ class Failures(ProxyTestCase):
         port, client = self.port(), self.ann.client()
         self.assertPage(client.get(f"http://127.0.0.1:{port}/"), 502, f"127.0.0.1, port {port}")
         self.assertPage(client.tunnel(f"127.0.0.1:{port}"), 502, f"127.0.0.1, port {port}")
+        self.assertTrue(client.at_end(), "what follows a refused CONNECT is no request")
 
     def test_a_bad_answer_is_a_502_that_names_the_fault(self):
         ok = "HTTP/1.1 200 OK\r\n"
@@ -380,6 +387,7 @@ class Failures(ProxyTestCase):
                 (post + "Content-Length: 1, 2\r\n\r\n", 400, "Content-Length"),
                 (post + "Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n", 400, "conflict"),
                 (post + "Transfer-Encoding: gzip\r\n\r\n", 400, "chunked"),
+                (post + "Transfer-Encoding: gzip, chunked\r\n\r\n", 501, "chunked"),
                 (f"GET http://ann@{self.web.authority}/ HTTP/1.0\r\n\r\n", 400, "host or port"),
                 ("CONNECT 127.0.0.1 HTTP/1.0\r\n\r\n", 400, "host:port"),
                 ("\x16\x03\x01\x02\x00", 400, "plain HTTP"),
