@@ -149,7 +149,8 @@ def wine_prefix():
             atexit.register(subprocess.run, [server, "--wait"], **quiet)
             atexit.register(subprocess.run, [server, "--kill"], **quiet)
             subprocess.run([server, "--persistent"], check=True, **quiet)
-            subprocess.run([wine, "wineboot", "--init"], check=True, **quiet)
+            # Any program boots Wine. wineboot would do so twice, and leave two service managers.
+            subprocess.run([wine, "cmd", "/c", "exit"], check=True, **quiet)
             os.environ["P2PCACHE_WINEPREFIX"] = str(prefix)
         return Path(os.environ["P2PCACHE_WINEPREFIX"])
 
