@@ -1,0 +1,233 @@
+/* The fixed tables of the room and the store, each filled past its size. test_tables.py and
+ * test_limits.py fill those that need sockets. */
+#define main __attribute__((unused)) static p2pcache_main /* so that little is compiled */
+#include "../p2pcache.c"
+#undef main
+#include "check.h"
+
+enum { OWN_BOOT = 1, FIRST = 2, SLOTS = 4096, PEERS = 192, LAB = 0x0a000000 };
+
+static struct room *const room = &node.room;
+static i64 now_ms = 1000000;
+static u64 lamport;
+static int tasks_started;
+
+static i64 read_clock(void)
+{
+    return now_ms;
+}
+
+static void discard(struct room *from, struct address to, const u8 *datagram, size_t n)
+{
+    (void)from, (void)to, (void)datagram, (void)n;
+}
+
+static bool start_task(struct room *host, struct hosting_task *task)
+{
+    (void)host, (void)task;
+    return ++tasks_started;
+}
+
+static void start(void)
+{
+    os_lock_init(&counters.lock);
+    os_lock_init(&node.lock);
+    settings_init();
+    CHECK(seal_init());
+    sha1_hmac_init(&seal.lab, "lab", 3);
+    CHECK(catalog_init(&node.catalog, SLOTS, 1000000));
+    CHECK(room_init(room, &node.catalog, (struct room_hooks){read_clock, discard, start_task},
+                    (struct address){LAB + OWN_BOOT, 7380}, OWN_BOOT));
+    room_connect(room);
+}
+
+/* A machine's number is its boot number, and gives its address. */
+static struct address address_of(u32 machine)
+{
+    return (struct address){LAB + machine, 7380};
+}
+
+static struct id id_of(u32 object)
+{
+    return seal_object_id(span_of(label_format("%u", object).s));
+}
+
+static struct wire *begin(struct draft *draft, enum message_type type, u32 machine)
+{
+    struct wire *wire = peers_draft(draft, type, 1), header = wire_over(draft->bytes + 6, 24);
+    wire_put(&header, 8, machine);
+    wire_put(&header, 8, OWN_BOOT);
+    wire_put(&header, 8, ++lamport);
+    return wire;
+}
+
+static void deliver(struct draft *draft, u32 machine)
+{
+    size_t n = draft->wire.at;
+    seal_under_lab("message", draft->bytes, n, draft->bytes + n, SEAL_TAG);
+    room_receive(room, address_of(machine), draft->bytes, n + SEAL_TAG);
+}
+
+static void hear(enum message_type type, u32 machine)
+{
+    struct draft draft;
+    struct wire *wire = begin(&draft, type, machine);
+    wire_put_bytes(wire, (u8[17]){[15] = 100}, 17); /* for a HELLO, a card with some capacity */
+    deliver(&draft, machine);
+}
+
+TEST(peers_beyond_the_table_are_answered_and_kept_once_a_row_is_free)
+{
+    start();
+    for (u32 i = 0; i < PEERS + 50; i++)
+        hear(MESSAGE_HELLO, FIRST + i);
+    CHECK_INT(peers_online(room), PEERS);
+    CHECK_INT(room->sent[MESSAGE_HELLO_RESPONSE], PEERS + 50);
+    hear(MESSAGE_GOODBYE, FIRST);
+    hear(MESSAGE_HELLO, FIRST + PEERS);
+    CHECK(peers_is_online(peers_at(room, address_of(FIRST + PEERS))));
+    CHECK(!peers_at(room, address_of(FIRST)));
+}
+
+TEST(a_forgotten_sender_cannot_be_replayed_and_no_peer_is_forgotten)
+{
+    struct draft recorded;
+    start();
+    hear(MESSAGE_HELLO, FIRST);
+    begin(&recorded, MESSAGE_REQUEST_PEER, FIRST + 1);
+    deliver(&recorded, FIRST + 1);
+    for (u32 i = 0; i < 2 * ROOM_KNOWN; i++)
+        hear(MESSAGE_WITHDRAW, FIRST + 2 + i);
+    CHECK_INT(room->known_count, ROOM_KNOWN);
+    CHECK(peers_find_known(room, FIRST) && !peers_find_known(room, FIRST + 1));
+    deliver(&recorded, FIRST + 1);
+    CHECK_INT(room->sent[MESSAGE_REQUEST_REPLY], 1);
+    hear(MESSAGE_HELLO, FIRST + 1);
+    CHECK_INT(peers_online(room), 2);
+}
+
+TEST(the_latest_strangers_are_remembered_and_take_no_other_row)
+{
+    u8 junk[MESSAGE_HEADER + SEAL_TAG] = {'p', '2', 'c', WIRE_VERSION};
+    start();
+    for (u32 i = 0; i < 100; i++, now_ms++)
+        room_receive(room, address_of(FIRST + i), junk, sizeof junk);
+    for (int i = 0; i < ROOM_STRANGERS; i++)
+        CHECK(room->strangers[i].address.ip >= address_of(FIRST + 100 - ROOM_STRANGERS).ip);
+    CHECK_INT(room->known_count + room->peer_top, 2);
+}
+
+TEST(one_seed_too_many_is_refused_and_a_repeated_one_is_not)
+{
+    start();
+    for (u32 i = 0; i <= ROOM_SEEDS; i++)
+        CHECK_INT(room_add_seed(room, address_of(FIRST + i)), i < ROOM_SEEDS);
+    CHECK(room_add_seed(room, address_of(FIRST)));
+}
+
+static struct answer ask(u32 machine, u32 object, enum query_mode mode, u8 attempt)
+{
+    struct question question = {object, (u8)mode, attempt, wire_mix(object), 0};
+    return query_answer(room, peers_find_known(room, machine), &question);
+}
+
+TEST(listings_and_history_are_overwritten_in_turn)
+{
+    const u32 last = 5 * SLOTS;
+    int listed = 0;
+    start();
+    hear(MESSAGE_HELLO, FIRST);
+    hear(MESSAGE_HELLO, FIRST + 1);
+    for (u32 object = 1; object <= last; object++)
+        ask(FIRST, object, QUERY_JOIN, 0);
+    u64 clock = room->clock;
+    CHECK(ask(FIRST, last - ROOM_HISTORY + 1, QUERY_PEEK, 1).ticket <= clock);
+    CHECK(ask(FIRST, last - ROOM_HISTORY, QUERY_PEEK, 1).ticket > clock);
+    for (u32 object = 1; object <= last; object++)
+        listed += ask(FIRST + 1, object, QUERY_PEEK, 0).count;
+    CHECK_INT(listed, 2 * SLOTS);
+    CHECK_INT(ask(FIRST + 1, last, QUERY_PEEK, 0).type, MESSAGE_ASK_OTHER);
+}
+
+TEST(a_full_listing_has_the_latest_askers_and_the_first)
+{
+    struct answer answer;
+    start();
+    for (u32 i = 0; i < 20; i++) {
+        hear(MESSAGE_HELLO, FIRST + i);
+        answer = ask(FIRST + i, 1, QUERY_JOIN, 0);
+    }
+    CHECK_INT(answer.count, LISTING_HOLDERS);
+    CHECK_INT(room->known[answer.holders[0] - 1].boot, FIRST + 18);
+    CHECK_INT(room->known[answer.holders[LISTING_HOLDERS - 1] - 1].boot, FIRST);
+}
+
+TEST(a_query_keeps_the_first_holders_that_it_is_told_of)
+{
+    struct query query = {0};
+    start();
+    for (u32 i = 0; i < 200; i++)
+        query_add_holder(room, &query, address_of(FIRST + i));
+    CHECK_INT(query.count, QUERY_HOLDERS);
+    CHECK(address_equal(query.holders[0], address_of(FIRST)));
+}
+
+TEST(offers_beyond_the_table_wait_until_the_others_have_lapsed)
+{
+    start();
+    hear(MESSAGE_HELLO, FIRST);
+    struct entry *entry = NULL;
+    for (u32 i = 0; i <= ROOM_OFFERS; i++) {
+        struct id id = id_of(i);
+        entry = catalog_add(room->catalog, &id, 0, SHELF_OWN, peers_now_s(room));
+        CHECK_INT(hosting_offer_pin(room, entry, 0), i < ROOM_OFFERS);
+    }
+    now_ms += HOSTING_PATIENCE_MS;
+    hosting_tick(room);
+    CHECK(hosting_offer_pin(room, entry, 0) && hosting_is_offered(room, entry));
+}
+
+static void hear_offer(u32 number)
+{
+    struct draft draft;
+    struct id id = id_of(number);
+    struct wire *wire = begin(&draft, MESSAGE_HOST, FIRST);
+    wire_put(wire, 4, number);
+    wire_put_bytes(wire, &id, sizeof id);
+    wire_put_bytes(wire, (u8[]){0, 0, 0, 0, SHELF_OUTER, 0, 1, 0, 4}, 9);
+    deliver(&draft, FIRST);
+}
+
+TEST(a_busy_host_takes_an_offer_when_it_is_repeated)
+{
+    start();
+    hear(MESSAGE_HELLO, FIRST);
+    for (u32 number = 1; number <= 100; number++)
+        hear_offer(number);
+    CHECK_INT(tasks_started, ROOM_TASKS);
+    hosting_finish(room, &room->tasks[0], true);
+    hear_offer(100);
+    CHECK_INT(tasks_started, ROOM_TASKS + 1);
+}
+
+static struct object *create(u32 number)
+{
+    struct id id = id_of(number);
+    struct facts facts = {.edition = 1, .length = 1};
+    struct papers papers = {.url = span_of("http://a/"), .head = span_of("HTTP/1.1 200 OK\r\n")};
+    return store_create(&id, &facts, &papers, span_of(""), SHELF_OWN);
+}
+
+TEST(with_every_object_open_the_next_is_not_stored)
+{
+    struct text why = {0};
+    struct object *object = NULL;
+    start();
+    CHECK(store_claim("store", &why));
+    for (u32 i = 0; i < STORE_OBJECTS; i++)
+        CHECK((object = create(i)));
+    CHECK(!create(STORE_OBJECTS));
+    CHECK_INT(node.catalog.count, STORE_OBJECTS);
+    store_release(object);
+    CHECK(create(STORE_OBJECTS));
+}
