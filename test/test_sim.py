@@ -3,7 +3,7 @@
 import collections
 
 import harness
-from harness.simulator import Request, binary, central_hit_rate, simulate, zipf_trace
+from harness.simulator import Request, binary, central_hit_rate, replay, simulate, zipf_trace
 
 BUILDS = harness.NATIVE
 
@@ -26,6 +26,14 @@ class Figures(harness.TestCase):
         figures = simulate(TRACE, nodes=1, Replacement="lru", CacheSize=1_000_000)
         for name, wanted in zip(("hit_rate", "byte_hit_rate"), lru_rates(TRACE, 1_000_000)):
             self.assertAlmostEqual(figures[name], wanted, places=5)
+
+    def test_a_simulated_node_matches_a_real_one(self):
+        trace = zipf_trace(500, clients=1, objects=300, largest=30_000)
+        real = replay(trace, [self.node(CacheSize="200K")], self.origin())
+        default, lru = (simulate(trace, CacheSize="200K", block=4096, **settings)["hit_rate"]
+                        for settings in ({}, {"Replacement": "lru"}))
+        self.assertAlmostEqual(real, default, delta=0.02)
+        self.assertGreater(default, lru + 0.05)
 
     def test_a_room_with_ample_disks_matches_a_central_cache(self):
         figures = simulate(TRACE)

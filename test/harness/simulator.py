@@ -7,6 +7,7 @@ import json
 import math
 import random
 
+from .client import check_body
 from .program import make, run, shared_file
 
 Request = collections.namedtuple("Request", "seconds client object size")
@@ -26,6 +27,18 @@ def simulate(trace, **options):
     text = "".join("%.3f %s %s %d\n" % request for request in trace)
     return json.loads(
         run(binary(), "--trace", "-", "--json", *words, input=text, timeout_s=None).stdout)
+
+
+def replay(trace, nodes, origin):
+    """The hit rate of real nodes. Each body leaves room for its record in the last 4 KiB block."""
+    clients, files, hits = [node.client() for node in nodes], {}, 0
+    for _, client, name, size in trace:
+        if name not in files:
+            files[name] = origin.add(f"/{name}", size=math.ceil(size / 4096) * 4096 - 2048)
+        response = clients[client % len(nodes)].get(files[name].url)
+        check_body(response, files[name].body)
+        hits += response.hit
+    return hits / len(trace)
 
 
 def central_hit_rate(trace):

@@ -55,7 +55,10 @@ def compare(nodes):
             ("others, over all in no groups", ours[2] - plain[0], "lower", -1),
             ("others, over one node for each", ours[2] - fewer[0], "higher", +1)):
         yield claim("  " + what, f"{gain:+9.2f}", paper, gain * sign > 0)
+    # The paper sets a part of one room against the whole of another, though members ask for more
+    # popular objects. These compare like with like.
     yield Row("  members, over the same nodes", f"{ours[1] - plain[1]:+9.2f}")
+    yield Row("  others, over the same nodes", f"{ours[2] - plain[2]:+9.2f}")
 
 
 def at(nodes):

@@ -1,7 +1,7 @@
 """Kache: affinity groups, for rooms larger than the table of peers.
 
-The paper's trace is not at hand. Ours follows Zipf's law, and gives a central cache about the same
-third of hits. As in the paper, there are 31 groups, and nodes meet through one introducer.
+The paper's trace is not at hand. Ours follows Zipf's law, and gives a central cache 40% of hits
+(the paper's 33%). As in the paper, there are 31 groups, and nodes meet through one introducer.
 """
 
 from harness.simulator import central_hit_rate, lab_trace, simulate, zipf_trace
@@ -53,13 +53,13 @@ def failure():
 
     def found(*windows):
         found, findable = (sum(each[name] for each in windows) for name in ("found", "findable"))
-        return f"{found} of {findable}", found / findable
+        return f"{found} of {findable}", found / max(findable, 1)
 
     text, share = found(first)
     yield claim("in the first minute", text, "all", share == 1)
     for window in later:
-        yield Row(f"from {window['from_s']} s", found(window)[0] +
-                  f", in {window['search_ms']:.0f} ms") if window["findable"] else Row("", "")
+        yield Row(f"from {window['from_s']} s",
+                  f"{found(window)[0]}; searches {window['search_ms']:.0f} ms")
     text, share = found(*later[1:])
     yield target("after two minutes", text, "at least 98%", share >= 0.98, "views settle in 80 s")
 

@@ -5,7 +5,8 @@
 
 import functools
 
-from harness.simulator import lab_trace, simulate
+from harness import Lab
+from harness.simulator import lab_trace, replay, simulate, zipf_trace
 
 from . import FIVE_PERCENT, Row, claim, columns, target
 from .prcache import rates
@@ -46,4 +47,17 @@ def one_large_cache():
                  ours >= 0.95 * central)
 
 
-EXPERIMENTS = {"sheng-schemes": schemes, "sheng-split": one_large_cache}
+def real_room():
+    """whether the simulator tells the truth: 4 nodes of 400 KB, most requests from one"""
+    trace = [request._replace(client=max(request.client - 6, 0))
+             for request in zipf_trace(3000, clients=10, objects=600, largest=30_000)]
+    for scheme in SCHEMES:
+        settings = {"CacheSize": "400K", "Sharing": scheme}
+        with Lab() as lab:
+            real = 100 * replay(trace, lab.room(4, **settings), lab.origin())
+        simulated = 100 * simulate(trace, block=4096, **settings)["hit_rate"]
+        yield target(f"{scheme}, hits %: real, simulated", columns((real, simulated)),
+                     "within 2", abs(real - simulated) <= 2)
+
+
+EXPERIMENTS = {"sheng-schemes": schemes, "sheng-split": one_large_cache, "sheng-real": real_room}
