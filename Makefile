@@ -90,8 +90,12 @@ win64: .build/win64/p2pcache.exe
 windows: p2pcache.exe
 
 # The copy in .build/ keeps its symbols, for debuggers and for the test that looks for SSE2.
+# GNU ld has no /SWAPRUN, without which Windows pages the program from a stick that may be gone.
+# So the two RUN_FROM_SWAP bits of the header are set here, and its optional checksum is cleared.
 p2pcache.exe: .build/win32/p2pcache.exe
 	i686-w64-mingw32-strip -o $@ $<
+	printf '\017' | dd of=$@ bs=1 seek=151 conv=notrunc status=none
+	printf '\0\0\0\0' | dd of=$@ bs=1 seek=216 conv=notrunc status=none
 
 # ---- Shipping ----------------------------------------------------------------------------------
 
