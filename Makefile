@@ -107,12 +107,26 @@ install: p2pcache
 # Notepad on XP shows a file with bare line feeds as one long line.
 CRLF = awk '{ printf "%s\r\n", $$0 }'
 
+define LINUX_SH
+# Runs p2pcache on Linux, as in: sudo sh linux.sh install
+# It starts a copy, because a desktop lets no Linux program run from a FAT32 stick.
+P2PCACHE_STICK=$$(cd "$$(dirname "$$0")" && pwd) && copy=$$(mktemp -d) || exit 1
+export P2PCACHE_STICK
+trap 'rm -rf "$$copy"' EXIT
+trap : INT
+case $$(uname -m) in x86_64) cpu=x86_64 ;; *) cpu=i686 ;; esac
+cp "$$P2PCACHE_STICK/p2pcache-linux-$$cpu" "$$copy/p2pcache" && chmod 700 "$$copy/p2pcache" &&
+    "$$copy/p2pcache" "$$@"
+endef
+
+usb: export LAUNCHER = $(LINUX_SH)
 usb: p2pcache.exe .build/i686/p2pcache .build/x86_64/p2pcache .build/guide.txt
 	rm -rf usb
 	mkdir usb
 	cp p2pcache.exe usb/
 	i686-linux-gnu-strip -o usb/p2pcache-linux-i686 .build/i686/p2pcache
 	x86_64-linux-gnu-strip -o usb/p2pcache-linux-x86_64 .build/x86_64/p2pcache
+	printf '%s\n' "$$LAUNCHER" >usb/linux.sh
 	$(CRLF) p2pcache.conf.example >usb/p2pcache.conf.example
 	$(CRLF) .build/guide.txt >usb/README.txt
 

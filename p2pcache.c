@@ -14208,10 +14208,12 @@ struct lab_key {
     bool created, apart; /* apart: not beside the program or its settings, so not on the stick */
 };
 
+/* The stick's linux.sh runs a copy of the program, and says where the original is. */
 static bool run_program_folder(char out[OS_PATH])
 {
     char program[OS_PATH];
-    return os_program_path(program) && path_folder(out, program);
+    return os_environment("P2PCACHE_STICK", out) ||
+           (os_program_path(program) && path_folder(out, program));
 }
 
 static bool run_user_folder(enum os_folder kind, char out[OS_PATH])
