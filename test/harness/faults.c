@@ -30,7 +30,10 @@ static struct plan {
     _Atomic int kind, countdown; /* the call that takes `countdown` to 0 is the one */
 } * plan;
 
-static _Thread_local size_t refused_size; /* stays refused while the thread asks again */
+enum { TRIES = 6 }; /* how often os_resize asks */
+
+static _Thread_local size_t refused_size;
+static _Thread_local int refusals_left;
 
 void *__libc_malloc(size_t size), *__libc_calloc(size_t count, size_t size);
 void *__libc_realloc(void *memory, size_t size);
@@ -54,9 +57,14 @@ static bool is_due(enum kind kind, int error)
 
 static bool memory_fails(size_t size)
 {
-    bool fails = (size && size == refused_size && plan->kind == MEMORY) || is_due(MEMORY, ENOMEM);
-    refused_size = fails ? size : 0;
-    return fails;
+    if (size == refused_size && refusals_left) {
+        refusals_left--;
+        errno = ENOMEM;
+        return true;
+    }
+    refused_size = size;
+    refusals_left = is_due(MEMORY, ENOMEM) ? TRIES - 1 : 0;
+    return refusals_left;
 }
 
 static bool change_fails(void)
@@ -84,7 +92,7 @@ void *realloc(void *memory, size_t size)
 /* Waiting for memory to come back would only slow the test down. */
 int poll(struct pollfd *polls, nfds_t count, int ms)
 {
-    return !count && refused_size ? 0 : REAL(poll)(polls, count, ms);
+    return !count && refusals_left ? 0 : REAL(poll)(polls, count, ms);
 }
 
 int pthread_create(pthread_t *id, const pthread_attr_t *options, void *(*run)(void *), void *with)
