@@ -5,164 +5,181 @@ Each machine is a network namespace on a 100 Mbit/s port, the origin is behind 2
 client is curl. Copies are the bytes that crossed the uplink, over those of a lone download without
 a cache; time is that of the last machine, over that download's. Every body is checked.
 
+All the machines share this one's processors. Where those are busy, a time says more about them than
+about the room, so the large rooms run once more with the file and every speed scaled down alike.
+
 Needs root. The exit status is 1 if a row misses its target.
 """
 
 import collections
 import functools
+import subprocess
 import sys
 import time
+from pathlib import Path
 
 from harness import Lab, background, bench, need, together
 from harness.bench import Figure, squid
 from harness.line import MIB, home_of, report, wait_until_idle
+from harness.program import environment
 
 SIZE, PORT_MBIT, UPLINK_MBIT, MACHINES = 12_000_000, 100, 20, 16
 COPIES, TIME = 1.02, 1.15  # the targets for a room in which nothing goes wrong
+GAP_S = 0.05  # between the starts of machines whose order in the line matters
+EVENT_S = 2  # when a machine fails
 
-Run = collections.namedtuple("Run", "seconds bytes")
+Run = collections.namedtuple("Run", "seconds bytes busy")
+
+
+def processor_ticks():
+    """(idle, all) since this machine started."""
+    ticks = list(map(int, Path("/proc/stat").read_text().split()[1:9]))
+    return ticks[3] + ticks[4], sum(ticks)
 
 
 class Classroom(Lab):
     """Machines on a switch, and a file behind the uplink."""
 
-    def __init__(self, machines, **options):
+    def __init__(self, machines, scale=1, **options):
         super().__init__()
-        self.machines, self.options = machines, options
+        self.machines, self.scale, self.options = machines, scale, options
 
     def __enter__(self):
         self.net, self.downloads = self.lan(), self.folder()
-        self.uplink = self.net.uplink(UPLINK_MBIT)
-        self.file = self.origin(self.uplink).add("/lesson.iso", size=SIZE, **self.options)
-        self.hosts = [self.net.host(PORT_MBIT) for _ in range(self.machines)]
+        self.uplink = self.net.uplink(UPLINK_MBIT / self.scale)
+        self.hosts = [self.net.host(PORT_MBIT / self.scale) for _ in range(self.machines)]
+        self.publish(self.uplink)
         return self
 
-    def curl(self, host, proxy="127.0.0.1:3128", *options, check=True):
-        """Returns when the download ended."""
-        host.run(need("curl"), "--disable", "--silent", "--show-error", "--fail", "--proxy", proxy,
-                 "--output", self.downloads / host.ip, *options, self.file.url,
-                 check=check, timeout_s=600)
-        return time.monotonic()
+    def publish(self, host):
+        self.file = self.origin(host).add("/lesson.iso", size=SIZE // self.scale, **self.options)
 
-    def measure(self, download, hosts):
-        """Calls download(host) on all at once, and checks what they got."""
-        before, start = self.uplink.bytes_sent, time.monotonic()
-        seconds = max(together(download, hosts)) - start
+    def curl(self, host, proxy, options):
+        """A curl that has been loaded and waits for its URL, so that loading is not measured."""
+        with host.inside():
+            curl = subprocess.Popen(
+                [need("curl"), "--disable", "--silent", "--fail", "--max-time", "600", "--proxy",
+                 proxy, "--output", self.downloads / host.ip, *options, "--config", "-"],
+                stdin=subprocess.PIPE, text=True, env=environment())
+        self.enter_context(curl)
+        self.callback(curl.kill)
+        curl.stdin.write(("#" * 99 + "\n") * 1000)  # more than a pipe holds
+        curl.stdin.flush()
+        return curl
+
+    def measure(self, hosts, proxy="127.0.0.1:3128", gap_s=0, odd=None, options=(), event=None):
+        """The hosts start to download, gap_s apart, and what they got is checked.
+
+        odd: a host whose curl gets `options`, and is neither waited for nor checked.
+        event: is called EVENT_S after the start.
+        """
+        curls = {host: self.curl(host, proxy, options if host is odd else ()) for host in hosts}
+        counted = [host for host in hosts if host is not odd]
+        before, ticks, start = self.uplink.bytes_sent, processor_ticks(), time.monotonic()
+        happening = event and background(lambda: time.sleep(EVENT_S) or event())
+        for place, curl in enumerate(curls.values()):
+            time.sleep(max(0, start + place * gap_s - time.monotonic()))
+            curl.stdin.write(f"url = {self.file.url}\n")
+            curl.stdin.close()
+        statuses = [curls[host].wait() for host in counted]
+        seconds = time.monotonic() - start
+        idle, passed = (now - then for now, then in zip(processor_ticks(), ticks))
+        if happening:
+            happening.result()
+        assert not any(statuses), f"curl ended with {statuses}"
         body = bytes(self.file.body)
-        for host in hosts:
+        for host in counted:
             assert (self.downloads / host.ip).read_bytes() == body, f"{host.ip} got wrong bytes"
-        return Run(seconds, self.uplink.bytes_sent - before)
+        return Run(seconds, self.uplink.bytes_sent - before, 1 - idle / passed)
 
 
 @functools.cache
-def lone():
-    with Classroom(1) as lab:
-        return lab.measure(lambda host: lab.curl(host, ""), lab.hosts)
+def lone(scale):
+    with Classroom(1, scale) as lab:
+        return lab.measure(lab.hosts, proxy="")
 
 
-def ratios(run, copies=None, slowdown=None):
-    return [Figure("{:.2f} copies", run.bytes / lone().bytes, copies),
-            Figure("{:.2f}x the time", run.seconds / lone().seconds, slowdown)]
+def ratios(run, copies=None, slowdown=None, scale=1):
+    return [Figure("{:.2f} copies", run.bytes / lone(scale).bytes, copies),
+            Figure("{:.2f}x the time", run.seconds / lone(scale).seconds, slowdown),
+            Figure("CPU {:.0%} busy", run.busy)]
 
 
 def no_cache():
     with Classroom(MACHINES) as lab:
-        return ratios(lab.measure(lambda host: lab.curl(host, ""), lab.hosts))
+        return ratios(lab.measure(lab.hosts, proxy=""))
 
 
 def squid_siblings():
     with Classroom(MACHINES) as lab:
         for host in lab.hosts:
             squid(lab, host, [other for other in lab.hosts if other is not host])
-        return ratios(lab.measure(lab.curl, lab.hosts))
+        return ratios(lab.measure(lab.hosts))
 
 
 def squid_central():
     with Classroom(MACHINES) as lab:
         server = lab.net.host(PORT_MBIT)
         squid(lab, server)
-        return ratios(lab.measure(lambda host: lab.curl(host, f"{server.ip}:3128"), lab.hosts))
+        return ratios(lab.measure(lab.hosts, proxy=f"{server.ip}:3128"))
 
 
-def at_once(machines, **options):
-    with Classroom(machines, **options) as lab:
+def at_once(machines, scale=1, **options):
+    with Classroom(machines, scale, **options) as lab:
         lab.room(lab.hosts)
-        return ratios(lab.measure(lab.curl, lab.hosts), COPIES, TIME)
+        return ratios(lab.measure(lab.hosts), COPIES, TIME, scale)
 
 
 def staggered(spread_s):
     """The machines start one by one. One that starts late still needs a LAN copy's time."""
     with Classroom(MACHINES) as lab:
         lab.room(lab.hosts)
-
-        def download(host):
-            time.sleep(spread_s * lab.hosts.index(host) / (MACHINES - 1))
-            return lab.curl(host)
-
-        return ratios(lab.measure(download, lab.hosts), COPIES, TIME)
+        return ratios(lab.measure(lab.hosts, gap_s=spread_s / (MACHINES - 1)), COPIES, TIME)
 
 
-def one_holder(machines):
+def one_holder(machines, scale=1):
     """Against one copy from port to port, by plain HTTP."""
-    with Classroom(2) as lab:
-        lab.file = lab.origin(lab.hosts[0]).add("/lesson.iso", size=SIZE)
-        copy = lab.measure(lambda host: lab.curl(host, ""), lab.hosts[1:])
-    with Classroom(machines) as lab:
+    with Classroom(2, scale) as lab:
+        lab.publish(lab.hosts[0])
+        copy = lab.measure(lab.hosts[1:], proxy="")
+    with Classroom(machines, scale) as lab:
         lab.room(lab.hosts)
-        lab.curl(lab.hosts[0])
-        run = lab.measure(lab.curl, lab.hosts[1:])
-        return [Figure("{:.2f} copies", run.bytes / lone().bytes, COPIES - 1),
-                Figure("{:.2f}x a LAN copy", run.seconds / copy.seconds, 2)]
+        lab.measure(lab.hosts[:1])
+        run = lab.measure(lab.hosts[1:])
+        return [Figure("{:.2f} copies", run.bytes / len(lab.file.body), COPIES - 1),
+                Figure("{:.2f}x a LAN copy", run.seconds / copy.seconds, 2),
+                Figure("CPU {:.0%} busy", run.busy)]
 
 
-def with_a_laggard(place, mbit=None, options=()):
-    """One machine is slow. The machines start 20 ms apart, so that it has this place in line."""
+def with_a_laggard(place, mbit=None, options=(), gap_s=GAP_S):
+    """One machine is slow, and has this place in the line."""
     with Classroom(MACHINES) as lab:
         lab.room(lab.hosts)
         laggard = lab.hosts[place]
         if mbit:
             laggard.limit(mbit)
-
-        def download(host):
-            time.sleep(0.02 * lab.hosts.index(host))
-            if host is laggard:
-                return lab.curl(host, "127.0.0.1:3128", "--max-time", 12, *options, check=False)
-            return lab.curl(host)
-
-        slow = background(download, laggard)
-        run = lab.measure(download, [host for host in lab.hosts if host is not laggard])
-        slow.result()
+        run = lab.measure(lab.hosts, gap_s=gap_s, odd=laggard, options=options)
         return ratios(run, COPIES if place or not mbit else 1.1, TIME)
 
 
 def with_a_failure(how, who, copies=1.1, **options):
-    """A node fails after 2 s. The delay is against a lone download."""
+    """A node fails in mid-download. The delay is against a lone download."""
     with Classroom(MACHINES, **options) as lab:
         room = lab.room(lab.hosts)
         home = home_of(room, lab.file.url)
         line = [node for node in room if node is not home]
         line.insert(4, home)
         victim = line[{"first": 0, "home": 4, "middle": 8}[who]]
-        order = [node.host for node in line]
-
-        def download(host):
-            time.sleep(0.02 * order.index(host))
-            if host is victim.host:
-                return lab.curl(host, "127.0.0.1:3128", "--max-time", 3, check=False)
-            return lab.curl(host)
 
         def fail():
-            time.sleep(2)
             source = report(victim, "downloads")[0]["source"]
             assert (source == "Internet") == (who == "first"), f"the {who} reads from {source}"
             victim.host.unplug() if how == "unplug" else getattr(victim, how)()
 
-        side = background(download, victim.host), background(fail)
-        run = lab.measure(download, [host for host in order if host is not victim.host])
-        for future in side:
-            future.result()
-        return [Figure("{:.2f} copies", run.bytes / lone().bytes, copies),
-                Figure("{:.2f} s later", run.seconds - lone().seconds, 3)]
+        run = lab.measure([node.host for node in line], gap_s=GAP_S, odd=victim.host, event=fail)
+        return [Figure("{:.2f} copies", run.bytes / lone(1).bytes, copies),
+                Figure("{:.2f} s later", run.seconds - lone(1).seconds, 3),
+                Figure("CPU {:.0%} busy", run.busy)]
 
 
 def memory():
@@ -180,19 +197,25 @@ def memory():
 
 
 ROWS = [
-    ("a lone download", lambda: [Figure("{:.2f} s", lone().seconds)]),
+    ("a lone download", lambda: [Figure("{:.2f} s", lone(1).seconds)]),
     ("no cache, 16 machines", no_cache),
     ("Squid siblings, 16 machines", squid_siblings),
     ("Squid central, 16 machines", squid_central),
     *((f"p2pcache, {count} machines", functools.partial(at_once, count)) for count in (16, 32, 60)),
+    ("p2pcache, 32 machines, scale 1:4", lambda: at_once(32, 4)),
+    ("p2pcache, 60 machines, scale 1:4", lambda: at_once(60, 4)),
     ("p2pcache, unknown length", lambda: at_once(MACHINES, framing="chunked")),
     ("p2pcache, staggered over 1 s", lambda: staggered(1)),
     ("p2pcache, staggered over 3 s", lambda: staggered(3)),
     ("p2pcache, one holder of 16", lambda: one_holder(16)),
     ("p2pcache, one holder of 32", lambda: one_holder(32)),
+    ("p2pcache, one holder of 16, scale 1:3", lambda: one_holder(16, 3)),
+    ("p2pcache, one holder of 32, scale 1:3", lambda: one_holder(32, 3)),
     ("p2pcache, slow client first", lambda: with_a_laggard(0, options=["--limit-rate", "10k"])),
+    ("p2pcache, stalled client first", lambda: with_a_laggard(0, options=["--limit-rate", "1"])),
     *((f"p2pcache, 10 Mbit/s port {name}", functools.partial(with_a_laggard, place, 10))
       for name, place in (("first", 0), ("second", 1), ("in the middle", 8))),
+    ("p2pcache, 10 Mbit/s port, staggered", lambda: with_a_laggard(1, 10, gap_s=0.2)),
     *((f"p2pcache, {how} the {who}", functools.partial(with_a_failure, how, who))
       for how in ("kill", "freeze") for who in ("first", "middle", "home")),
     ("p2pcache, unplug the first", lambda: with_a_failure("unplug", "first")),

@@ -131,3 +131,29 @@ class OnASwitch(harness.TestCase):
         for response in others:
             self.assertServed(response, file)
         self.assertEqual(file.bytes_sent, 2 * MIB)
+
+
+class ASlowPort(harness.TestCase):
+    BUILDS = harness.NATIVE
+
+    def setUp(self):
+        net = self.lan()
+        self.web = self.origin(net.host())
+        self.slow, *self.others = self.room([net.host(10), net.host(), net.host()])
+
+    def test_the_first_in_line_leaves_the_origin_to_the_next(self):
+        file = self.web.add("/file", size=24 * MIB)
+        responses = line_up([self.slow, self.others[0]], file.url, 1)
+        wait_until(lambda: report(self.others[0], "downloads")[0]["source"] == "Internet",
+                   "the second to take over")
+        self.slow.host.limit(1000)
+        for response in responses:
+            self.assertServed(response, file)
+        self.assertEqual([request.status for request in file.requests], [200, 206])
+
+    def test_one_who_comes_late_does_not_stay_behind_it(self):
+        file, (holder, late) = self.web.add("/file", size=12 * MIB), self.others
+        holder.get(file.url)
+        line_up([self.slow], file.url, MIB // 2)
+        self.assertServed(late.get(file.url), file, "peer")
+        self.assertLess(self.slow.stats()["machine"]["served_bytes"], 6 * MIB)
