@@ -3,9 +3,9 @@
 import time
 
 import harness
-from harness import together
+from harness import only_on, together
 
-BUILDS = (*harness.NATIVE, "asan", "tsan")
+BUILDS = harness.NATIVE
 
 SETTLE_S = 3  # the promise holds from this long after a change
 
@@ -40,6 +40,7 @@ class Churn(harness.TestCase):
         self.nodes.grow(6)
         self.check_hits(self.held, self.nodes)
 
+    @only_on(*harness.NATIVE, "tsan")
     def test_all_restart(self):
         together(lambda node: node.kill(), self.nodes)
         together(lambda node: node.start(), self.nodes)

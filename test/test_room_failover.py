@@ -15,7 +15,7 @@ def freeze(node):
     node.freeze()
 
 
-class Failover(harness.TestCase):
+class InLine(harness.TestCase):
     def start_line(self, home_at, **options):
         """Four nodes that have half of self.file, with its home at a given place in the line."""
         self.file, room = self.origin().add("/file", size=SIZE, **options), self.room(4)
@@ -36,8 +36,23 @@ class Failover(harness.TestCase):
                 self.assertServed(response, self.file)
         self.assertLessEqual(self.file.bytes_sent, copies * SIZE, self.file.requests)
 
+
+class Failover(InLine):
     def test_the_first_is_killed(self):
         self.check(kill, [0])
+
+    def test_a_middle_one_freezes(self):
+        self.check(freeze, [2])
+
+    def test_the_first_is_the_home_and_is_killed(self):
+        self.check(kill, [0], home_at=0)
+
+    def test_unknown_length_and_the_first_is_killed(self):
+        self.check(kill, [0], framing="chunked")
+
+
+class Variations(InLine):
+    BUILDS = (*harness.NATIVE, "asan")
 
     def test_the_first_freezes(self):
         self.check(freeze, [0])
@@ -45,17 +60,11 @@ class Failover(harness.TestCase):
     def test_a_middle_one_is_killed(self):
         self.check(kill, [1])
 
-    def test_a_middle_one_freezes(self):
-        self.check(freeze, [2])
-
     def test_the_home_is_killed(self):
         self.check(kill, [1], home_at=1)
 
     def test_the_home_freezes(self):
         self.check(freeze, [1], home_at=1)
-
-    def test_the_first_is_the_home_and_is_killed(self):
-        self.check(kill, [0], home_at=0)
 
     def test_the_first_is_the_home_and_freezes(self):
         self.check(freeze, [0], home_at=0)
@@ -65,9 +74,6 @@ class Failover(harness.TestCase):
 
     def test_the_first_is_stopped(self):
         self.check(lambda node: node.stop(), [0])
-
-    def test_unknown_length_and_the_first_is_killed(self):
-        self.check(kill, [0], framing="chunked")
 
     def test_unknown_length_and_a_middle_one_freezes(self):
         self.check(freeze, [1], framing="close")

@@ -3,10 +3,10 @@
 import shutil
 
 import harness
-from harness import need, together, wait_until
+from harness import need, only_on, together, wait_until
 from harness.line import MIB, line_up, online, report, wait_for_peers
 
-BUILDS = harness.LINUX
+BUILDS = (*harness.NATIVE, "asan")
 
 
 class OnASwitch(harness.TestCase):
@@ -23,6 +23,7 @@ class OnASwitch(harness.TestCase):
         for node in others:
             self.assertServed(node.get(file.url), file, "peer")
 
+    @only_on(*harness.LINUX)
     def test_nodes_find_each_other_by_broadcast(self):
         room = self.room(self.hosts(4))
         self.assertNotIn("default", room[0].host.run(need("ip", "iproute2"), "route").stdout)

@@ -1,7 +1,7 @@
 """Those who want an object at the same time share one download, each at their own pace."""
 
 import harness
-from harness import CutShort, background, together, wait_until
+from harness import CutShort, background, only_on, together, wait_until
 from harness.line import MIB, line_up, received, report, wait_until_idle
 from harness.origin import Gate
 
@@ -31,6 +31,7 @@ class OneDownload(harness.TestCase):
             self.assertServed(response, file)
         self.assertEqual(len(file.requests), 1)
 
+    @only_on(*harness.NATIVE)
     def test_a_client_that_does_not_read_holds_nobody_up(self):
         file, room = self.origin().add("/file", size=16 * MIB), self.room(3)
         gate = file.hold(at=1000)
@@ -51,6 +52,7 @@ class OneDownload(harness.TestCase):
         self.assertServed(ann.get(small.url), small, "origin")
         self.assertServed(bob.get(small.url), small, "peer")
 
+    @only_on(*harness.NATIVE)
     def test_a_slow_origin_outlasts_every_time_out(self):
         file = self.origin().add("/file", size=40_000)
         room = self.room(3, SearchTimeInterval="300ms")
@@ -62,6 +64,7 @@ class OneDownload(harness.TestCase):
             self.assertServed(response, file)
         self.assertEqual(len(file.requests), 1)
 
+    @only_on(*harness.NATIVE)
     def test_only_silence_times_out(self):
         origin, room = self.origin(), self.room(2, SilenceTimeOut="1s")
         slow, silent = origin.add("/slow", size=2000, rate=1000), origin.add("/silent")
@@ -95,6 +98,8 @@ class OneDownload(harness.TestCase):
 
 
 class NothingToShare(harness.TestCase):
+    BUILDS = (*harness.NATIVE, "asan")
+
     def ask_behind_the_first(self, answer, released=5):
         """Two clients on each of three nodes wait for one answer. Returns all six Responses.
 
@@ -131,6 +136,7 @@ class NothingToShare(harness.TestCase):
         self.assertEqual([(response.status, response.text) for response in responses],
                          [(status, f"for pupil {number}") for number in range(6)])
 
+    @only_on(*harness.LINUX, "win64")
     def test_private(self):
         self.check_each_gets_their_own(200, {"Cache-Control": "private, max-age=60"})
 

@@ -1,8 +1,10 @@
 """How nodes without broadcast learn who is in the room, and who has left it."""
 
 import harness
-from harness import wait_until
+from harness import only_on, wait_until
 from harness.line import home_of, online, received, report, sent, wait_for_peers
+
+BUILDS = (*harness.NATIVE, "asan")
 
 BRISK = {"HeartBeatInterval": "100ms", "HeartBeatTimeOut": "1s"}
 
@@ -74,6 +76,7 @@ class Advertisements(harness.TestCase):
 
 
 class Leaving(harness.TestCase):
+    @only_on(*harness.LINUX, "win64")
     def test_heartbeats_notice_a_frozen_peer_and_its_return(self):
         ann, bob = self.room(2, **BRISK)
         bob.freeze()
@@ -122,6 +125,7 @@ class Leaving(harness.TestCase):
 
 
 class Messages(harness.TestCase):
+    @only_on(*harness.LINUX, "win64")
     def test_a_working_room_uses_all_twelve_of_the_thesis(self):
         origin, room = self.origin(), self.room(3, AdvertiseInterval="100ms")
         file, private = origin.add("/file"), origin.add("/private", cache_control="private")

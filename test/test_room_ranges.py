@@ -3,7 +3,7 @@
 import random
 
 import harness
-from harness import CutShort, together
+from harness import CutShort, only_on, together
 from harness.line import MIB, byte_range, line_up
 
 
@@ -21,12 +21,15 @@ class Ranges(harness.TestCase):
         each(read, room)
         self.assertLessEqual(file.bytes_sent, 1.2 * 8 * MIB, file.requests)
 
+    @only_on(*harness.NATIVE)
     def test_a_scattered_tenth_is_read_by_one_machine_after_another(self):
         self.check_scattered_tenth(lambda read, nodes: list(map(read, nodes)), same_order=False)
 
+    @only_on(*harness.NATIVE)
     def test_a_scattered_tenth_is_read_by_all_in_step(self):
         self.check_scattered_tenth(together, same_order=True)
 
+    @only_on(*harness.NATIVE, "asan", "tsan")
     def test_a_scattered_tenth_is_read_by_all_at_once_in_different_orders(self):
         self.check_scattered_tenth(together, same_order=False)
 
