@@ -15986,7 +15986,7 @@ static void install_write_settings(bool given)
 static bool install_copy_files(bool settings_given)
 {
     char self[OS_PATH];
-    struct text program = {0}, why = {0};
+    struct text program = {0}, key_file = {0}, why = {0};
     struct lab_key key = {0};
     bool ready = run_find_key(&key, !journal.dry_run, &why) || journal.dry_run ||
                  log_problem("%s.", text_string(&why));
@@ -16002,12 +16002,13 @@ static bool install_copy_files(bool settings_given)
         journal_make_folder(install.folder, "folder");
         journal_make_folder(install.cache, "cache");
         journal_write_file(install.program, &program, OS_PROGRAM);
-        if (strcmp(key.path, install.key) != 0)
-            journal_write_text(install.key, OS_PRIVATE, "%s%s%s\r\n", quote,
-                               text_string(&key.passphrase), quote);
+        if (!text_load(&key_file, key.path))
+            text_format(&key_file, "%s%s%s\r\n", quote, text_string(&key.passphrase), quote);
+        journal_write_file(install.key, &key_file, OS_PRIVATE);
         install_write_settings(settings_given);
     }
     text_free(&program);
+    text_free(&key_file);
     text_free(&why);
     text_free(&key.passphrase);
     return ready;
