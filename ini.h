@@ -192,6 +192,8 @@ static inline const char *ini_decode(const void *in, size_t len, char *out, size
             return "the UTF-16 text is damaged here; retype the line and save the file as UTF-8";
         if (c == INI_INVALID && !ini_is_comment_mark(first))
             return "a letter is in an old encoding (\"ANSI\" in Notepad); save the file as UTF-8";
+        if (c == 0xa0 || c == 0x202f) /* no-break spaces, from a web page or a word processor */
+            c = ' ';
         if (!ini_write(out, cap, &used, c == INI_INVALID ? '?' : c))
             return too_long;
         if (c == '\n') {
