@@ -8515,7 +8515,8 @@ static struct {
     } outages[ORIGIN_OUTAGES];
     u64 last_failed;   /* the server that failed last, if none has answered since */
     i64 uplink_out_ms; /* until then, two different ones have */
-    bool crowded;      /* requests are waiting for a worker */
+    i64 probe_ms;
+    bool crowded; /* requests are waiting for a worker */
 } origins;
 
 static u64 origin_server(struct span host, u16 port)
@@ -8571,6 +8572,17 @@ static bool origin_is_out(const struct url *url)
         clock_ms() < MAX(origins.uplink_out_ms, outage->server == server ? outage->until_ms : 0);
     node_unlock();
     return out;
+}
+
+/* Whether it is time to try again, in the background, what is out of reach. */
+static bool origin_take_probe(void)
+{
+    node_lock();
+    bool due = clock_ms() - origins.probe_ms >= SECOND;
+    if (due)
+        origins.probe_ms = clock_ms();
+    node_unlock();
+    return due;
 }
 
 static void origin_note_outage(const struct url *url, bool out)
@@ -11685,7 +11697,8 @@ static enum step search_ask_origin(struct job *job)
     const struct request *request = &job->request;
     bool fallback = !request->asks.only_if_cached && search_may_stand_in(job, true);
     if (fallback && origin_is_out(&request->url)) {
-        search_start_validation(request, true);
+        if (origin_take_probe())
+            search_start_validation(request, true);
         return search_stand_in(job, true);
     }
     if (search_is_newest(job) && job->holder_count && job->object->freshness.lifetime_ms < SECOND)
@@ -11696,7 +11709,7 @@ static enum step search_ask_origin(struct job *job)
     bool widen = request->ranged && job->client && !download_pass_ms(&request->id);
     node_unlock();
     bool conditional = search_prepare(job, widen);
-    exchange->hasty = fallback;
+    exchange->hasty = fallback || (job->polling && !job->alone); /* others may be waiting */
     job->outcome.forward = !job->object ? "uri-miss" : request->asks.no_cache ? "request" : "stale";
     if (!worker_ask_origin(job)) {
         search_pass(job, request->asks.only_if_cached ? 0 : SEARCH_ERROR_PASS_MS);
@@ -11870,9 +11883,10 @@ static void search_run(struct job *job)
     bool bound = job->client && job->client->bound.server &&
                  job->client->bound.server == origin_next_server(&request->url);
     job->key = seal_object_key(text_span(&request->name));
-    job->alone = request->is_head || request->has_authorization || request->asks.only_if_cached;
+    job->alone = request->is_head || request->has_authorization || request->asks.only_if_cached ||
+                 (job->polling && origin_is_out(&request->url));
     node_lock();
-    bool needless = !job->client && download_deciding(&request->id, 0, ENDLESS);
+    bool needless = !job->client && !job->alone && download_deciding(&request->id, 0, ENDLESS);
     download_enter(download);
     node_unlock();
     enum step step = needless                                   ? STEP_DONE
