@@ -190,11 +190,14 @@ class Uninstalling(Story):
 class TheInstalledSystem(Story):
     """What was installed is run where it lies, with the paths in its scripts moved to match."""
 
+    KEY = """the "old" lab's key"""
+
     def setUp(self):
         super().setUp()
         self.root = self.folder()
         self.before = self.system(DEBIAN)
         self.installed = self.node(start=False, Key=None, CacheFilePath=None)
+        (self.installed.folder / "p2pcache.key").write_text(self.KEY)
         self.do("install", "-c", self.installed.config)
         self.installed.config = self.root / "etc/p2pcache/p2pcache.conf"
         self.installed.program = harness.Program(*self.program.launcher,
@@ -209,10 +212,10 @@ class TheInstalledSystem(Story):
         return script
 
     def test_shares_with_the_lab_and_its_cache_goes_with_it(self):
-        lab = self.node(Key=self.read("etc/p2pcache/p2pcache.key").strip())
+        lab = self.node(Key=self.KEY)
         lab.get(self.file.url)
         self.installed.cli("connect", lab.address)
-        harness.wait_until(lambda: lab.online(), "the two to meet")
+        harness.wait_until(lab.online, "the two to meet")
         self.assertServed(self.installed.get(self.file.url), self.file, "peer")
         self.installed.stop()
         self.assertUninstalls(self.before)

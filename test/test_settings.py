@@ -153,7 +153,8 @@ class KeyAndAddressFiles(Story):
 
     def test_are_read_however_they_were_saved(self):
         ann = self.node()
-        keys = f"{KEY}\n", f'# lab 2\n\n  "{KEY}"  \n', f"key = {KEY} ; ours\n", f"{KEY} \n\n"
+        keys = [f"{KEY}\n", f'# lab 2\n\n  "{KEY}"  \n', f"key = {KEY} ; ours\n",
+                KEY.replace(" ", "\N{NO-BREAK SPACE}")]
         addresses = f"# the room\n\n  {ann.address}  # Zoë\n"
         for key, (way, save) in zip(keys, WAYS_TO_SAVE.items()):
             with self.subTest(way):

@@ -5,6 +5,7 @@ All of it is built from an unpacked `make dist`, away from the checkout and from
 
 import functools
 import re
+import shutil
 import struct
 import unittest
 
@@ -79,8 +80,25 @@ class Tarball(Story):
 
 
 class Stick(Story):
-    def test_holds_three_programs_two_texts_and_no_key(self):
-        self.assertCountEqual([file.name for file in stick().iterdir()], BINARIES + TEXTS)
+    def test_holds_the_programs_the_texts_and_no_key(self):
+        self.assertCountEqual([file.name for file in stick().iterdir()],
+                              [*BINARIES, *TEXTS, "linux.sh"])
+
+    def test_the_launcher_works_where_no_file_may_be_run(self):
+        fat32, root, scratch = self.folder() / "CLÉ USB", self.folder(), self.folder()
+        shutil.copytree(stick(), fat32, copy_function=shutil.copyfile)
+        (fat32 / "p2pcache.conf").write_text("Group = 7b\r\n")
+
+        def launch(*args):
+            return run("sh", "CLÉ USB/linux.sh", *args, cwd=fat32.parent, check=False,
+                       env={"HOME": scratch, "TMPDIR": scratch}).returncode
+
+        self.assertEqual((launch("install", "--root", root), launch("nonsense")), (0, 2))
+        self.assertIn("Group = 7b", (root / "etc/p2pcache/p2pcache.conf").read_text())
+        self.assertIn((fat32 / "p2pcache.key").read_text().strip(),
+                      (root / "etc/p2pcache/p2pcache.key").read_text())
+        self.assertEqual(list(scratch.iterdir()), [])
+        self.assertCaches(harness.Program(root / "usr/local/bin/p2pcache"))
 
     def test_every_program_is_small(self):
         for name in BINARIES:
@@ -115,14 +133,20 @@ class OldMachines(unittest.TestCase):
     TOO_NEW = re.compile(r"%[xyz]mm\d|\t([lm]fence|movnti|clflush|fisttp|p(add|sub|mulud)q)")
 
     def test_the_exe_imports_only_what_xp_exports(self):
-        exports = harness.shared_file("xp-exports.txt").read_text().splitlines()
-        exports = {(dll.lower(), name) for dll, name in map(str.split, exports)}
+        """Our own short list is checked against XP's whole one, where that is at hand."""
+        def functions(file):
+            lines = [line.split() for line in file.read_text().splitlines() if line[0] != "#"]
+            return {(dll.lower(), name) for dll, name in lines}
+
+        allowed = functions(harness.ROOT / "test/xp-imports.txt")
+        if (exports := harness.ROOT.parent / "shared/xp-exports.txt").exists():
+            self.assertEqual(allowed - functions(exports), set())
         exe = stick() / "p2pcache.exe"
         tables = run("i686-w64-mingw32-objdump", "-p", exe).stdout.split("DLL Name: ")[1:]
         imports = {(table.split()[0].lower(), line.split()[2]) for table in tables
                    for line in table.partition("\n\n")[0].splitlines()[2:]}
         self.assertIn(("msvcrt.dll", "exit"), imports)
-        self.assertEqual(imports - exports, set())
+        self.assertEqual(imports - allowed, set(), "not in test/xp-imports.txt")
 
     def test_the_exe_asks_for_no_more_than_32_bit_windows_5_1(self):
         image = (stick() / "p2pcache.exe").read_bytes()
@@ -130,6 +154,10 @@ class OldMachines(unittest.TestCase):
         self.assertEqual(struct.unpack_from("<4sH", image, header), (b"PE\0\0", 0x14c))
         for field, offset in ("system", 64), ("subsystem", 72):
             self.assertLessEqual(struct.unpack_from("<HH", image, header + offset), (5, 1), field)
+
+    def test_the_exe_asks_to_be_copied_off_the_stick(self):
+        header = run("i686-w64-mingw32-objdump", "-p", stick() / "p2pcache.exe").stdout
+        self.assertRegex(header, r"Characteristics 0xf0e\n(.+\n)*\tcopy to swap file if on remov")
 
     def test_the_exe_needs_no_sse2(self):
         self.assertNoSse2("i686-w64-mingw32-objdump", "win32/p2pcache.exe")
