@@ -10768,12 +10768,14 @@ static enum opening fill_open(struct fill *fill)
     node_lock();
     bool unproven = !download->object->facts.validator && (position || download->object->proven);
     bool anew = !download->object->facts.validator && (job->client || !unproven);
+    /* A body of unknown length may be all here, and a range past its end would be refused. */
+    i64 from = position - (position && download->object->facts.length == ENDLESS);
     node_unlock();
     if (anew)
         return OPEN_CHANGED; /* nothing has been promised yet, so a new answer will do */
     fill_set_source(job, (struct address){0, 0});
-    enum opening opening = fill_ask_origin(job, download->object,
-                                           (struct range){position, download->range.to}, &start);
+    enum opening opening =
+        fill_ask_origin(job, download->object, (struct range){from, download->range.to}, &start);
     if (opening == OPEN_DONE && unproven)
         return fill_begin_trial(fill) ? OPEN_DONE : OPEN_CHANGED;
     fill->skip = position - start;
@@ -10894,15 +10896,16 @@ static int fill_read_origin(struct fill *fill, u8 *out, size_t room, bool wait)
     }
     if (n == IO_AGAIN && wait)
         os_wait(exchange->upstream.conn.sock, POLLIN, FILL_ABANDON_MS / 4);
-    if (n == IO_END && (fill->skip || !fill->progressed) &&
-        (fill->skip || exchange->head.status == 206))
+    if (n == IO_END && fill->skip)
         return IO_FAILED;
     if (n == IO_END && exchange->head.status == 206) {
         struct range extent;
         i64 length = 0;
         http_parse_content_range(http_value(&exchange->head, "Content-Range"), &extent, &length);
         origin_finish(exchange);
-        return length == fill_position(&fill->job->download) ? IO_END : IO_AGAIN;
+        if (length == fill_position(&fill->job->download))
+            return IO_END;
+        return fill->progressed ? IO_AGAIN : IO_FAILED;
     }
     return n == IO_AGAIN && clock_ms() - fill->heard_ms > setting(SETTING_SILENCE) ? IO_FAILED : n;
 }
