@@ -98,7 +98,7 @@ class Framing(LimitTestCase):
         return client
 
     def assertRefused(self, client):
-        self.assertEqual(client.response().finish().status, 400)
+        self.assertIn(client.response().finish().status, (400, 501))  # 501: an unknown coding
         self.assertTrue(client.at_end())
 
     def test_a_length_that_can_be_read_in_two_ways_is_refused(self):
