@@ -7852,8 +7852,8 @@ static size_t store_read_blocks(const struct object *object, i64 offset, i64 len
 {
     char path[OS_PATH];
     u8 sums[SEGMENT_SUMS];
-    size_t wanted = (size_t)MIN(MIN(length - offset, SEGMENT - offset % SEGMENT), (i64)room),
-           good = 0;
+    size_t wanted = (size_t)MIN(MIN(length - offset, SEGMENT - offset % SEGMENT), (i64)room);
+    size_t good = 0;
     os_file file = os_open(store_path(path, object->entry, offset / SEGMENT), OS_READ);
     if (file < 0)
         return 0;
@@ -8170,7 +8170,7 @@ static void download_consume(struct reader *reader, size_t n)
     download_nudge(reader->object);
 }
 
-/* How many readers are at a byte of the first range and want one of the second. */
+/* How many readers are within a range, and want bytes beyond an offset. */
 static int download_readers(const struct object *object, struct range at, i64 wants_beyond)
 {
     int count = 0;
@@ -8226,6 +8226,7 @@ static void download_keep_body(struct object *object, const u8 *data, size_t n)
         memcpy(object->body, data, n);
 }
 
+/* Extends the stretch that download_send_checked may send. */
 static void download_note_checked(struct object *object, struct range range)
 {
     if (!range.from && clock_ms() - object->checking_ms > DOWNLOAD_CHECKED_MS / 2) {
@@ -8236,7 +8237,7 @@ static void download_note_checked(struct object *object, struct range range)
         object->checked_to = MAX(object->checked_to, range.to);
 }
 
-/* The same for the disk. It lets go of the lock meanwhile. */
+/* As download_read_memory, for the disk. It lets go of the lock meanwhile. */
 static enum reading download_read_disk(struct reader *reader, u8 *buffer, size_t room,
                                        struct span *data)
 {
@@ -8725,20 +8726,15 @@ static bool origin_take_idle(struct upstream *upstream, i64 at_most_ms)
     }
 }
 
-/* Closes the connections that have been idle too long. Returns whether any are left. */
-static bool origin_expire_idle(void)
+static void origin_expire_idle(void)
 {
-    bool any = false;
     node_lock();
-    for (struct upstream *idle = origins.idle; idle < origins.idle + ORIGIN_IDLE; idle++) {
+    for (struct upstream *idle = origins.idle; idle < origins.idle + ORIGIN_IDLE; idle++)
         if (idle->server && clock_ms() - idle->idle_ms >= ORIGIN_IDLE_MS) {
             conn_close(&idle->conn);
             *idle = (struct upstream){0};
         }
-        any |= idle->server != 0;
-    }
     node_unlock();
-    return any;
 }
 
 static bool origin_is_safe(const struct head *request)
@@ -9014,8 +9010,8 @@ static bool origin_ask(struct exchange *exchange, const struct request *request,
  * logged in, and for anybody if not. */
 static void origin_finish(struct exchange *exchange)
 {
-    struct upstream spare = exchange->upstream,
-                    *slot = exchange->logged_in ? exchange->bound : origins.idle;
+    struct upstream spare = exchange->upstream;
+    struct upstream *slot = exchange->logged_in ? exchange->bound : origins.idle;
     if (exchange->persists && exchange->body.done && exchange->upload.state == FLOW_DONE &&
         spare.conn.sock >= 0 && !spare.conn.in.n && slot) {
         text_free(&spare.conn.in);
@@ -9332,18 +9328,13 @@ static void link_release(struct link *link)
     link_close(link);
 }
 
-/* Closes the links that have been idle too long. Returns whether any are left. */
-static bool link_expire_idle(void)
+static void link_expire_idle(void)
 {
-    bool any = false;
     node_lock();
-    for (struct link *idle = links_idle; idle < links_idle + LINK_IDLE; idle++) {
+    for (struct link *idle = links_idle; idle < links_idle + LINK_IDLE; idle++)
         if (idle->idle_ms && clock_ms() - idle->idle_ms >= LINK_IDLE_MS)
             link_close(idle);
-        any |= idle->idle_ms != 0;
-    }
     node_unlock();
-    return any;
 }
 
 static bool link_send_wish(struct link *link, const struct wish *wish)
@@ -9702,7 +9693,6 @@ static void client_log(const struct client *client)
     static const char *const results[] = {"TCP_HIT", "TCP_MISS", "TCP_MISS", "TCP_TUNNEL"};
     const struct reply *reply = &client->reply;
     const struct outcome *outcome = &reply->outcome;
-    bool direct = outcome->source >= SOURCE_ORIGIN || outcome->forward;
     struct span url = client->request.head.target;
     size_t query = span_find(url, "?");
     struct text line = {0};
@@ -9715,12 +9705,12 @@ static void client_log(const struct client *client)
                 reply->cut ? "_ABORTED" : "", reply->status, reply->head_bytes + reply->body_bytes,
                 (int)MIN(client->request.head.method.n, 20), client->request.head.method.p);
     text_add_encoded(&line, (struct span){url.p, MIN(url.n, MIN(query + 1, 600))}, "");
-    text_format(&line, " - %s/%s ",
-                !outcome->from.ip                ? "HIER_NONE"
-                : outcome->source == SOURCE_PEER ? "SIBLING_HIT"
-                : direct                         ? "HIER_DIRECT"
-                                                 : "HIER_NONE",
-                outcome->from.ip ? label_ip(outcome->from.ip).s : "-");
+    if (outcome->from.ip)
+        text_format(&line, " - %s/%s ",
+                    outcome->source == SOURCE_PEER ? "SIBLING_HIT" : "HIER_DIRECT",
+                    label_ip(outcome->from.ip).s);
+    else
+        text_add(&line, " - HIER_NONE/- ");
     text_add_encoded(&line, span_of(reply->type.s[0] ? reply->type.s : "-"), "");
     text_add(&line, "\n");
     if (!line.failed)
@@ -10174,9 +10164,8 @@ static void transfer_tend_tunnels(const struct pollfd *polls)
         struct client *client = transfer.tunnels[i];
         const struct pollfd *pair = polls + (ptrdiff_t)2 * i;
         bool half_closed = !flow_is_moving(&client->flows[0]) || !flow_is_moving(&client->flows[1]);
-        if (pair[0].revents || pair[1].revents || client->ready
-                ? !transfer_carry(client)
-                : half_closed && clock_ms() - client->since_ms > MINUTE)
+        bool due = pair[0].revents || pair[1].revents || client->ready;
+        if (due ? !transfer_carry(client) : half_closed && clock_ms() - client->since_ms > MINUTE)
             transfer_end_tunnel(i);
     }
 }
@@ -10940,8 +10929,8 @@ static bool fill_publish(struct fill *fill, size_t n, bool last)
     struct object *object = download->object;
     size_t have = download->have + n;
     i64 end = download->at + (i64)have;
-    bool finished = have && (have == BLOCK ? n > 0 : last),
-         judged = fill->trial_end && end == fill->trial_end;
+    bool finished = have && (have == BLOCK ? n > 0 : last);
+    bool judged = fill->trial_end && end == fill->trial_end;
     u64 checksum =
         finished || judged ? store_block_checksum(object, download->at, download->block, have) : 0;
     if (fill->trial_end && (judged ? fill->digest + checksum != fill->trial_digest : last))
@@ -11063,8 +11052,8 @@ static void fill_finish(struct fill *fill, enum opening result)
     struct object *object = download->object;
     node_lock();
     i64 length = object->facts.length;
-    bool done = fill_position(download) >= MIN(download->range.to, length),
-         on_disk = object->on_disk || !length;
+    bool done = fill_position(download) >= MIN(download->range.to, length);
+    bool on_disk = object->on_disk || !length;
     bool spoiled = result == OPEN_CHANGED || fill->trial_end;
     bool whole =
         done && !download->range.from && fill_position(download) == length && !object->unstored;
@@ -11092,7 +11081,6 @@ static void fill_finish(struct fill *fill, enum opening result)
     node_lock();
     if (object->entry->flags & ENTRY_LIVE && object->on_disk && !object->local_only &&
         !object->unstored) {
-
         directory_announce(&node.room, &download->id, object->facts.variant);
         if (whole && job->outcome.stored)
             hosting_on_download(&node.room, object->entry);
@@ -11310,6 +11298,14 @@ static void search_set_object(struct job *job, struct object *object)
     job->object = object;
 }
 
+/* Frees the job's download from filling anything. */
+static void search_uncover(struct job *job)
+{
+    node_lock();
+    download_cover(&job->download, NULL, job->download.range);
+    node_unlock();
+}
+
 /* Releases those who wait for this job, and for a while keeps others from waiting. */
 static void search_pass(struct job *job, i64 ms)
 {
@@ -11460,8 +11456,8 @@ static enum step search_ask_room(struct job *job)
         usable = search_is_usable(job);
         if (!usable || !job->grant.found)
             search_decline_body(job);
-        if (found && !usable && job->object && job->holders[0].port == holder.port &&
-            job->holders[0].ip == holder.ip && search_is_newest(job))
+        if (found && !usable && job->object && address_equal(job->holders[0], holder) &&
+            search_is_newest(job))
             break;
     }
     search_note(job);
@@ -11670,9 +11666,7 @@ static enum step search_forward(struct job *job, bool widened)
     search_pass(job, about_request         ? 0
                      : head->status >= 400 ? SEARCH_ERROR_PASS_MS
                                            : SEARCH_PASS_MS);
-    node_lock();
-    download_cover(&job->download, NULL, job->download.range);
-    node_unlock();
+    search_uncover(job);
     if (widened && (head->status == 206 || head->status == 416) &&
         !search_range_is_plain(&job->request))
         return STEP_RELAY;
@@ -11786,9 +11780,7 @@ static enum step search_start_over(struct job *job)
         node_purge(&job->request.id);
     store_drop(job->object);
     search_set_object(job, NULL);
-    node_lock();
-    download_cover(&job->download, NULL, job->download.range);
-    node_unlock();
+    search_uncover(job);
     origin_finish(&job->exchange);
     text_clear(&job->personal);
     job->outcome = (struct outcome){0};
@@ -11864,9 +11856,7 @@ static enum step search_deliver(struct job *job)
 static enum step search_relay(struct job *job)
 {
     search_pass(job, 0);
-    node_lock();
-    download_cover(&job->download, NULL, job->download.range);
-    node_unlock();
+    search_uncover(job);
     link_release(&job->link);
     origin_finish(&job->exchange);
     job->outcome = (struct outcome){0};
@@ -12161,7 +12151,7 @@ static void consistency_spot_check(void)
 }
 
 /* Tries again the peer that has been unreachable longest, so that no request has to. */
-static bool consistency_probe(void)
+static void consistency_probe(void)
 {
     const struct peer *oldest = NULL;
     node_lock();
@@ -12176,7 +12166,6 @@ static bool consistency_probe(void)
         link_probe(address);
         consistency.probe_ms = clock_ms();
     }
-    return oldest;
 }
 
 /* If the machine has lost the address that its ID came from, the next HELLO gives it another. */
@@ -12545,7 +12534,7 @@ static bool report_comes_before(const struct peer *a, const struct peer *b)
     int order = report_compare_names(a->card.name, b->card.name);
     if (order)
         return order < 0;
-    if (a->address.ip != b->address.ip || a->address.port != b->address.port)
+    if (!address_equal(a->address, b->address))
         return a->address.ip != b->address.ip ? a->address.ip < b->address.ip
                                               : a->address.port < b->address.port;
     return a < b;
@@ -12964,10 +12953,10 @@ static void page_lines(struct text *out, const char *style, struct span lines)
 static void page_savings(struct text *out)
 {
     struct totals room = report_totals(true), own = report_totals(false);
-    const i64 *bytes = room.counters + COUNTER_LOCAL_BYTES,
-              *requests = room.counters + COUNTER_LOCAL_HITS;
-    i64 all = report_sum(room.counters, COUNTER_LOCAL_BYTES, SOURCES),
-        saved = report_saved(room.counters);
+    const i64 *bytes = room.counters + COUNTER_LOCAL_BYTES;
+    const i64 *requests = room.counters + COUNTER_LOCAL_HITS;
+    i64 all = report_sum(room.counters, COUNTER_LOCAL_BYTES, SOURCES);
+    i64 saved = report_saved(room.counters);
     text_format(
         out,
         "<div class=card><span class=big id=saved title=\"%lld bytes\">%s</span> saved on this room's Internet line",
@@ -13411,8 +13400,8 @@ static void control_check_store(struct text *out)
 {
     node_lock();
     store_measure();
-    i64 used = node.catalog.size * KIB, size = node.catalog.capacity * KIB,
-        spare = store.spare_kb * KIB;
+    i64 used = node.catalog.size * KIB, size = node.catalog.capacity * KIB;
+    i64 spare = store.spare_kb * KIB;
     bool faulty = store.told_fault;
     node_unlock();
     if (!store.usable)
@@ -13764,8 +13753,8 @@ static void listener_close(struct client *client)
 static void listener_finish(struct client *client)
 {
     struct reply *reply = &client->reply;
-    bool closing = reply->close || reply->until_close || reply->cut,
-         reset = reply->cut && reply->until_close;
+    bool closing = reply->close || reply->until_close || reply->cut;
+    bool reset = reply->cut && reply->until_close;
     counter_add(COUNTER_ERRORS, reply->cut);
     client_account(client);
     listener_forget_reply(client);
@@ -14052,17 +14041,25 @@ static void listener_serve(struct client *client)
     }
 }
 
+/* How long a client may be silent. */
+static i64 listener_patience_ms(const struct client *client)
+{
+    if (client->state == CLIENT_READING)
+        return client->conn.in.n ? LISTENER_HEAD_MS : LISTENER_IDLE_MS;
+    if (client->state == CLIENT_CLOSING)
+        return LISTENER_LINGER_MS;
+    return client->starving ? ENDLESS : MAX(setting(SETTING_SILENCE), LISTENER_HEAD_MS);
+}
+
 static void listener_check_time(struct client *client)
 {
     i64 silent_ms = listener.now_ms - client->since_ms;
-    if (client->state == CLIENT_READING && client->conn.in.n && silent_ms > LISTENER_HEAD_MS) {
+    if (!silent_ms || silent_ms <= listener_patience_ms(client))
+        return;
+    if (client->state == CLIENT_READING && client->conn.in.n) {
         listener_refuse(client, 408, "The request took too long to arrive");
         client->since_ms = listener.now_ms;
-    } else if (client->state == CLIENT_SENDING
-                   ? !client->starving && silent_ms > LISTENER_HEAD_MS &&
-                         silent_ms > setting(SETTING_SILENCE)
-                   : silent_ms > (client->state == CLIENT_READING ? LISTENER_IDLE_MS
-                                                                  : LISTENER_LINGER_MS)) {
+    } else {
         listener_close(client);
     }
 }
@@ -14204,10 +14201,9 @@ static void listener_run(void *unused)
             if (client->state != CLIENT_LENT && client->conn.sock >= 0)
                 listener_check_time(client);
         }
-        for (int i = 0; i < 64 && listener.polls[1].revents &&
-                        listener_accept(!i || os_wait(listener.sock, POLLIN, 0));
-             i++)
-            continue;
+        bool more = listener.polls[1].revents;
+        for (int i = 0; more && i < 64; i++)
+            more = listener_accept(!i || os_wait(listener.sock, POLLIN, 0));
     }
 }
 
@@ -14498,8 +14494,8 @@ static bool run_start(struct lab_key *key, struct text *why)
     if (!run_find_key(key, true, why) || !run_open_log(why))
         return false;
     run_cache_folder(folder);
-    seal_set_passphrase(span_is(text_span(&key->passphrase), "none") ? span_of("none")
-                                                                     : text_span(&key->passphrase));
+    bool open = span_is(text_span(&key->passphrase), "none"); /* in any letter case */
+    seal_set_passphrase(open ? span_of("none") : text_span(&key->passphrase));
     os_become_node();
     bool started = run_open_sockets(why) &&
                    (store_claim(folder, &store.problem) || text_fail(why, "%s", store.problem.p));
@@ -14667,12 +14663,8 @@ static int remote_ask(const char *path, const struct text *form, struct text *an
                     text_string(form));
     else
         text_add(&request, "\r\n");
-    int n = remote_call(&call, &request,
-                        form                        ? HOUR
-                        : !strcmp(path, "/checkup") ? 5 * MINUTE
-                                                    : 10 * SECOND)
-                ? 1
-                : IO_FAILED;
+    bool laborious = form || !strcmp(path, "/checkup");
+    int n = remote_call(&call, &request, laborious ? HOUR : 10 * SECOND) ? 1 : IO_FAILED;
     text_clear(answer);
     while (n > 0 && (n = remote_read(&call, buffer, sizeof buffer)) > 0)
         text_add_bytes(answer, buffer, (size_t)n);
@@ -14877,8 +14869,8 @@ static void crawl_add_unescaped(struct text *out, struct span s)
     while (s.n) {
         text_add_span(out, (struct span){s.p, span_find(s, "&")});
         s = span_from(s, span_find(s, "&"));
-        struct span rest = span_from((struct span){s.p, MIN(s.n, 8)}, 1),
-                    name = span_cut(&rest, ';');
+        struct span rest = span_from((struct span){s.p, MIN(s.n, 8)}, 1);
+        struct span name = span_cut(&rest, ';');
         int named = span_index(name, "amp quot apos lt gt");
         i64 code = named >= 0               ? "&\"'<>"[named]
                    : span_starts(name, "#") ? span_number(span_from(name, 1))
@@ -15050,8 +15042,8 @@ static void fetch_add(struct span url, struct errand errand)
 {
     struct text encoded = {0};
     text_add_encoded(&encoded, span_cut(&url, '#'), "\"<>");
-    u64 hash = wire_checksum(text_string(&encoded), encoded.n, 0),
-        *slot = &fetch.seen[hash % FETCH_SEEN];
+    u64 hash = wire_checksum(text_string(&encoded), encoded.n, 0);
+    u64 *slot = &fetch.seen[hash % FETCH_SEEN];
     while (*slot && *slot != hash)
         slot = slot + 1 == fetch.seen + FETCH_SEEN ? fetch.seen : slot + 1;
     fetch.limited |= !*slot && fetch.count == FETCH_URLS;
@@ -15262,10 +15254,9 @@ static bool fetch_confirm(struct haul *haul, const char *url)
 {
     struct text form = {0}, answer = {0};
     remote_add_field(&form, "url", span_of(url));
-    i64 copies = !remote_token.s[0] ? 1
-                 : remote_ask(fetch.pin ? "/pin" : "/holds", &form, &answer) == 200
-                     ? span_number(span_trim(text_span(&answer)))
-                     : 0;
+    i64 copies = !remote_token.s[0]; /* without the token, there is only the answer to go by */
+    if (!copies && remote_ask(fetch.pin ? "/pin" : "/holds", &form, &answer) == 200)
+        copies = span_number(span_trim(text_span(&answer)));
     fetch.single += fetch.pin && copies == 1;
     text_free(&form);
     text_free(&answer);
@@ -15603,8 +15594,8 @@ static void journal_set_line(const char *path, const char *name, const char *val
     journal_add_original(&original, text_span(&now));
     for (struct span rest = text_span(&original); rest.n;) {
         const char *ending = span_has(rest, '\n') ? "\n" : "";
-        struct span line = span_cut(&rest, '\n'), pair = line,
-                    key = span_trim(span_cut(&pair, '='));
+        struct span line = span_cut(&rest, '\n'), pair = line;
+        struct span key = span_trim(span_cut(&pair, '='));
         in_main = span_starts(key, "[") ? span_is(key, "[main]") : in_main;
         text_format(&wanted, "%s%.*s%s", in_main && span_is(key, name) ? JOURNAL_DISABLED : "",
                     SPAN(line), ending);
@@ -16042,8 +16033,8 @@ static void install_stop_node(i64 port)
 static void install_point_linux_clients(void)
 {
     static const char probe[] = "/usr/local/bin/p2pcache stats -c /dev/null";
-    struct label ip = label_ip(run_proxy_address().ip),
-                 url = label_format("http://%s", install.proxy.s);
+    struct label ip = label_ip(run_proxy_address().ip);
+    struct label url = label_format("http://%s", install.proxy.s);
     i64 port = setting(SETTING_HTTP_PORT);
     if (journal_exists("/etc/apt")) {
         journal_write_text(
@@ -16511,15 +16502,14 @@ static bool main_take_word(struct arguments *arguments, char *word)
 /* Takes an option, and its value from the same argument or the next. */
 static bool main_take_option(struct arguments *arguments, char ***rest)
 {
-    const char *text = **rest, *attached = text[1] == '-'       ? strchr(text, '=')
-                                           : text[1] && text[2] ? text + 1
-                                                                : NULL;
-    struct span name = {text,
-                        attached ? (size_t)(attached - text) + (text[1] != '-') : strlen(text)};
-    const char **slot = span_equal(name, span_of("-c")) ? &arguments->file
-                        : span_equal(name, span_of("-o"))
-                            ? &arguments->options[arguments->option_count++]
-                            : NULL;
+    const char *text = **rest, **slot = NULL;
+    bool is_long = text[1] == '-';
+    struct span name = {text, is_long ? strcspn(text, "=") : MIN(strlen(text), 2)};
+    const char *attached = text[name.n] ? text + name.n + is_long : NULL;
+    if (span_equal(name, span_of("-c")))
+        slot = &arguments->file;
+    else if (span_equal(name, span_of("-o")))
+        slot = &arguments->options[arguments->option_count++];
     bool takes_value = slot;
     for (int flag = 0; flag < FLAGS; flag++)
         if (span_is(name, flag_rows[flag].name)) {
@@ -16532,7 +16522,7 @@ static bool main_take_option(struct arguments *arguments, char ***rest)
         return arguments->version = true;
     if (!slot || (attached && !takes_value))
         return log_problem("there is no option %s; `p2pcache --help` lists them.", text);
-    *slot = !takes_value ? "" : attached ? attached + 1 : *++*rest;
+    *slot = !takes_value ? "" : attached ? attached : *++*rest;
     return *slot || log_problem("%s needs a value.", text);
 }
 
