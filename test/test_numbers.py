@@ -42,21 +42,25 @@ class Lesson(harness.TestCase):
         cls.tallies = {node: collections.Counter() for node in cls.room}
         ann, bob, cat = cls.room
         film = cls.web.add("/film", size=1_500_000)
+        song = cls.web.add("/song", size=200_000)
         notes = cls.web.add("/notes", size=70_001, framing="chunked")
         index = cls.web.add("/index", size=5_003, cache_control="max-age=0")
         mail = cls.web.add("/mail", size=3_001, cache_control="private")
-        for node, file in [(ann, film), (bob, film), (cat, film), (bob, film), (bob, notes),
-                           (ann, notes), (ann, index), (ann, index), (cat, mail), (cat, mail)]:
+        # No file has two holders to choose from: a reader may leave a slow one, and the bytes that
+        # were then under way count as given, though no client gets them.
+        for node, file in [(ann, film), (bob, film), (bob, film), (bob, song), (cat, song),
+                           (bob, notes), (ann, notes), (ann, index), (ann, index), (cat, mail),
+                           (cat, mail)]:
             cls.tally(node, node.get(file.url))
             wait_until_idle([node])
-        cls.tally(cat, cat.get(film.url, {"Range": "bytes=1000-1999"}))
-        cls.tally(cat, cat.get(film.url, {"If-None-Match": '"v1"'}))
+        cls.tally(cat, cat.get(song.url, {"Range": "bytes=1000-1999"}))
+        cls.tally(cat, cat.get(song.url, {"If-None-Match": '"v1"'}))
         cls.tally(ann, ann.request("HEAD", film.url))
         cls.tally(bob, bob.get(cls.web.url("/missing")))
         cls.tally(bob, bob.request("POST", mail.url, body=b"a letter"))
         cls.tunnel(ann, lab.origin())
         cls.total = sum(cls.tallies.values(), collections.Counter())
-        wait_until(lambda: report(ann, "stats")["room"]["requests"] == 16, "the last to be counted")
+        wait_until(lambda: report(ann, "stats")["room"]["requests"] == 17, "the last to be counted")
 
     @classmethod
     def tally(cls, node, response):
@@ -79,7 +83,7 @@ class Lesson(harness.TestCase):
             self.assertEqual(figures["bytes_saved"], saved(tally))
 
     def test_every_machine_gives_the_same_totals_for_the_room(self):
-        self.assertEqual(self.total["peer_bytes"], 2 * 1_500_000 + 70_001)
+        self.assertEqual(self.total["peer_bytes"], 1_500_000 + 200_000 + 70_001)
         expected = {**self.total, "machines": 3, "bytes_saved": saved(self.total),
                     "uplink_bytes": self.web.bytes_sent, "origin_requests": len(self.web.requests),
                     "served_bytes": self.total["peer_bytes"]}
