@@ -2551,13 +2551,14 @@ static const struct setting_row {
 
 static const i64 SETTING_AUTO = -1;
 
-/* A text that a change replaces is never freed, so a thread may keep one without the lock. */
+/* A text that a change replaces stays, as `former`, so a thread may keep one without the lock. */
 static struct {
     struct os_lock lock;
     struct setting_value {
         i64 number;
         const char *text;
         const char *place; /* the file and line, or the option, that gave it; NULL by default */
+        struct setting_value *former;
     } values[SETTINGS];
     char file[OS_PATH]; /* the configuration file, if there is one */
     bool given;         /* by -c, rather than found */
@@ -2850,6 +2851,8 @@ static bool settings_assign(enum setting which, struct span s, const char *folde
         text_add(&kept, place);
     value.place = kept.p;
     os_lock(&settings.lock);
+    if (settings.values[which].text && (value.former = os_resize(NULL, sizeof value)))
+        *value.former = settings.values[which];
     settings.values[which] = value;
     os_unlock(&settings.lock);
     return true;

@@ -399,11 +399,14 @@ static void fuzz_html(struct span input)
 /* The product keeps replaced values for ever, which a fuzzer cannot afford. */
 static void free_replaced(const struct setting_value before[SETTINGS])
 {
-    for (int i = 0; i < SETTINGS; i++)
+    for (int i = 0; i < SETTINGS; i++) {
+        free(settings.values[i].former);
+        settings.values[i].former = NULL;
         if (before[i].place && before[i].place != settings.values[i].place) {
             free((void *)before[i].text);
             free((void *)before[i].place);
         }
+    }
 }
 
 static bool read_setting(void *folder, char *line, const char *place, struct text *why)
