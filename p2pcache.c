@@ -10855,6 +10855,8 @@ static int fill_read_peer(struct fill *fill, u8 *out, size_t room)
     }
     if (frame.type != MESSAGE_DATA) {
         bool ended = frame.type == MESSAGE_END && number == fill_position(download);
+        if (frame.type == MESSAGE_GET_FAILED && fill->progressed)
+            job->next_holder = 0; /* one that lacked this piece may have the next */
         link_release(&job->link);
         return ended ? IO_END : IO_AGAIN;
     }
