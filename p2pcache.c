@@ -10631,8 +10631,9 @@ static bool fill_ask_peer(struct job *job, struct address holder)
     return job->link.streaming;
 }
 
-/* Tries the holders that are known, and then asks the room again, everybody if need be. */
-static bool fill_open_peer(struct job *job)
+/* Tries the holders that are known, and then asks the room again, everybody if need be. If the
+ * fill has `moved` on, those who lacked an earlier byte may have this one. */
+static bool fill_open_peer(struct job *job, bool moved)
 {
     struct download *download = &job->download;
     struct address holder;
@@ -10646,6 +10647,8 @@ static bool fill_open_peer(struct job *job)
                 return true;
         if (job->asked_again || job->task)
             break;
+        if (moved)
+            job->next_holder = 0;
         node_lock();
         job->asked_again = download->query.thorough = true;
         query_begin(&download->query, &download->id, download->object->facts.variant,
@@ -10750,10 +10753,10 @@ static enum opening fill_open(struct fill *fill)
     fill->heard_ms = fill->lag_ms = clock_ms();
     fill->lag_from = position;
     fill->skip = 0;
-    if (fill->progressed)
-        job->asked_again = false;
+    bool moved = fill->progressed;
+    job->asked_again &= !moved;
     fill->progressed = false;
-    if (fill_open_peer(job))
+    if (fill_open_peer(job, moved))
         return OPEN_DONE;
     if (job->task)
         return OPEN_FAILED;
