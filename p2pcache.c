@@ -11759,24 +11759,47 @@ static void search_cover_answer(struct job *job, struct fill *fill, struct range
                       address_is_loopback((u32)setting(SETTING_HTTP_ADDRESS)));
 }
 
+/* Finds the first gap in what is wanted, and says whether it is ours to fill. The store is read
+ * without the lock, so a download may pass the gap meanwhile; and one that has only just made the
+ * object does not cover it yet. Returns with the lock taken. */
+static bool search_lock_at_gap(struct job *job, struct range wanted, i64 *gap)
+{
+    const struct download *download = &job->download;
+    for (i64 before = -1;; node_unlock()) {
+        *gap = store_first_gap(job->object, wanted);
+        node_lock();
+        const struct download *other =
+            download_covering(job->object, MAX(*gap, wanted.from), ENDLESS);
+        bool ours = *gap < wanted.to && (!other || other == download) && !job->object->complete;
+        if (!ours || *gap == before)
+            return ours;
+        before = *gap;
+        if (!other && !job->alone && !download->deciding &&
+            download_deciding(&download->id, download->variant, ENDLESS)) {
+            job->alone = !download_await_decision(&download->id, download->variant, job->event,
+                                                  job->started_ms + DOWNLOAD_DECISION_MS);
+            before = -1;
+        }
+    }
+}
+
 /* Finds a source for the first gap in what is wanted, unless there is none or somebody is on it. */
 static enum opening search_cover_gap(struct job *job, struct fill *fill, struct range wanted)
 {
     struct download *download = &job->download;
-    i64 gap = job->link.streaming ? 0 : store_first_gap(job->object, wanted);
-    node_lock();
-    const struct download *other = download_covering(job->object, MAX(gap, wanted.from), ENDLESS);
-    bool ours = job->link.streaming ||
-                (gap < wanted.to && (!other || other == download) && !job->object->complete);
-    download_cover(download, ours ? job->object : NULL,
-                   (struct range){gap, job->link.streaming ? BLOCK : wanted.to});
-    node_unlock();
-    if (!ours)
-        return OPEN_DONE;
+    i64 gap;
     if (job->link.streaming) {
+        node_lock();
+        download_cover(download, job->object, (struct range){0, BLOCK});
+        node_unlock();
         fill_accept_link(job);
         return OPEN_DONE;
     }
+    bool ours = search_lock_at_gap(job, wanted, &gap);
+    download_cover(download, ours ? job->object : NULL, (struct range){gap, wanted.to});
+    node_unlock();
+    if (!ours)
+        return OPEN_DONE;
     fill_trim(job);
     return fill_open(fill);
 }
