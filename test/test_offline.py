@@ -83,12 +83,12 @@ class Silence(OfflineTestCase):
 
     BUILDS = harness.NATIVE
 
-    def check_quick(self, node, urls, file, wait_s):
-        """Thirty requests take less than a third of what they would if each waited."""
+    def check_quick(self, node, urls, file):
+        """Thirty requests take less than a third of what they would if each waited a second."""
         started = time.monotonic()
         for number in range(30):
             self.assertStoodIn(node.get(urls[number % len(urls)]), file)
-        self.assertLess(time.monotonic() - started, 10 * wait_s)
+        self.assertLess(time.monotonic() - started, 10)
 
     def test_an_uplink_that_swallows_packets(self):
         lan = self.lan()
@@ -100,7 +100,8 @@ class Silence(OfflineTestCase):
         bob.host.configure(
             f"neighbour replace {web.ip} lladdr 02:00:00:00:00:01 dev eth0 nud permanent")
         self.assertStoodIn(bob.get(file.url), file, "peer")
-        self.check_quick(bob, [file.url], file, wait_s=1)
+        time.sleep(1.1)  # for a second after a failure, nobody waits for anybody anyway
+        self.check_quick(bob, [file.url], file)
         bob.host.configure(f"neighbour delete {web.ip} dev eth0")
         file.change()
         harness.wait_until(lambda: bob.get(file.url).body == file.body, "the new version")
@@ -116,17 +117,16 @@ class Silence(OfflineTestCase):
             node.get(url)
             world.silence(name)
         web.drop_connections()
-        self.check_quick(node, urls, file, wait_s=1)
+        self.check_quick(node, urls, file)
 
     def test_a_server_that_is_only_slow_is_waited_for(self):
         web, node = self.origin(), self.node()
-        file = web.add("/file", headers={"Connection": "close", "Age": 70},
-                       cache_control="max-age=60")
+        file = web.add("/file", **STALE)
         node.get(file.url)
         file.change()
         gate = file.hold()
         asking = harness.background(node.get, file.url)
         gate.wait_for_arrival()
-        time.sleep(5.2)  # longer than the wait for an uplink that may be down
+        time.sleep(4.5)  # longer than the wait on a kept connection, whose line may be down
         gate.open()
         self.assertServed(asking.result(), file, "origin")
