@@ -11700,6 +11700,11 @@ static enum step search_ask_origin(struct job *job)
 {
     struct exchange *exchange = &job->exchange;
     const struct request *request = &job->request;
+    node_lock();
+    bool dropped = !job->object || !(job->object->entry->flags & ENTRY_LIVE);
+    node_unlock();
+    if (job->polling && dropped)
+        return STEP_DONE;
     bool fallback = !request->asks.only_if_cached && search_may_stand_in(job, true);
     if (fallback && origin_is_out(&request->url)) {
         if (origin_take_probe())
