@@ -35,7 +35,7 @@ class Ranges(harness.TestCase):
 
     def test_a_whole_file_is_put_together_from_the_parts_that_peers_have(self):
         file, room = self.origin().add("/file", size=3 * MIB), self.room(4)
-        for number, node in enumerate(room[:3]):
+        for number, node in zip((2, 1, 0), room):
             node.get(file.url, byte_range(range(number * MIB, (number + 1) * MIB)))
         self.assertServed(room[3].get(file.url), file)
         self.assertEqual(file.bytes_sent, 3 * MIB)
