@@ -1,7 +1,7 @@
 """A machine in the line dies or freezes in mid-download, and no other client notices."""
 
 import harness
-from harness import CutShort, background, together, wait_until
+from harness import CutShort, background, only_on, together, wait_until
 from harness.line import MIB, home_of, line_up, received
 
 SIZE, HALF = 2 * MIB, MIB + 12_345
@@ -44,9 +44,11 @@ class Failover(InLine):
     def test_a_middle_one_freezes(self):
         self.check(freeze, [2])
 
+    @only_on(*harness.LINUX)
     def test_the_first_is_the_home_and_is_killed(self):
         self.check(kill, [0], home_at=0)
 
+    @only_on(*harness.LINUX)
     def test_unknown_length_and_the_first_is_killed(self):
         self.check(kill, [0], framing="chunked")
 

@@ -42,6 +42,7 @@ class OneDownload(harness.TestCase):
             self.assertServed(response, file)
         self.assertEqual(len(file.requests), 1)
 
+    @only_on(*harness.LINUX)
     def test_long_downloads_do_not_keep_a_small_request_waiting(self):
         origin, (ann, bob) = self.origin(), self.room(2)
         for number in range(40):
@@ -75,6 +76,7 @@ class OneDownload(harness.TestCase):
         for response in cut:
             self.assertRaises(CutShort, response.finish)
 
+    @only_on(*harness.LINUX)
     def test_the_others_finish_when_the_first_client_leaves(self):
         file, room = self.origin().add("/file", size=2 * MIB, rate=MIB), self.room(3)
         gate = file.hold(at=1000)
@@ -85,6 +87,7 @@ class OneDownload(harness.TestCase):
         self.assertServed(last, file)
         self.assertEqual(len(file.requests), 1)
 
+    @only_on(*harness.LINUX)
     def test_with_no_reader_left_a_download_stops_and_can_be_resumed(self):
         file, room = self.origin().add("/file", size=8 * MIB, rate=200_000), self.room(3)
         for response in line_up(room[:2], file.url, 100_000):

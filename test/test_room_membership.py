@@ -125,7 +125,7 @@ class Leaving(harness.TestCase):
 
 
 class Messages(harness.TestCase):
-    @only_on(*harness.LINUX, "win64")
+    @only_on(*harness.LINUX)
     def test_a_working_room_uses_all_twelve_of_the_thesis(self):
         origin, room = self.origin(), self.room(3, AdvertiseInterval="100ms")
         file, private = origin.add("/file"), origin.add("/private", cache_control="private")

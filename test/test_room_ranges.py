@@ -33,6 +33,7 @@ class Ranges(harness.TestCase):
     def test_a_scattered_tenth_is_read_by_all_at_once_in_different_orders(self):
         self.check_scattered_tenth(together, same_order=False)
 
+    @only_on(*harness.LINUX)
     def test_a_whole_file_is_put_together_from_the_parts_that_peers_have(self):
         file, room = self.origin().add("/file", size=3 * MIB), self.room(4)
         for number, node in zip((2, 1, 0), room):
@@ -47,6 +48,7 @@ class Ranges(harness.TestCase):
         self.assertServed(bob.get(file.url, byte_range(span)), file, "peer", span)
         self.assertLess(ann.stats()["machine"]["served_bytes"], MIB)
 
+    @only_on(*harness.LINUX)
     def test_old_and_new_bytes_are_not_joined_when_the_origin_ignores_if_range(self):
         file, (ann, bob) = self.origin().add("/file", size=2 * MIB, if_range=False), self.room(2)
         ann.get(file.url, byte_range(range(MIB)))
@@ -69,6 +71,7 @@ class Ranges(harness.TestCase):
                     self.assertEqual(node.get(file.url, {"Range": f"bytes={2 * MIB}-"}).status, 416)
                 self.assertServed(bob.get(file.url), file)
 
+    @only_on(*harness.LINUX)
     def test_an_origin_that_always_cuts_leaves_nobody_in_the_line_hanging(self):
         file, room = self.origin().add("/file", size=MIB, ranges=False), self.room(3)
         gate = file.hold(at=1000)

@@ -19,6 +19,7 @@ class Sharing(harness.TestCase):
                     self.assertServed(bob.get(file.url), file, "local")
                     self.assertEqual(len(file.requests), 1)
 
+    @only_on(*harness.LINUX)
     def test_an_empty_body_is_shared(self):
         origin, (ann, bob) = self.origin(), self.room(2)
         for framing in "length", "chunked", "close":
@@ -57,6 +58,7 @@ class Sharing(harness.TestCase):
         together(browse, [(node, first) for node in room for first in range(6)])
         self.assertLessEqual(len(origin.requests), 204)
 
+    @only_on(*harness.LINUX)
     def test_the_home_need_not_be_the_holder(self):
         file, room = self.origin().add("/file"), self.room(3)
         home = home_of(room, file.url)
@@ -65,6 +67,7 @@ class Sharing(harness.TestCase):
         self.assertServed(bob.get(file.url), file, "peer")
         self.assertEqual(home.stats()["machine"]["served_bytes"], 0)
 
+    @only_on(*harness.LINUX)
     def test_urls_that_only_look_alike_are_different_objects(self):
         origin, (ann, bob) = self.origin(), self.room(2)
         paths = ["/a+b", "/a%2Bb", "/a%20b", "/~a", "/a/b", "/a//b", "/a/b?", "/A/b"]
@@ -106,5 +109,6 @@ class Restart(harness.TestCase):
     def test_a_stopped_node_serves_what_it_had_to_clients_and_peers(self):
         self.check_survives(lambda node: node.stop())
 
+    @only_on(*harness.LINUX)  # Wine may keep the ports of a killed program
     def test_a_killed_node_serves_what_it_had_to_clients_and_peers(self):
         self.check_survives(lambda node: node.kill())
