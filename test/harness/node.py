@@ -143,7 +143,11 @@ class Node:
         with self._cleanup:
             self._cleanup.callback(self._review_output)
             if self.running and self.program.is_windows:
-                self.kill()  # a clean stop costs a second process, and has no leak check to run
+                # A clean stop costs a second process, and has no leak check to run. Nobody waits
+                # for the ports, which Wine's server may keep when it loses a busy program.
+                self.process.kill()
+                self.process.wait()
+                self.process = None
             self.stop()
 
     def _review_output(self):
