@@ -44,8 +44,8 @@ class HandOver(PolicyTestCase):
         self.use(ann, hot, "local")
         self.download(ann, 20, SIZE)
         self.wait_until_within(ann)
-        self.assertEqual(figure(bob, "hosted"), 1)
-        self.assertEqual(self.kept(ann, [cold, hot]), [hot])
+        self.use(ann, cold, "origin")
+        self.use(ann, hot, "peer")
 
     @only_on(*harness.NATIVE, "asan")
     def test_a_large_file_is_spread_over_several_machines(self):
@@ -57,7 +57,10 @@ class HandOver(PolicyTestCase):
         for host in hosts:
             self.assertEqual(figure(host, "hosted"), 1)
             self.assertLess(figure(host, "disk_used"), len(file.body) * 3 / 4)
-        self.use(room.add(), file, "peer")
+        newcomer = room.add()
+        self.use(newcomer, file, "peer")
+        newcomer.stop()
+        self.use(hosts[0], file)
         self.assertEqual(len(file.requests), 1)
 
 
