@@ -46,6 +46,7 @@ class Pins(harness.TestCase):
             node.cli("disconnect")
             self.assertWhole(node)
 
+    @harness.only_on(*harness.LINUX)  # Wine's server may keep a killed program's ports
     def test_a_second_copy_is_made_again_whichever_machine_dies(self):
         room = self.room(4, HeartBeatTimeOut="1s")
         self.pin(room[0])

@@ -137,6 +137,7 @@ class Lesson(harness.TestCase):
 
 
 class Savings(harness.TestCase):
+    @harness.only_on(*harness.LINUX)  # Wine's server may keep a killed program's ports
     def test_what_the_origin_sends_after_a_peer_dies_is_not_called_saved(self):
         file = self.origin().add("/file", size=4 * MIB)
         file.hold(MIB, times=1)
@@ -181,6 +182,7 @@ class Restarts(harness.TestCase):
         self.assertServed(self.bob.get(self.file.url), self.file, "local")
         wait_until(lambda: "Busiest minute: 97.7 KB" in self.ann.get("/").text, "the plot to grow")
 
+    @harness.only_on(*harness.LINUX)  # Wine's server may keep a killed program's ports
     def test_a_power_cut_loses_only_the_last_seconds(self):
         counters = self.bob.cache / "p2pcache.counters"
         wait_until(lambda: counters.exists() and "\nlocal_hits 1\n" in counters.read_text(),
