@@ -77,6 +77,8 @@ class Wget(Tools):
 
 
 class Git(Tools):
+    BUILDS = (*harness.NATIVE, "asan")
+
     def git(self, node, *args):
         return self.use(node, "git", "-c", "user.name=Ann", "-c", "user.email=ann@school.test",
                         "-c", "init.defaultBranch=main", *args).stdout
