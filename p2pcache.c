@@ -6408,7 +6408,8 @@ static void purge_on_done(struct room *room, struct message *message)
  * ============================================================================================= */
 
 enum { HOSTING_RESEND_MS = 250, HOSTING_PATIENCE_MS = 3000, HOSTING_PIECES = 3 };
-enum { HOSTING_ALONE = 1 }; /* the partner of a pin that has no second copy yet */
+enum { HOSTING_PIN_HOSTS = 4 }; /* that are asked in turn for a second copy */
+enum { HOSTING_ALONE = 1 };     /* the partner of a pin that has no second copy yet */
 
 /* Copies on their way out may take the store over its size by this part of it, for a moment. */
 enum { HOSTING_OVERDRAFT = 8 };
@@ -6470,11 +6471,12 @@ static void hosting_drop(struct room *room, struct entry *entry)
  * that has to wait. */
 static bool hosting_offer_pin(struct room *room, struct entry *entry, int refusals)
 {
-    struct peer *hosts[4];
+    struct peer *hosts[HOSTING_PIN_HOSTS];
     struct offer terms = {.shelf = SHELF_OUTER, .refusals = (u8)refusals, .pin = true};
     entry->partner = HOSTING_ALONE;
     return hosting_is_offered(room, entry) ||
-           peers_homes(room, id_route(&entry->id), SCOPE_HOSTS, hosts, COUNT(hosts)) <= refusals ||
+           peers_homes(room, id_route(&entry->id), SCOPE_HOSTS, hosts, HOSTING_PIN_HOSTS) <=
+               refusals ||
            hosting_offer(room, entry, hosts[refusals], terms);
 }
 
@@ -7388,7 +7390,7 @@ static void store_drop(struct object *object)
 static void store_reap(void)
 {
     char path[OS_PATH];
-    struct entry dead;
+    struct entry dead = {0};
     while (node.catalog.dead) {
         u16 object = catalog_at(&node.catalog, node.catalog.dead)->object;
         if (object)
@@ -14030,7 +14032,7 @@ static bool listener_write(struct client *client, struct span data)
 static bool listener_send(struct client *client)
 {
     struct reply *reply = &client->reply;
-    struct span data = {0};
+    struct span data = span_of("");
     enum reading result = READ_END;
     bool more = reply->reader.object && !reply->cut && reply->reader.at < reply->reader.end;
     int sent = more && !reply->out.n && !reply->chunked
@@ -14664,7 +14666,7 @@ static bool remote_call(struct call *call, struct text *request, i64 patience_ms
     while (open) {
         while (open && !(length = http_head_length(text_span(&call->conn.in), 0)))
             open = os_wait(call->conn.sock, POLLIN, patience_ms) && conn_fill(&call->conn) > 0;
-        text_set(&call->head_text, (struct span){call->conn.in.p, length});
+        text_set(&call->head_text, (struct span){text_string(&call->conn.in), length});
         text_consume(&call->conn.in, length);
         open = open && !http_parse_response(text_span(&call->head_text), &call->head) &&
                !http_framing(&call->head, false, &call->body);
@@ -15775,8 +15777,8 @@ static void journal_undo(void)
     journal_locate(real, journal.path);
     while (journal.lines.n && !journal.failed) {
         struct span line =
-            span_after_last((struct span){journal.lines.p, journal.lines.n - 1}, '\n');
-        size_t before = (size_t)(line.p - journal.lines.p);
+            span_after_last((struct span){text_string(&journal.lines), journal.lines.n - 1}, '\n');
+        size_t before = journal.lines.n - 1 - line.n;
         struct span folder = span_from(line, strlen("folder "));
         bool holds_journal =
             span_starts(line, "folder ") && !strncmp(journal.path, folder.p, folder.n);
