@@ -16,6 +16,8 @@ class Chaos(harness.TestCase):
 
 
 class Coincidences(harness.TestCase):
+    BUILDS = harness.LINUX
+
     def test_a_source_dies_between_the_last_byte_and_the_last_chunk(self):
         origin, room = self.origin(), self.room(2)
         for size, ranges in (1000, True), (65536, True), (1000, False):

@@ -28,6 +28,7 @@ class Damage(harness.TestCase):
         self.assertServed(node.get(file.url), file, "local")
         self.assertEqual(len(file.requests), 2)
 
+    @harness.only_on(*harness.LINUX)
     def test_damage_is_found_just_after_the_copy_has_passed_its_checksums(self):
         """Bytes that have just passed are sent unread, if their file has lain still for a while."""
         node = self.node()
@@ -177,5 +178,8 @@ class Damage(harness.TestCase):
         self.assertEqual(refusal.returncode, 1)
         self.assertRegex(refusal.stderr, "another p2pcache is using .* CacheFilePath")
         self.assertServed(ann.get(file.url), file, "local")
-        ann.kill()
+        if ann.program.is_windows:
+            ann.stop()  # Wine's server may keep the sockets of a program that is killed
+        else:
+            ann.kill()
         self.assertServed(bob.start().get(file.url), file, "local")

@@ -4,6 +4,7 @@ import harness
 from harness.faults import BLOCK
 from harness.line import line_up
 
+BUILDS = harness.LINUX  # Wine's server may keep the sockets of a program that is killed
 SIZE, HALF = 64 * BLOCK, 32 * BLOCK + 12_345
 
 

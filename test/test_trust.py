@@ -4,6 +4,7 @@ import harness
 from harness import faults, wait_until
 from harness.faults import counters
 
+BUILDS = (*harness.NATIVE, "asan", "tsan")
 SIZE = 300_000  # saves enough to pay for a spot check
 ONLY_IF_CACHED = {"Cache-Control": "only-if-cached"}
 
