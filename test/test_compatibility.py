@@ -93,6 +93,7 @@ class Store(FixtureTestCase):
         self.assertEqual(node.get(url("small"), ONLY_IF_CACHED).status, 504)
         self.assertServed(node.get(url("pinned"), ONLY_IF_CACHED), WHOLE["pinned"], "local")
 
+    @harness.only_on(*harness.LINUX)  # Wine's server is slow to see that a node has stopped
     def test_a_newer_one_is_refused_by_name_and_left_untouched(self):
         node, file = self.stopped_node(Offline=False), self.origin().add("/file")
         (node.cache / "p2pcache.store").write_text("p2pcache store 2\nand more\n")

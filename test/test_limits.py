@@ -223,6 +223,7 @@ class FewDescriptors(LimitTestCase):
         self.bob, self.ann = self.room(2)
         self.ann.stop()
         self.ann.start(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256)))
+        peer.wait_for_ports(self.ann)
 
     def test_300_downloads_at_once_all_arrive_among_idle_connections(self):
         files = [self.web.add(f"/{number}", size=100_000) for number in range(300)]
@@ -263,11 +264,15 @@ class PeerPort(LimitTestCase):
         recorded = [member.send("PURGE", bytes(20) + b"\1\0"), member.send("REQUEST_PEER"),
                     member.send("GOODBYE")]
         wait_until(lambda: received(ann, "GOODBYE"), "the recording to be made")
+        pacer = self.own(Peer(ann))
+        pacer.node_boot = member.node_boot
         seeded, done, count = random.Random(1), threading.Event(), 0
 
         def flood():
+            """As fast as the node reads. Any faster, and the kernel drops its peers' too."""
             nonlocal count
-            while not done.wait(0.002):
+            while not done.is_set():
+                pacer.settle()
                 for datagram in recorded * 5:
                     at = seeded.randrange(len(datagram))
                     for junk in (datagram, datagram[:at], seeded.randbytes(seeded.randrange(3000)),
@@ -277,7 +282,7 @@ class PeerPort(LimitTestCase):
 
         flooding = harness.background(flood)
         try:
-            wait_until(lambda: count > 10_000, "the flood")
+            wait_until(lambda: count > 3000, "the flood")
             self.check_serves(ann, bob)
         finally:
             done.set()

@@ -122,6 +122,7 @@ class WithoutTheKey(harness.TestCase):
 
     def test_no_port_is_a_proxy_for_it(self):
         ann, file = self.node(self.hosts[0]), self.web.add("/file")
+        peer.wait_for_ports(ann)
         with self.outsider.inside(), socket.socket() as probe:
             self.assertEqual(probe.connect_ex((ann.host.ip, 3128)), errno.ECONNREFUSED)
         for method, target in ("GET", file.url), ("CONNECT", self.web.authority):

@@ -102,6 +102,11 @@ def hello(ip, name="test"):
     return socket.inet_aton(ip) + bytes(8) + bytes([len(name)]) + name.encode() + bytes(4)
 
 
+def wait_for_ports(node):
+    """A node opens its peer ports after its proxy port, but before it answers there."""
+    node.get("/messages.json")
+
+
 def peer_address(node):
     ip, port = node.address.split(":")
     return ip, int(port)
@@ -113,6 +118,7 @@ class Peer:
     def __init__(self, node, host=LOOPBACK, key=KEY, version=1):
         self._cleanup = contextlib.ExitStack()
         self.node, self.key, self.version = node, key, version
+        wait_for_ports(node)
         self.port = self._cleanup.enter_context(reserved_port())
         self.address = f"{host.ip}:{self.port}"
         with host.inside():
@@ -191,6 +197,7 @@ class Link:
 
     @classmethod
     def dial(cls, node):
+        wait_for_ports(node)
         wire, opened = node.host.client(peer_address(node)), opening()
         wire.send(opened)
         return cls(wire, opened, wire.read(NONCE), serving=False)
