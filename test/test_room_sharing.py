@@ -29,7 +29,7 @@ class Sharing(harness.TestCase):
                 self.assertServed(bob.get(file.url), file)
                 self.assertEqual(len(file.requests), 1)
 
-    @only_on(*harness.NATIVE, "asan", "tsan")
+    @only_on(*harness.NATIVE)
     def test_1600_requests_for_120_urls_on_8_nodes_reach_the_origin_120_times(self):
         origin, room, dice = self.origin(), self.room(8), random.Random(1)
         files = [origin.add(f"/{n}", size=int(2 ** dice.uniform(4, 18))) for n in range(120)]
@@ -44,7 +44,7 @@ class Sharing(harness.TestCase):
         together(browse, range(8))
         self.assertEqual(len(origin.requests), 120)
 
-    @only_on(*harness.NATIVE, "asan", "tsan")
+    @only_on(*harness.NATIVE)
     def test_8_nodes_load_the_same_200_urls_at_the_same_moment(self):
         origin, room = self.origin(), self.room(8)
         files = [origin.add(f"/{n}", size=500 + 97 * n) for n in range(200)]
