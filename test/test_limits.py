@@ -258,6 +258,8 @@ class FewDescriptors(LimitTestCase):
 
 
 class PeerPort(LimitTestCase):
+    BUILDS = harness.LINUX  # under Wine each datagram costs a call to its server
+
     def test_a_flood_of_junk_and_replayed_datagrams(self):
         ann, bob = self.room(2)
         member, flooder = self.own(Peer(ann)).join(), self.own(Peer(ann))
