@@ -11903,6 +11903,19 @@ static enum step search_relay(struct job *job)
     return STEP_DONE;
 }
 
+/* Whether a request has come through a peer, which is ahead in the line and waits for us. */
+static bool search_is_for_peer(const struct job *job)
+{
+    const struct peer *peer = NULL;
+    if (!job->client || !http_has(&job->request.head, "Via"))
+        return false;
+    node_lock();
+    while ((peer = peers_next(&node.room, peer)) && peer->address.ip != job->client->address.ip)
+        continue;
+    node_unlock();
+    return peer;
+}
+
 /* A job for a request that the cache may answer. Those that are unlikely to bring anything for
  * others stay out of the line. */
 static void search_run(struct job *job)
@@ -11915,7 +11928,7 @@ static void search_run(struct job *job)
                  job->client->bound.server == origin_next_server(&request->url);
     job->key = seal_object_key(text_span(&request->name));
     job->alone = request->is_head || request->has_authorization || request->asks.only_if_cached ||
-                 (job->polling && origin_is_out(&request->url));
+                 (job->polling && origin_is_out(&request->url)) || search_is_for_peer(job);
     node_lock();
     bool needless = !job->client && !job->alone && download_deciding(&request->id, 0, ENDLESS);
     download_enter(download);
