@@ -141,9 +141,16 @@ class OtherParents(harness.TestCase):
         for parent in ann, bob:
             ann.cli("set", "ParentProxy", parent.url())
             with ann.client(timeout_s=8) as client:  # less than a node waits for its own line
-                self.assertEqual(client.get(web.url()).status, 508)
+                self.assertEqual(client.get(web.url(f"/{parent.address}")).status, 508)
             self.assertEqual(ann.client().tunnel(web.authority).status, 508)
         self.assertEqual(web.connections, 0)
+
+    def test_a_parent_in_the_room_does_not_wait_in_line_behind_its_child(self):
+        file, (ann, bob) = self.origin().add("/file"), self.room(2)
+        ann.cli("set", "ParentProxy", bob.url())
+        with ann.client(timeout_s=8) as client:
+            self.assertServed(client.get(file.url), file, "origin")
+        self.assertServed(bob.get(file.url), file, "local")
 
     def test_a_login_to_the_parent_stays_with_its_client(self):
         logins = {}
