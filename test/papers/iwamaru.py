@@ -8,6 +8,7 @@ each node, of which the first half fills the caches.
 import itertools
 import random
 
+from harness import background
 from harness.simulator import Request, simulate, zipf_rank
 
 from . import Row, claim, columns
@@ -43,8 +44,10 @@ def compare(nodes):
     members, trace = groups * GROUP_SIZE, workload(nodes, groups)
     merged = [request._replace(client=request.client // GROUP_SIZE) if request.client < members
               else request for request in trace]
-    ours, plain = hit_rates(trace, groups=groups), hit_rates(trace, members=members)
-    fewer = hit_rates(merged, members=groups)
+    runs = [background(hit_rates, trace, groups=groups),
+            background(hit_rates, trace, members=members),
+            background(hit_rates, merged, members=groups)]
+    ours, plain, fewer = (run.result() for run in runs)
     yield Row(f"{nodes} nodes: hits % of", columns(("all", "members", "others"), "{:>9}"))
     yield Row("  with groups", columns(ours, "{:9.2f}"))
     yield Row("  no groups", columns(plain, "{:9.2f}"))
