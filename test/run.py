@@ -86,6 +86,7 @@ class Reporter(unittest.TestResult):
     def __init__(self, channel, output):
         super().__init__()
         self.channel, self.output = channel, output
+        self.repeats, self.attempts = [], collections.Counter()
         self.started = time.monotonic()
 
     def startTest(self, test):
@@ -95,7 +96,13 @@ class Reporter(unittest.TestResult):
         self.set_alarm(getattr(test, "TIME_LIMIT_S", TIME_LIMIT_S))
 
     def stopTest(self, test):
-        self.report(test.id())
+        self.attempts[test.id()] += 1
+        spoilt = any(program.WINE_KEEPS_PORTS in text for _, text in self.failures + self.errors)
+        if spoilt and self.attempts[test.id()] < 3:
+            self.failures, self.errors = [], []
+            self.repeats.append(type(test)(test._testMethodName))
+        else:
+            self.report(test.id())
         self.set_alarm(TIME_LIMIT_S)
 
     def set_alarm(self, seconds):
@@ -140,7 +147,9 @@ def work(source, words):
         return reporter.report(source.stem)
     chosen = [test for test in tests
               if suits_build(test) and any(word in test.id() for word in words or [""])]
-    unittest.TestSuite(chosen).run(reporter)
+    while chosen:
+        unittest.TestSuite(chosen).run(reporter)
+        chosen, reporter.repeats = reporter.repeats, []
     reporter.report_fixtures()
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from .lan import LOOPBACK
 from .ports import accepts, reserved_port
-from .program import UNDER_TEST, check_sanitizers, environment
+from .program import UNDER_TEST, WINE_KEEPS_PORTS, check_sanitizers, environment
 from .waiting import PATIENCE_S, together, wait_until
 
 KEY = "the passphrase of the test lab"
@@ -158,7 +158,7 @@ class Node:
         process, self.process = self.process, None
         status = process.wait()
         if self.program.is_windows and status <= 0:
-            wait_until(lambda: not self._listens(), f"Wine's server to close the ports of {self}")
+            wait_until(lambda: not self._listens(), WINE_KEEPS_PORTS)
         return status
 
     def _listens(self):

@@ -21,6 +21,10 @@ ROOT = Path(__file__).resolve().parents[2]
 NATIVE = ("native", "coverage")
 LINUX = (*NATIVE, "asan", "tsan", "x86_64", "i686")
 
+# Wine's server now and then keeps the listening socket of a program that has ended. That says
+# nothing about the program, so the runner repeats a test that fails while waiting for this.
+WINE_KEEPS_PORTS = "Wine's server to close the ports of a node that has ended"
+
 _SANITIZER_REPORT = re.compile(r"(ERROR|WARNING|FATAL|SUMMARY): \w+Sanitizer|: runtime error: ")
 _NOT_INHERITED = re.compile(r"(?i:.*_proxy)|XDG_.*|(WAYLAND_)?DISPLAY|MAKE(FLAGS|LEVEL)|MFLAGS")
 
