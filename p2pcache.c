@@ -8,14 +8,19 @@
  *
  * Sections, in order. Each has a name prefix and calls only into those above it.
  *
+ * Tools
  *   os           the platform: every #ifdef
- *   text         spans, the bounded text builder, addresses
+ *   span, text   views of bytes, and the bounded builder
+ *   path, label, address
+ *                file names, short strings and IPv4 addresses
  *   wire         the reader and writer of binary fields
- *   log          messages, the clock and the counters
+ *   clock, counter, log
  *   settings     the table of settings and the files that give them
  *   seal         keys, object IDs, ChaCha20-Poly1305
- *   http         HTTP syntax, without I/O
- *   rules        what may be stored and reused, without I/O
+ *
+ * Decisions, without I/O
+ *   http         HTTP syntax
+ *   rules        what may be stored and reused
  *   catalog      the index of the store, and what goes next
  *   peers        who is in the room, and who is home for an ID
  *   directory    who holds what
@@ -23,24 +28,35 @@
  *   purge        invalidations that reach every node
  *   hosting      sealed copies kept for others
  *   room         the dispatch of datagrams and timers
+ *
+ * The node
  *   node         this process's catalog and room, and the messaging thread
  *   store        objects on disk
  *   download     growing objects and their readers
- *   conn         buffered sockets, and bodies that flow between them
+ *   conn, flow   buffered sockets, and bodies that move between them
  *   origin       connections to origins and to the parent proxy
  *   link         sealed connections between peers, and their asking end
  *   client       a client's connection and the reply it is owed
+ *   tally        counting and logging requests
  *   transfer     the thread that serves peers and tunnels
  *   worker       the pool of search threads
  *   relay        exchanges that are passed through uncached
  *   fill         filling an object's gaps from peers or the origin
  *   search       from a request to an answer
- *   consistency  the thread that polls origins, checks peers and tidies up
+ *   watch        polling the origins of recently used objects
+ *   audit        spot checks of peers
+ *   ledger       the counters over time
+ *   consistency  the thread that runs those three, and tidies up
  *   sheet        one table, written as text, JSON or HTML
  *   report       what the node can tell of itself and the room
  *   page         the status page
+ *   token        who may see URLs and make changes
+ *   order        those changes
+ *   checkup      the node's part of `doctor`
  *   control      requests to the node's own address
  *   listener     the thread that reads requests and sends stored bodies
+ *
+ * Commands
  *   run          starting and stopping a node
  *   remote       commands that talk to a running node
  *   crawl        references in HTML and CSS, and robots.txt
@@ -50,6 +66,8 @@
  *   doctor       finding out what is wrong
  *   main         the command line
  *
+ * To follow a request, start at listener_route and go on to search_run.
+ *
  * The sections from catalog to room do no I/O and keep their state in a struct, so that the
  * simulator can run a thousand nodes on them. They reach the world through struct room_hooks.
  * Those hooks and the `run` function of a job are the only calls that go down the file.
@@ -58,7 +76,8 @@
  *
  * Locks: node_lock() guards everything that threads share: the catalog, the room, open objects,
  * downloads and queues. It is never held across disk I/O or a wait. The settings, the counters,
- * the random numbers and the access log each have a lock under which no other is taken.
+ * the random numbers, the access log and the token each have a lock under which no other is taken.
+ * store.scan_lock comes before the node lock.
  */
 
 #define VERSION "1.0"
@@ -1597,8 +1616,7 @@ static bool os_save(const char *path, const void *data, size_t n, enum os_mode m
 }
 
 /* ================================================================================================
- * text: spans of other people's bytes, a builder for our own, and the small parsers that every
- * section needs.
+ * span: views of other people's bytes, and the small parsers that every section needs.
  * ============================================================================================= */
 
 struct span {
@@ -1607,21 +1625,6 @@ struct span {
 };
 
 #define SPAN(s) (int)(s).n, (s).p ? (s).p : "" /* the arguments of "%.*s" */
-
-/* A text grows on demand up to TEXT_MAX and always ends in a NUL. Once an addition has failed it
- * takes no more, so a caller checks `failed` once, at the end. All zeros is an empty text. */
-struct text {
-    char *p;
-    size_t n, room;
-    bool failed;
-};
-
-enum { TEXT_MAX = 4 << 20, TEXT_KEPT = 2048 };
-
-/* A short string that is returned by value. */
-struct label {
-    char s[40];
-};
 
 static struct span span_of(const char *string)
 {
@@ -1792,6 +1795,20 @@ static bool span_copy(struct span s, char *out, size_t size)
     out[n] = 0;
     return n == s.n;
 }
+
+/* ================================================================================================
+ * text: the one builder of our own bytes, and the encodings that it can write.
+ * ============================================================================================= */
+
+/* A text grows on demand up to TEXT_MAX and always ends in a NUL. Once an addition has failed it
+ * takes no more, so a caller checks `failed` once, at the end. All zeros is an empty text. */
+struct text {
+    char *p;
+    size_t n, room;
+    bool failed;
+};
+
+enum { TEXT_MAX = 4 << 20, TEXT_KEPT = 2048 };
 
 static struct span text_span(const struct text *text)
 {
@@ -2019,6 +2036,10 @@ static bool text_load(struct text *text, const char *path)
     return end && n == size;
 }
 
+/* ================================================================================================
+ * path: file names, each in a buffer of OS_PATH bytes.
+ * ============================================================================================= */
+
 /* Writes folder and name as one path, or nothing if that would be too long. */
 static char *path_join(char out[OS_PATH], const char *folder, const char *name)
 {
@@ -2049,6 +2070,15 @@ static char *path_resolve(char out[OS_PATH], const char *folder, const char *pat
     bool absolute = os_is_slash(path[0]) || (OS_WINDOWS && path[0] && path[1] == ':');
     return path_join(out, absolute ? "" : folder, path);
 }
+
+/* ================================================================================================
+ * label: short strings that are returned by value, for sizes, times and addresses.
+ * ============================================================================================= */
+
+/* A short string that is returned by value. */
+struct label {
+    char s[40];
+};
 
 OS_PRINTF(1, 2) static struct label label_format(const char *format, ...)
 {
@@ -2090,6 +2120,10 @@ static struct label label_address(struct address address)
 {
     return label_format("%s:%u", label_ip(address.ip).s, address.port);
 }
+
+/* ================================================================================================
+ * address: IPv4 addresses and networks.
+ * ============================================================================================= */
 
 static bool address_equal(struct address a, struct address b)
 {
@@ -2328,7 +2362,26 @@ static u64 wire_checksum(const void *data, size_t n, u64 seed)
 }
 
 /* ================================================================================================
- * log: what the node says, what time it thinks it is, and what it has counted.
+ * clock: what time the node thinks it is.
+ * ============================================================================================= */
+
+static i64 clock_offset_ms; /* set before any thread starts */
+
+/* The node's time: it starts near the wall clock's, and then neither jumps nor goes back. */
+static i64 clock_ms(void)
+{
+    return os_now_ms() + clock_offset_ms;
+}
+
+/* A machine with a dead battery wakes up in a year before this program was written. */
+static bool clock_is_set(void)
+{
+    const i64 start_of_2025_ms = 1735689600 * SECOND;
+    return os_wall_ms() > start_of_2025_ms;
+}
+
+/* ================================================================================================
+ * counter: what the node has counted. The saved file, JSON and /metrics all read one table.
  * ============================================================================================= */
 
 /* The counters up to COUNTERS_SHARED travel to peers in this order, so new ones go last. */
@@ -2377,21 +2430,6 @@ static struct {
     i64 owed; /* bytes that origins sent in a peer's stead, and that clients have yet to get */
 } counters;
 
-static i64 clock_offset_ms; /* set before any thread starts */
-
-/* The node's time: it starts near the wall clock's, and then neither jumps nor goes back. */
-static i64 clock_ms(void)
-{
-    return os_now_ms() + clock_offset_ms;
-}
-
-/* A machine with a dead battery wakes up in a year before this program was written. */
-static bool clock_is_set(void)
-{
-    const i64 start_of_2025_ms = 1735689600 * SECOND;
-    return os_wall_ms() > start_of_2025_ms;
-}
-
 static void counter_add(enum counter counter, i64 amount)
 {
     os_lock(&counters.lock);
@@ -2424,6 +2462,10 @@ static void counter_read_all(i64 out[COUNTERS])
     memcpy(out, counters.values, sizeof counters.values);
     os_unlock(&counters.lock);
 }
+
+/* ================================================================================================
+ * log: what the program says.
+ * ============================================================================================= */
 
 OS_PRINTF(3, 0) static void log_write(FILE *stream, bool line, const char *format, va_list list)
 {
@@ -3998,6 +4040,17 @@ static bool rules_copy_request(struct request *copy, const struct request *reque
     return !copy->text.failed && !rules_parse_request(copy) && !copy->name.failed;
 }
 
+/* Makes a request of the node's own. */
+static bool rules_own_request(struct request *request, struct span url, const char *encodings)
+{
+    text_format(&request->text, "GET %.*s HTTP/1.0\r\nUser-Agent: p2pcache/" VERSION "\r\n",
+                SPAN(url));
+    if (encodings[0])
+        text_format(&request->text, "Accept-Encoding: %s\r\n", encodings);
+    text_add(&request->text, "\r\n");
+    return !request->text.failed && !rules_parse_request(request) && request->cacheable;
+}
+
 /* A name that is another server on every machine. */
 static bool rules_is_loopback_host(struct span host)
 {
@@ -5138,7 +5191,7 @@ static int peers_homes(const struct room *room, u32 route, enum scope scope, str
     return count;
 }
 
-/* Each node has its own taste in contacts, or those that it learnt of first would be everybody's. */
+/* Each node has its own taste in contacts, or the first to be known would be everybody's. */
 static bool peers_prefers(const struct room *room, u64 place, const struct peer *other)
 {
     return wire_mix(place + room->peers[0].place) > wire_mix(other->place + room->peers[0].place);
@@ -6346,7 +6399,7 @@ static bool purge_tick(struct room *room)
     return purge_unconfirmed(room, room->purge_count);
 }
 
-/* Drops an object, or with no ID everything, here and in the room. Returns the count to wait for. */
+/* Drops an object, or with no ID everything, in the whole room. Returns the count to wait for. */
 static u32 purge_start(struct room *room, const struct id *id)
 {
     struct purge purge = {.all = !id, .at_ms = peers_now_ms(room)};
@@ -6876,6 +6929,18 @@ static bool node_open_sockets(struct address address)
     for (int i = address.ip ? os_interfaces(interfaces, COUNT(interfaces)) : 0; i--;)
         if (node.udp[1] < 0 && (address.ip = node_broadcast_ip(&interfaces[i])))
             node.udp[1] = os_listen(SOCK_DGRAM, address);
+    return true;
+}
+
+/* Adds the addresses of the Peers setting to those that the room calls. Call under the lock. */
+static bool node_add_peers(void)
+{
+    struct span list = span_of(setting_text(SETTING_PEERS)), word;
+    struct address address;
+    while (span_next_word(&list, &word))
+        if (address_parse(word, (u16)setting(SETTING_PORT), &address) &&
+            !room_add_seed(&node.room, address))
+            return false;
     return true;
 }
 
@@ -8288,7 +8353,7 @@ static enum reading download_read(struct reader *reader, u8 *buffer, size_t room
     return result;
 }
 
-/* Sends a reader's next bytes straight from the system's file cache, if another reader has only just
+/* Sends a reader's next bytes from the system's file cache, if another reader has only just
  * checked them and their file has not been touched since. Returns as os_send does, but IO_FAILED
  * only means that download_read must do it. Call without the lock. */
 static int download_send_checked(const struct reader *reader, int sock)
@@ -8313,8 +8378,7 @@ static int download_send_checked(const struct reader *reader, int sock)
 }
 
 /* ================================================================================================
- * conn: a socket with the bytes that were read ahead, and a flow, which moves one body from one
- * socket to another in constant memory. Uploads, uncached answers and tunnels are all flows.
+ * conn: a socket with the bytes that were read ahead.
  * ============================================================================================= */
 
 struct conn {
@@ -8322,18 +8386,6 @@ struct conn {
     struct text in;
     bool broken;
 };
-
-struct flow {
-    struct conn *from;
-    int to;
-    struct body body;
-    bool chunked; /* as it is sent on */
-    enum { FLOW_OPEN, FLOW_ENDING, FLOW_DONE, FLOW_READ_FAILED, FLOW_WRITE_FAILED } state;
-    struct text out; /* what the socket has not taken yet */
-    i64 bytes;
-};
-
-enum { FLOW_MARGIN = 16 }; /* before and after the data in a flow's buffer, for chunk framing */
 
 static void conn_close(struct conn *conn)
 {
@@ -8418,6 +8470,23 @@ static bool conn_is_quiet(int sock)
     u8 byte;
     return os_receive(sock, &byte, 1) == IO_AGAIN;
 }
+
+/* ================================================================================================
+ * flow: moves one body from one socket to another in constant memory. Uploads, uncached answers and
+ * tunnels are all flows.
+ * ============================================================================================= */
+
+struct flow {
+    struct conn *from;
+    int to;
+    struct body body;
+    bool chunked; /* as it is sent on */
+    enum { FLOW_OPEN, FLOW_ENDING, FLOW_DONE, FLOW_READ_FAILED, FLOW_WRITE_FAILED } state;
+    struct text out; /* what the socket has not taken yet */
+    i64 bytes;
+};
+
+enum { FLOW_MARGIN = 16 }; /* before and after the data in a flow's buffer, for chunk framing */
 
 static bool flow_is_moving(const struct flow *flow)
 {
@@ -9430,7 +9499,7 @@ static bool link_probe(struct address address)
 }
 
 /* ================================================================================================
- * client: a client's connection, the reply that it is owed, and the access log.
+ * client: a client's connection, and the reply that it is owed.
  *
  * A client belongs to one thread at a time. The listener lends it to a worker when it cannot answer
  * from the store, a worker may pass it on to the transfer thread as a tunnel, and either gives it
@@ -9477,9 +9546,6 @@ struct client {
 static struct {
     struct bell bell; /* the listener's */
     struct client *returned, *tunnels;
-    struct os_lock log_lock;
-    os_file log;
-    i64 log_size;
 } clients;
 
 static const char *const source_names[] = {"local", "peer", "origin", "tunnel"};
@@ -9671,29 +9737,50 @@ static void client_answer(struct client *client, struct object *object, struct p
     download_attach(&reply->reader, object, plan.range, ENDLESS, &clients.bell);
 }
 
+/* ================================================================================================
+ * tally: what is counted and logged of each request.
+ * ============================================================================================= */
+
+static struct {
+    struct os_lock lock;
+    os_file log;
+    i64 log_size;
+} tally;
+
+static bool tally_open_log(struct text *why)
+{
+    const char *path = setting_text(SETTING_ACCESS_LOG);
+    os_lock_init(&tally.lock);
+    tally.log = path[0] ? os_open(path, OS_UPDATE) : -1;
+    if (path[0] && tally.log < 0)
+        return text_fail(why, "cannot write to %s (AccessLog, %s): %s", path,
+                         setting_value(SETTING_ACCESS_LOG).place, os_error());
+    tally.log_size = path[0] ? os_size(tally.log) : 0;
+    return true;
+}
+
 /* Starts the access log afresh when it reaches half its size. The older half is kept as NAME.1. */
-static void client_write_log(const struct text *line)
+static void tally_write_log(const struct text *line)
 {
     const char *path = setting_text(SETTING_ACCESS_LOG);
     char older[OS_PATH + 2];
-    os_lock(&clients.log_lock);
-    if (clients.log >= 0 &&
-        clients.log_size + (i64)line->n > setting(SETTING_ACCESS_LOG_SIZE) / 2) {
-        os_close(clients.log);
+    os_lock(&tally.lock);
+    if (tally.log >= 0 && tally.log_size + (i64)line->n > setting(SETTING_ACCESS_LOG_SIZE) / 2) {
+        os_close(tally.log);
         snprintf(older, sizeof older, "%s.1", path);
         if (!os_rename(path, older))
             os_remove(path);
-        clients.log = os_open(path, OS_UPDATE);
-        clients.log_size = 0;
+        tally.log = os_open(path, OS_UPDATE);
+        tally.log_size = 0;
     }
-    if (clients.log >= 0 && os_write(clients.log, line->p, line->n, clients.log_size))
-        clients.log_size += (i64)line->n;
-    os_unlock(&clients.log_lock);
+    if (tally.log >= 0 && os_write(tally.log, line->p, line->n, tally.log_size))
+        tally.log_size += (i64)line->n;
+    os_unlock(&tally.lock);
 }
 
 /* Logs a finished request in Squid's native format. As there, a query is left out: it can hold a
  * secret, such as our own token. */
-static void client_log(const struct client *client)
+static void tally_log(const struct client *client)
 {
     static const char *const results[] = {"TCP_HIT", "TCP_MISS", "TCP_MISS", "TCP_TUNNEL"};
     const struct reply *reply = &client->reply;
@@ -9719,26 +9806,26 @@ static void client_log(const struct client *client)
     text_add_encoded(&line, span_of(reply->type.s[0] ? reply->type.s : "-"), "");
     text_add(&line, "\n");
     if (!line.failed)
-        client_write_log(&line);
+        tally_write_log(&line);
     text_free(&line);
 }
 
 /* Counts body bytes as they are sent. */
-static void client_count_bytes(struct client *client, i64 n)
+static void tally_bytes(struct client *client, i64 n)
 {
     client->reply.body_bytes += n;
     counter_deliver(client->reply.outcome.source, n);
 }
 
 /* Counts and logs a finished request. */
-static void client_account(const struct client *client)
+static void tally_request(const struct client *client)
 {
     if (!client->counted)
         return;
     if (client->reply.outcome.source != SOURCE_TUNNEL)
         counter_add(COUNTER_LOCAL_HITS + client->reply.outcome.source, 1);
     if (setting_text(SETTING_ACCESS_LOG)[0])
-        client_log(client);
+        tally_log(client);
 }
 
 /* ================================================================================================
@@ -10102,7 +10189,7 @@ static bool transfer_carry(struct client *client)
         for (int steps = 0; more && steps < TRANSFER_TURN; steps++)
             more = flow_step(flow, transfer.buffer, sizeof transfer.buffer);
         client->ready |= more;
-        client_count_bytes(client, flow->bytes - before);
+        tally_bytes(client, flow->bytes - before);
         if (was_moving && flow->state == FLOW_DONE)
             os_finish_sending(flow->to);
         if (flow->state == FLOW_READ_FAILED)
@@ -10422,7 +10509,7 @@ static void relay_pump(struct job *job, struct flow *answer)
     for (i64 heard_ms = clock_ms(); clock_ms() - heard_ms < patience_ms;) {
         i64 before = answer->bytes;
         bool more = flow_step(answer, job->download.block, BLOCK);
-        client_count_bytes(client, answer->bytes - before);
+        tally_bytes(client, answer->bytes - before);
         counter_add(COUNTER_UPLINK_BYTES, answer->bytes - before);
         more |= flow_is_moving(upload) && flow_step(upload, job->download.block, BLOCK);
         if (!flow_is_moving(answer))
@@ -10927,8 +11014,8 @@ static bool fill_store_block(struct fill *fill, size_t size, u64 checksum)
     return stored;
 }
 
-/* Shows readers n more bytes of the block. A finished block goes to the disk first, so what a client
- * has seen whole survives a kill. False if a trial has failed. */
+/* Shows readers n more bytes of the block. A finished block goes to the disk first, so what a
+ * client has seen whole survives a kill. False if a trial has failed. */
 static bool fill_publish(struct fill *fill, size_t n, bool last)
 {
     struct download *download = &fill->job->download;
@@ -11602,7 +11689,7 @@ static bool search_extent_serves(const struct job *job, const struct facts *fact
 }
 
 /* Makes a new object of the origin's answer. If that replaces a copy which the room still takes for
- * fresh, the room drops it. So it does after a reload, if only a date says that they are the same. */
+ * fresh, the room drops it. So it does after a reload, if only a date says they are the same. */
 static bool search_store(struct job *job)
 {
     const struct head *head = &job->exchange.head;
@@ -11941,17 +12028,15 @@ static void search_run(struct job *job)
 }
 
 /* ================================================================================================
- * consistency: the thread that keeps recently used objects fresh, checks peers' copies against the
- * origin, deletes what is dead and saves the counters. It leaves anything slow to the workers.
+ * watch: the thesis's freshness list, which holds recently used objects whose lifetime is the
+ * adaptive period. The least recently used makes way.
+ *
+ * One is polled until it has gone unused for an hour or for WATCH_POLLS polls, and at most
+ * WATCH_BUDGET are polled at each check. A poll is an ordinary search, so whoever comes second
+ * finds the answer in the room.
  * ============================================================================================= */
 
-/* The freshness list holds objects whose lifetime is the adaptive period; the least recently used
- * makes way. One is polled until it has gone unused for an hour or for CONSISTENCY_POLLS polls. At
- * most CONSISTENCY_BUDGET are polled at each check. A poll is an ordinary search, so whoever comes
- * second finds the answer in the room. */
-enum { CONSISTENCY_LIST = 96, CONSISTENCY_POLLS = 6, CONSISTENCY_BUDGET = 8 };
-enum { CONSISTENCY_SAVE_MS = 3000, CONSISTENCY_PROBE_MS = 2000, CONSISTENCY_MINUTES = 60 };
-enum { SPOT_CHECK_OVERHEAD = 1024, SPOT_CHECK_LEAST = 256 };
+enum { WATCH_LIST = 96, WATCH_POLLS = 6, WATCH_BUDGET = 8 };
 
 /* Enough to ask for an object again. */
 struct bookmark {
@@ -11965,24 +12050,12 @@ static struct {
         i64 used_ms, due_ms, period_ms;
         u32 variant;
         int polls;
-    } list[CONSISTENCY_LIST];
+    } list[WATCH_LIST];
     int turn; /* the place in the list where the last check stopped */
-    i64 check_ms, save_ms, probe_ms;
+    i64 check_ms;
+} watches;
 
-    struct sample {
-        struct bookmark bookmark;
-        struct address peer;
-        struct range range;
-        u32 serial;
-    } sample; /* one of the transfers from peers since the last spot check */
-    u32 samples;
-    i64 spot_check_ms, spot_check_credit; /* in hundredths of a byte */
-
-    i64 saved[COUNTERS], others[COUNTERS_SHARED]; /* as p2pcache.counters has them */
-    i64 minute, totals[SOURCES], minutes[CONSISTENCY_MINUTES][SOURCES]; /* of the room's bytes */
-} consistency;
-
-static bool consistency_bookmark(struct bookmark *bookmark, const struct request *request)
+static bool watch_bookmark(struct bookmark *bookmark, const struct request *request)
 {
     bookmark->id = request->id;
     return span_copy(request->head.target, bookmark->url, sizeof bookmark->url) &&
@@ -11990,22 +12063,11 @@ static bool consistency_bookmark(struct bookmark *bookmark, const struct request
                      sizeof bookmark->encodings);
 }
 
-/* Makes a request of the node's own. */
-static bool consistency_request(struct request *request, struct span url, const char *encodings)
+/* Notes a use of an object. Call under the lock. */
+static void watch_note(const struct request *request, const struct object *object)
 {
-    text_format(&request->text, "GET %.*s HTTP/1.0\r\nUser-Agent: p2pcache/" VERSION "\r\n",
-                SPAN(url));
-    if (encodings[0])
-        text_format(&request->text, "Accept-Encoding: %s\r\n", encodings);
-    text_add(&request->text, "\r\n");
-    return !request->text.failed && !rules_parse_request(request) && request->cacheable;
-}
-
-/* The functions from here to consistency_note are called under the lock. */
-static void consistency_watch(const struct request *request, const struct object *object)
-{
-    struct watch *slot = consistency.list;
-    for (struct watch *watch = slot; watch < consistency.list + CONSISTENCY_LIST; watch++) {
+    struct watch *slot = watches.list;
+    for (struct watch *watch = slot; watch < watches.list + WATCH_LIST; watch++) {
         if (watch->used_ms < slot->used_ms)
             slot = watch;
         if (id_equal(&watch->bookmark.id, &request->id) &&
@@ -12017,53 +12079,23 @@ static void consistency_watch(const struct request *request, const struct object
     *slot = (struct watch){.variant = object->facts.variant,
                            .period_ms = object->freshness.lifetime_ms};
     slot->due_ms = object->facts.born_ms + object->freshness.lifetime_ms;
-    slot->used_ms = consistency_bookmark(&slot->bookmark, request) ? clock_ms() : 0;
-}
-
-/* Each transfer has the same chance of being the next one checked. */
-static void consistency_sample(const struct client *client, const struct object *object)
-{
-    const struct reply *reply = &client->reply;
-    struct sample sample = {.peer = reply->outcome.from, .serial = object->entry->serial};
-    sample.range = (struct range){reply->reader.at - reply->body_bytes, reply->reader.at};
-    consistency.spot_check_credit += reply->body_bytes;
-    bool partable = object->facts.length <= BLOCK ||
-                    http_lists(&object->head, "Accept-Ranges", span_of("bytes"));
-    if (!object->facts.validator || !reply->body_bytes || !partable ||
-        object->entry->partner != peers_mark(sample.peer) ||
-        !consistency_bookmark(&sample.bookmark, &client->request))
-        return;
-    if (!consistency.samples)
-        consistency.spot_check_ms = clock_ms() + setting(SETTING_SPOT_CHECK);
-    if (!peers_dice(&node.room, ++consistency.samples))
-        consistency.sample = sample;
-}
-
-/* A client has been sent a stored object. */
-static void consistency_note(const struct client *client)
-{
-    const struct object *object = client->reply.reader.object;
-    if (object->freshness.heuristic && object->freshness.lifetime_ms &&
-        object->head.status == 200 && rules_has_validator(&object->head))
-        consistency_watch(&client->request, object);
-    if (client->reply.outcome.source == SOURCE_PEER)
-        consistency_sample(client, object);
+    slot->used_ms = watch_bookmark(&slot->bookmark, request) ? clock_ms() : 0;
 }
 
 /* Polls one object of the list if it is due. Returns whether it did. */
-static bool consistency_poll(struct watch *watch)
+static bool watch_poll(struct watch *watch)
 {
     struct request request = {0};
     u32 variant = 0;
     node_lock();
     struct bookmark bookmark = watch->bookmark;
-    if (clock_ms() - watch->used_ms > HOUR || watch->polls >= CONSISTENCY_POLLS)
+    if (clock_ms() - watch->used_ms > HOUR || watch->polls >= WATCH_POLLS)
         watch->used_ms = 0;
     bool due = watch->used_ms && clock_ms() >= watch->due_ms;
     node_unlock();
     if (!due)
         return false;
-    struct object *object = consistency_request(&request, span_of(bookmark.url), bookmark.encodings)
+    struct object *object = rules_own_request(&request, span_of(bookmark.url), bookmark.encodings)
                                 ? store_match(&request, &variant)
                                 : NULL;
     node_lock();
@@ -12085,20 +12117,58 @@ static bool consistency_poll(struct watch *watch)
     return due;
 }
 
-static void consistency_check_freshness(void)
+static void watch_check(void)
 {
-    if (clock_ms() - consistency.check_ms < setting(SETTING_FRESHNESS_CHECK))
+    if (clock_ms() - watches.check_ms < setting(SETTING_FRESHNESS_CHECK))
         return;
-    consistency.check_ms = clock_ms();
-    int budget = setting(SETTING_OFFLINE) ? 0 : CONSISTENCY_BUDGET;
-    for (int i = 0; i < CONSISTENCY_LIST && budget; i++) {
-        consistency.turn = (consistency.turn + 1) % CONSISTENCY_LIST;
-        budget -= consistency_poll(&consistency.list[consistency.turn]);
+    watches.check_ms = clock_ms();
+    int budget = setting(SETTING_OFFLINE) ? 0 : WATCH_BUDGET;
+    for (int i = 0; i < WATCH_LIST && budget; i++) {
+        watches.turn = (watches.turn + 1) % WATCH_LIST;
+        budget -= watch_poll(&watches.list[watches.turn]);
     }
 }
 
+/* ================================================================================================
+ * audit: spot checks of peers' copies against the origin, and the shunning of a peer that fails
+ * one.
+ * ============================================================================================= */
+
+enum { AUDIT_OVERHEAD = 1024, AUDIT_LEAST = 256 };
+
+static struct {
+    struct sample {
+        struct bookmark bookmark;
+        struct address peer;
+        struct range range;
+        u32 serial;
+    } sample; /* one of the transfers from peers since the last spot check */
+    u32 samples;
+    i64 due_ms;
+    i64 credit; /* in hundredths of a byte */
+} audit;
+
+/* Each transfer has the same chance of being the next one checked. Call under the lock. */
+static void audit_sample(const struct client *client, const struct object *object)
+{
+    const struct reply *reply = &client->reply;
+    struct sample sample = {.peer = reply->outcome.from, .serial = object->entry->serial};
+    sample.range = (struct range){reply->reader.at - reply->body_bytes, reply->reader.at};
+    audit.credit += reply->body_bytes;
+    bool partable = object->facts.length <= BLOCK ||
+                    http_lists(&object->head, "Accept-Ranges", span_of("bytes"));
+    if (!object->facts.validator || !reply->body_bytes || !partable ||
+        object->entry->partner != peers_mark(sample.peer) ||
+        !watch_bookmark(&sample.bookmark, &client->request))
+        return;
+    if (!audit.samples)
+        audit.due_ms = clock_ms() + setting(SETTING_SPOT_CHECK);
+    if (!peers_dice(&node.room, ++audit.samples))
+        audit.sample = sample;
+}
+
 /* Shuns a peer, drops what came from it, and clears the room of the false object. */
-static void consistency_shun(struct address address, const struct id *id)
+static void audit_shun(struct address address, const struct id *id)
 {
     node_lock();
     struct peer *peer = peers_at(&node.room, address);
@@ -12118,7 +12188,7 @@ static void consistency_shun(struct address address, const struct id *id)
 }
 
 /* Whether the origin's answer differs from some stored bytes. A doubt is no difference. */
-static bool consistency_differs(struct exchange *exchange, struct span ours)
+static bool audit_differs(struct exchange *exchange, struct span ours)
 {
     u8 theirs[1024];
     while (ours.n) {
@@ -12138,7 +12208,7 @@ static bool consistency_differs(struct exchange *exchange, struct span ours)
 
 /* A job that compares a stretch of a peer's copy with the origin's, under the same validator. The
  * peer is job->holders[0], and the stretch is the download's range. */
-static void consistency_run_spot_check(struct job *job)
+static void audit_run(struct job *job)
 {
     struct range range = job->download.range;
     struct reader reader;
@@ -12154,32 +12224,31 @@ static void consistency_run_spot_check(struct job *job)
     download_detach(&reader);
     node_unlock();
     counter_add(COUNTER_SPOT_CHECKS, readable);
-    if (readable && consistency_differs(&job->exchange, ours))
-        consistency_shun(job->holders[0], &job->request.id);
+    if (readable && audit_differs(&job->exchange, ours))
+        audit_shun(job->holders[0], &job->request.id);
 }
 
 /* Spends at most a hundredth of what peers have saved this machine. */
-static void consistency_spot_check(void)
+static void audit_check(void)
 {
     struct request request = {0};
     u32 variant = 0;
     node_lock();
-    struct sample sample = consistency.sample;
-    i64 size = MIN(consistency.spot_check_credit / 100 - SPOT_CHECK_OVERHEAD, BLOCK);
+    struct sample sample = audit.sample;
+    i64 size = MIN(audit.credit / 100 - AUDIT_OVERHEAD, BLOCK);
     size = MIN(size, sample.range.to - sample.range.from);
-    bool due = consistency.samples && setting(SETTING_SPOT_CHECK) &&
-               clock_ms() >= consistency.spot_check_ms &&
-               size >= MIN(SPOT_CHECK_LEAST, sample.range.to - sample.range.from) &&
+    bool due = audit.samples && setting(SETTING_SPOT_CHECK) && clock_ms() >= audit.due_ms &&
+               size >= MIN(AUDIT_LEAST, sample.range.to - sample.range.from) &&
                !setting(SETTING_OFFLINE);
     if (due) {
-        consistency.samples = 0;
-        consistency.spot_check_credit -= 100 * (size + SPOT_CHECK_OVERHEAD);
+        audit.samples = 0;
+        audit.credit -= 100 * (size + AUDIT_OVERHEAD);
     }
     node_unlock();
-    struct job *job = due && consistency_request(&request, span_of(sample.bookmark.url),
-                                                 sample.bookmark.encodings)
-                          ? worker_new_job(consistency_run_spot_check, &request)
-                          : NULL;
+    struct job *job =
+        due && rules_own_request(&request, span_of(sample.bookmark.url), sample.bookmark.encodings)
+            ? worker_new_job(audit_run, &request)
+            : NULL;
     rules_free_request(&request);
     if (!job)
         return;
@@ -12197,57 +12266,37 @@ static void consistency_spot_check(void)
         worker_free_job(job);
 }
 
-/* Tries again the peer that has been unreachable longest, so that no request has to. */
-static void consistency_probe(void)
-{
-    const struct peer *oldest = NULL;
-    node_lock();
-    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
-        if (peer->unreachable_ms && (!oldest || peer->unreachable_ms < oldest->unreachable_ms))
-            oldest = peer;
-    bool due = oldest && clock_ms() - MAX(oldest->unreachable_ms, consistency.probe_ms) >=
-                             CONSISTENCY_PROBE_MS;
-    struct address address = due ? oldest->address : (struct address){0, 0};
-    node_unlock();
-    if (due) {
-        link_probe(address);
-        consistency.probe_ms = clock_ms();
-    }
-}
+/* ================================================================================================
+ * ledger: the counters over time: the last hour's plot, and the file that keeps them across
+ * restarts.
+ * ============================================================================================= */
 
-/* If the machine has lost the address that its ID came from, the next HELLO gives it another. */
-static void consistency_check_address(void)
-{
-    node_lock();
-    u32 ip = node.room.peers[0].card.ip;
-    node_unlock();
-    if (setting(SETTING_PEER_ADDRESS) || address_is_own(ip))
-        return;
-    node_lock();
-    peers_set_own_ip(&node.room, 0);
-    node_unlock();
-}
+enum { LEDGER_SAVE_MS = 3000, LEDGER_MINUTES = 60 };
+
+static struct {
+    i64 saved[COUNTERS], others[COUNTERS_SHARED]; /* as p2pcache.counters has them */
+    i64 minute, totals[SOURCES], minutes[LEDGER_MINUTES][SOURCES]; /* of the room's bytes */
+    i64 save_ms;
+} ledger;
 
 /* Adds the room's latest bytes to this minute's column of the plot. Call under the lock. */
-static void consistency_update_plot(void)
+static void ledger_update_plot(void)
 {
     i64 values[COUNTERS], minute = (clock_ms() - node.room.started_ms) / MINUTE;
     counter_read_all(values);
-    while (consistency.minute < minute)
-        memset(consistency.minutes[++consistency.minute % CONSISTENCY_MINUTES], 0,
-               sizeof consistency.totals);
+    while (ledger.minute < minute)
+        memset(ledger.minutes[++ledger.minute % LEDGER_MINUTES], 0, sizeof ledger.totals);
     for (int source = 0; source < SOURCES; source++) {
         i64 total =
             values[COUNTER_LOCAL_BYTES + source] + node.room.gained[COUNTER_LOCAL_BYTES + source];
-        consistency.minutes[minute % CONSISTENCY_MINUTES][source] +=
-            total - consistency.totals[source];
-        consistency.totals[source] = total;
+        ledger.minutes[minute % LEDGER_MINUTES][source] += total - ledger.totals[source];
+        ledger.totals[source] = total;
     }
 }
 
 /* p2pcache.counters has a `name value` line for each counter, and for the node's clock and the wall
  * clock as they stood together. `others_name` is a counter's sum over the rest of the room. */
-static void consistency_save(const i64 values[COUNTERS])
+static void ledger_save(const i64 values[COUNTERS])
 {
     char path[OS_PATH];
     struct text text = {0};
@@ -12268,7 +12317,7 @@ static void consistency_save(const i64 values[COUNTERS])
 
 /* Restores the counters and sets the node's clock. If the wall clock has gone back, nobody knows
  * how long the machine was off, and a year is taken to have passed. */
-static void consistency_restore(void)
+static void ledger_restore(void)
 {
     char path[OS_PATH];
     struct text text = {0};
@@ -12283,10 +12332,10 @@ static void consistency_restore(void)
             then_ms[clock] = value;
         for (int i = 0; i < COUNTERS; i++)
             if (span_is(name, counter_rows[i].name))
-                counter_add((enum counter)i, consistency.saved[i] = value);
+                counter_add((enum counter)i, ledger.saved[i] = value);
             else if (i < COUNTERS_SHARED &&
                      span_is(name, label_format("others_%s", counter_rows[i].name).s))
-                consistency.others[i] = value;
+                ledger.others[i] = value;
     }
     text_free(&text);
     if (then_ms[0] && then_ms[1])
@@ -12294,20 +12343,71 @@ static void consistency_restore(void)
             then_ms[0] + (now_ms < then_ms[1] - MINUTE ? 365 * DAY : MAX(now_ms - then_ms[1], 0));
     clock_offset_ms = MAX(now_ms, 365 * DAY) - os_now_ms();
     for (int source = 0; source < SOURCES; source++)
-        consistency.totals[source] = consistency.saved[COUNTER_LOCAL_BYTES + source];
+        ledger.totals[source] = ledger.saved[COUNTER_LOCAL_BYTES + source];
 }
 
 /* An idle node's counters do not change, so it does not touch the disk. */
-static void consistency_save_changes(void)
+static void ledger_save_changes(void)
 {
     i64 values[COUNTERS];
     counter_read_all(values);
-    if (clock_ms() - consistency.save_ms < CONSISTENCY_SAVE_MS ||
-        !memcmp(values, consistency.saved, sizeof values))
+    if (clock_ms() - ledger.save_ms < LEDGER_SAVE_MS ||
+        !memcmp(values, ledger.saved, sizeof values))
         return;
-    consistency.save_ms = clock_ms();
-    memcpy(consistency.saved, values, sizeof values);
-    consistency_save(values);
+    ledger.save_ms = clock_ms();
+    memcpy(ledger.saved, values, sizeof values);
+    ledger_save(values);
+}
+
+/* ================================================================================================
+ * consistency: the thread that runs the three sections above, and deletes what is dead. It leaves
+ * anything slow to the workers.
+ * ============================================================================================= */
+
+enum { CONSISTENCY_PROBE_MS = 2000 };
+
+static i64 consistency_probed_ms;
+
+/* A client has been sent a stored object. Call under the lock. */
+static void consistency_note(const struct client *client)
+{
+    const struct object *object = client->reply.reader.object;
+    if (object->freshness.heuristic && object->freshness.lifetime_ms &&
+        object->head.status == 200 && rules_has_validator(&object->head))
+        watch_note(&client->request, object);
+    if (client->reply.outcome.source == SOURCE_PEER)
+        audit_sample(client, object);
+}
+
+/* Tries again the peer that has been unreachable longest, so that no request has to. */
+static void consistency_probe(void)
+{
+    const struct peer *oldest = NULL;
+    node_lock();
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        if (peer->unreachable_ms && (!oldest || peer->unreachable_ms < oldest->unreachable_ms))
+            oldest = peer;
+    bool due = oldest && clock_ms() - MAX(oldest->unreachable_ms, consistency_probed_ms) >=
+                             CONSISTENCY_PROBE_MS;
+    struct address address = due ? oldest->address : (struct address){0, 0};
+    node_unlock();
+    if (due) {
+        link_probe(address);
+        consistency_probed_ms = clock_ms();
+    }
+}
+
+/* If the machine has lost the address that its ID came from, the next HELLO gives it another. */
+static void consistency_check_address(void)
+{
+    node_lock();
+    u32 ip = node.room.peers[0].card.ip;
+    node_unlock();
+    if (setting(SETTING_PEER_ADDRESS) || address_is_own(ip))
+        return;
+    node_lock();
+    peers_set_own_ip(&node.room, 0);
+    node_unlock();
 }
 
 /* The consistency thread. */
@@ -12318,19 +12418,19 @@ static void consistency_run(void *unused)
     for (i64 rounds_ms = 0;;) {
         node_lock();
         store_make_room(0, false);
-        consistency_update_plot();
+        ledger_update_plot();
         node_unlock();
-        consistency_check_freshness();
+        watch_check();
         if (clock_ms() >= rounds_ms) {
             rounds_ms = clock_ms() + SECOND;
-            consistency_spot_check();
+            audit_check();
             consistency_probe();
             consistency_check_address();
-            consistency_save_changes();
+            ledger_save_changes();
             origin_expire_idle();
             link_expire_idle();
         }
-        i64 check_ms = consistency.check_ms + setting(SETTING_FRESHNESS_CHECK) - clock_ms();
+        i64 check_ms = watches.check_ms + setting(SETTING_FRESHNESS_CHECK) - clock_ms();
         os_event_wait(&node.chores, MIN(check_ms, 2 * SECOND));
     }
 }
@@ -12502,7 +12602,7 @@ static void report_refresh(struct os_event *event)
         while (peer->card_ms < started_ms && clock_ms() - started_ms < 250)
             node_wait(event, 1);
     node_refresh_card();
-    consistency_update_plot();
+    ledger_update_plot();
     node_unlock();
 }
 
@@ -12861,8 +12961,7 @@ static void report_freshness(struct text *out, enum format format)
                                             {"due_s", "Next check", 10},
                                             {"polls", "Checks", 6}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
-    for (const struct watch *watch = consistency.list; watch < consistency.list + CONSISTENCY_LIST;
-         watch++) {
+    for (const struct watch *watch = watches.list; watch < watches.list + WATCH_LIST; watch++) {
         if (!watch->used_ms)
             continue;
         sheet_words(&sheet, watch->bookmark.url);
@@ -13038,8 +13137,8 @@ static void page_savings(struct text *out)
 static void page_plot(struct text *out)
 {
     i64 peak = 0;
-    for (int i = 0; i < CONSISTENCY_MINUTES; i++)
-        peak = MAX(peak, report_sum(consistency.minutes[i], 0, SOURCES));
+    for (int i = 0; i < LEDGER_MINUTES; i++)
+        peak = MAX(peak, report_sum(ledger.minutes[i], 0, SOURCES));
     text_add(out, "<div class=card><h2>The last hour</h2>");
     if (!peak) {
         text_add(out, "<p class=quiet>The room has been quiet.</p></div>\n");
@@ -13047,8 +13146,8 @@ static void page_plot(struct text *out)
     }
     text_format(out, "<p class=quiet>Busiest minute: %s</p><table class=plot cellspacing=0><tr>",
                 label_bytes(peak).s);
-    for (int i = 1; i <= CONSISTENCY_MINUTES; i++) {
-        const i64 *bytes = consistency.minutes[(consistency.minute + i) % CONSISTENCY_MINUTES];
+    for (int i = 1; i <= LEDGER_MINUTES; i++) {
+        const i64 *bytes = ledger.minutes[(ledger.minute + i) % LEDGER_MINUTES];
         text_add(out, "<td>");
         for (int source = SOURCES; source--;)
             if (bytes[source])
@@ -13170,20 +13269,67 @@ static void page_write(struct text *out, bool details, const char *token)
 }
 
 /* ================================================================================================
- * control: requests to the node's own address, for its reports, its page and its controls.
- *
- * Totals are for any user of this machine. URLs and changes need the token, which is drawn at each
- * start and kept in a file that only the node's user and administrators can read. A web page cannot
- * get around that by a name that resolves to us, or by a form: Host and Origin must be our own.
+ * token: totals are for any user of this machine, but URLs and changes need the token. It is drawn
+ * at each start, and kept in a file that only the node's user and administrators can read.
  * ============================================================================================= */
 
-enum { CONTROL_FORM_MAX = 16 * 1024, CONTROL_TOKEN = 16 };
+enum { TOKEN_BYTES = 16 };
 
 static struct {
     struct os_lock lock; /* guards the token's file; no other lock is taken under it */
-    struct text token;
-    char token_folder[OS_PATH];
-} control;
+    struct text text;
+    char folder[OS_PATH];
+} tokens;
+
+static struct label token_file_name(void)
+{
+    return label_format("p2pcache.token-%lld", setting(SETTING_HTTP_PORT));
+}
+
+/* Puts the token in the first folder that takes it, unless it is there already. Adds the folder's
+ * name to `out`. */
+static void token_publish(struct text *out)
+{
+    char path[OS_PATH], *folder = tokens.folder;
+    struct label name = token_file_name();
+    os_lock(&tokens.lock);
+    bool saved = folder[0] && os_exists(path_join(path, folder, name.s));
+    for (int choice = !store.usable; !saved && choice < 3; choice++) {
+        if (!choice)
+            span_copy(span_of(store.folder), folder, OS_PATH);
+        else if (!os_folder(choice == 1 ? OS_FOLDER_TEMPORARY : OS_FOLDER_SETTINGS, folder))
+            continue;
+        saved = os_make_folders(folder, true) &&
+                os_save(path_join(path, folder, name.s), tokens.text.p, tokens.text.n, OS_PRIVATE);
+    }
+    text_add(out, folder);
+    os_unlock(&tokens.lock);
+}
+
+static void token_withdraw(void)
+{
+    char path[OS_PATH];
+    struct label name = token_file_name();
+    os_lock(&tokens.lock);
+    os_remove(path_join(path, tokens.folder, name.s));
+    os_unlock(&tokens.lock);
+}
+
+static void token_init(void)
+{
+    u8 token[TOKEN_BYTES];
+    struct text unused = {0};
+    os_lock_init(&tokens.lock);
+    seal_random(token, sizeof token);
+    text_add_hex(&tokens.text, token, sizeof token);
+    token_publish(&unused);
+    text_free(&unused);
+}
+
+/* ================================================================================================
+ * order: the changes that the commands and the buttons of the page can ask for. Each reads a form,
+ * and returns a status.
+ * ============================================================================================= */
 
 /* One request for a control. */
 struct order {
@@ -13192,52 +13338,6 @@ struct order {
     struct text value; /* of the last order_field */
     struct text answer;
 };
-
-static struct label control_token_name(void)
-{
-    return label_format("p2pcache.token-%lld", setting(SETTING_HTTP_PORT));
-}
-
-/* Puts the token in the first folder that takes it, unless it is there already. Adds the folder's
- * name to `out`. */
-static void control_publish_token(struct text *out)
-{
-    char path[OS_PATH], *folder = control.token_folder;
-    struct label name = control_token_name();
-    os_lock(&control.lock);
-    bool saved = folder[0] && os_exists(path_join(path, folder, name.s));
-    for (int choice = !store.usable; !saved && choice < 3; choice++) {
-        if (!choice)
-            span_copy(span_of(store.folder), folder, OS_PATH);
-        else if (!os_folder(choice == 1 ? OS_FOLDER_TEMPORARY : OS_FOLDER_SETTINGS, folder))
-            continue;
-        saved =
-            os_make_folders(folder, true) &&
-            os_save(path_join(path, folder, name.s), control.token.p, control.token.n, OS_PRIVATE);
-    }
-    text_add(out, folder);
-    os_unlock(&control.lock);
-}
-
-static void control_withdraw_token(void)
-{
-    char path[OS_PATH];
-    struct label name = control_token_name();
-    os_lock(&control.lock);
-    os_remove(path_join(path, control.token_folder, name.s));
-    os_unlock(&control.lock);
-}
-
-static void control_init(void)
-{
-    u8 token[CONTROL_TOKEN];
-    struct text unused = {0};
-    os_lock_init(&control.lock);
-    seal_random(token, sizeof token);
-    text_add_hex(&control.token, token, sizeof token);
-    control_publish_token(&unused);
-    text_free(&unused);
-}
 
 /* A field of the form, decoded. It lasts until the next is asked for. */
 static struct span order_field(struct order *order, const char *name)
@@ -13278,17 +13378,17 @@ static int order_request(struct order *order, struct request *request)
         return order_say(order, 400,
                          "%.*s is encrypted from end to end, so it is never in the cache.",
                          SPAN(url));
-    if (!consistency_request(request, url, ""))
+    if (!rules_own_request(request, url, ""))
         return order_say(order, 400, "\"%.*s\" is not a URL that starts with http://", SPAN(url));
     return 200;
 }
 
-static int control_stop(struct order *order)
+static int order_stop(struct order *order)
 {
     return order_say(order, 200, "The node has stopped.");
 }
 
-static int control_disconnect(struct order *order)
+static int order_disconnect(struct order *order)
 {
     node_lock();
     room_disconnect(&node.room);
@@ -13297,7 +13397,7 @@ static int control_disconnect(struct order *order)
                      "This machine has left the room, and goes on as a cache of its own.");
 }
 
-static int control_connect(struct order *order)
+static int order_connect(struct order *order)
 {
     struct span text = order_field(order, "address");
     struct address address = {0, 0};
@@ -13324,7 +13424,7 @@ static int control_connect(struct order *order)
     return order_say(order, 200, "This machine is connected. `p2pcache peers` shows who is there.");
 }
 
-static int control_purge(struct order *order)
+static int order_purge(struct order *order)
 {
     struct request request = {0};
     bool all = order_field(order, "all").n;
@@ -13348,19 +13448,7 @@ static int control_purge(struct order *order)
     return status;
 }
 
-/* Adds the addresses of the Peers setting to those that the room calls. Call under the lock. */
-static bool control_add_peers(void)
-{
-    struct span list = span_of(setting_text(SETTING_PEERS)), word;
-    struct address address;
-    while (span_next_word(&list, &word))
-        if (address_parse(word, (u16)setting(SETTING_PORT), &address) &&
-            !room_add_seed(&node.room, address))
-            return false;
-    return true;
-}
-
-static int control_set(struct order *order)
+static int order_set(struct order *order)
 {
     struct text why = {0};
     enum setting which;
@@ -13376,7 +13464,7 @@ static int control_set(struct order *order)
         order_say(order, status, "%s", text_string(&why));
     } else {
         node_lock();
-        control_add_peers();
+        node_add_peers();
         node.room.advertise_ms = 0;
         node_ring(&node.messaging_bell);
         store_measure();
@@ -13394,7 +13482,7 @@ static int control_set(struct order *order)
 
 /* Says whether a variant is here whole, or pins it and waits for its second copy. Returns how many
  * copies it has. Call under the lock, which it lets go of meanwhile. */
-static int control_keep_variant(struct job *job, const struct id *id, u32 variant, bool pin)
+static int order_keep_variant(struct job *job, const struct id *id, u32 variant, bool pin)
 {
     struct object *object = store_open(id, variant);
     while (object && !object->complete && object->users > 1 &&
@@ -13415,7 +13503,7 @@ static int control_keep_variant(struct job *job, const struct id *id, u32 varian
 }
 
 /* Answers with the number of machines that now keep the object. */
-static int control_keep(struct order *order, bool pin)
+static int order_keep(struct order *order, bool pin)
 {
     struct request request = {0};
     u32 variants[STORE_VARIANTS];
@@ -13423,7 +13511,7 @@ static int control_keep(struct order *order, bool pin)
     if (status == 200) {
         store_lock_for(&request.id);
         for (int i = store_variants(&request.id, variants); i--;) {
-            int more = control_keep_variant(order->job, &request.id, variants[i], pin);
+            int more = order_keep_variant(order->job, &request.id, variants[i], pin);
             copies = more && (!copies || more < copies) ? more : copies;
         }
         node_unlock();
@@ -13433,17 +13521,30 @@ static int control_keep(struct order *order, bool pin)
     return status;
 }
 
-static int control_pin(struct order *order)
+static int order_pin(struct order *order)
 {
-    return control_keep(order, true);
+    return order_keep(order, true);
 }
 
-static int control_holds(struct order *order)
+static int order_holds(struct order *order)
 {
-    return control_keep(order, false);
+    return order_keep(order, false);
 }
 
-static void control_check_store(struct text *out)
+static const struct order_row {
+    const char *path;
+    int (*run)(struct order *order);
+} order_rows[] = {
+    {"/stop", order_stop},   {"/connect", order_connect}, {"/disconnect", order_disconnect},
+    {"/purge", order_purge}, {"/set", order_set},         {"/pin", order_pin},
+    {"/holds", order_holds},
+};
+
+/* ================================================================================================
+ * checkup: the node's part of `doctor`: its store, its parent and its room.
+ * ============================================================================================= */
+
+static void checkup_store(struct text *out)
 {
     node_lock();
     store_measure();
@@ -13468,7 +13569,7 @@ static void control_check_store(struct text *out)
                        label_bytes(used).s, label_bytes(size).s, label_bytes(MAX(spare, 0)).s);
 }
 
-static void control_check_parent(struct text *out)
+static void checkup_parent(struct text *out)
 {
     struct exchange exchange = {.upstream.conn.sock = -1, .via_parent = true, .hasty = true};
     struct parent parent;
@@ -13483,7 +13584,7 @@ static void control_check_parent(struct text *out)
 }
 
 /* Names the likely reason why the node is alone. Call under the lock. */
-static void control_explain_solitude(struct text *out)
+static void checkup_solitude(struct text *out)
 {
     struct os_interface interfaces[32];
     bool networked = false;
@@ -13513,7 +13614,7 @@ static void control_explain_solitude(struct text *out)
             port);
 }
 
-static void control_check_peer(struct text *out, const struct peer *peer)
+static void checkup_peer(struct text *out, const struct peer *peer)
 {
     struct label address = label_address(peer->address);
     const char *name = peer->card.name;
@@ -13535,12 +13636,12 @@ static void control_check_peer(struct text *out, const struct peer *peer)
             name, address.s, peer->address.port);
 }
 
-/* The node's part of `doctor`. Whoever is silent is given the time to miss a roll call. */
-static void control_checkup(struct text *out, struct os_event *event)
+/* Whoever is silent is given the time to miss a roll call. */
+static void checkup_write(struct text *out, struct os_event *event)
 {
     struct text warnings = {0};
-    control_check_store(out);
-    control_check_parent(out);
+    checkup_store(out);
+    checkup_parent(out);
     node_lock();
     node.room.roll_call_ms = 0;
     peers_roll_call(&node.room);
@@ -13554,26 +13655,25 @@ static void control_checkup(struct text *out, struct os_event *event)
         report_finding(out, FINDING_FIX, "%.*s", SPAN(line));
     }
     if (!peers_online(&node.room) && !warnings.n)
-        control_explain_solitude(out);
+        checkup_solitude(out);
     for (int i = 1; i < node.room.peer_top; i++) {
         struct peer peer = node.room.peers[i];
         node_unlock();
         if (peer.state)
-            control_check_peer(out, &peer);
+            checkup_peer(out, &peer);
         node_lock();
     }
     node_unlock();
     text_free(&warnings);
 }
 
-static const struct control_row {
-    const char *path;
-    int (*run)(struct order *order);
-} control_rows[] = {
-    {"/stop", control_stop},   {"/connect", control_connect}, {"/disconnect", control_disconnect},
-    {"/purge", control_purge}, {"/set", control_set},         {"/pin", control_pin},
-    {"/holds", control_holds},
-};
+/* ================================================================================================
+ * control: requests to the node's own address, for its reports, its page and its orders. A web page
+ * cannot get around the token by a name that resolves to us, or by a form: Host and Origin must be
+ * our own.
+ * ============================================================================================= */
+
+enum { CONTROL_FORM_MAX = 16 * 1024 };
 
 static void control_reply(struct client *client, int status, const char *type,
                           const struct text *body)
@@ -13591,7 +13691,7 @@ static void control_reply(struct client *client, int status, const char *type,
 static bool control_has_token(struct order *order)
 {
     struct span token = order_field(order, "token");
-    return token.n && token.n == control.token.n && seal_same(token.p, control.token.p, token.n);
+    return token.n && token.n == tokens.text.n && seal_same(token.p, tokens.text.p, token.n);
 }
 
 static bool control_read_form(struct client *client, struct text *form)
@@ -13610,7 +13710,7 @@ static bool control_read_form(struct client *client, struct text *form)
     return body->done;
 }
 
-static void control_post(struct order *order, const struct control_row *row)
+static void control_post(struct order *order, const struct order_row *row)
 {
     struct client *client = order->job->client;
     struct text form = {0};
@@ -13628,13 +13728,13 @@ static void control_post(struct order *order, const struct control_row *row)
         page_announce(text_span(&order->answer), status != 200);
         node_unlock();
         text_clear(&order->answer);
-        text_format(&order->answer, "Location: /?token=%s\r\n", control.token.p);
+        text_format(&order->answer, "Location: /?token=%s\r\n", tokens.text.p);
         client_own_reply(client, 303, "text/plain", text_string(&order->answer), span_of(""));
     } else {
         control_reply(client, status, "text/plain; charset=utf-8", &order->answer);
     }
     text_free(&form);
-    if (row->run == control_stop) {
+    if (row->run == order_stop) {
         conn_send_all(client->conn.sock, &client->reply.out, SECOND);
         os_stop();
     }
@@ -13667,9 +13767,9 @@ static void control_get(struct order *order, struct span path)
         report++;
     if (span_among(path, "/token-folder /checkup")) {
         if (span_is(path, "/checkup"))
-            control_checkup(&order->answer, order->job->event);
+            checkup_write(&order->answer, order->job->event);
         else
-            control_publish_token(&order->answer);
+            token_publish(&order->answer);
         control_reply(client, 200, "text/plain; charset=utf-8", &order->answer);
     } else if (!page && (report == reports + COUNT(reports) ||
                          (suffix.n && !span_among(suffix, "json txt")))) {
@@ -13683,7 +13783,7 @@ static void control_get(struct order *order, struct span path)
             report_refresh(order->job->event);
         node_lock();
         if (page)
-            page_write(&order->answer, path.n > 1, trusted ? control.token.p : "");
+            page_write(&order->answer, path.n > 1, trusted ? tokens.text.p : "");
         else
             report->write(&order->answer, json ? FORMAT_JSON : FORMAT_TEXT);
         node_unlock();
@@ -13713,10 +13813,10 @@ static void control_run(struct job *job)
     const struct head *request = &job->request.head;
     struct order order = {.job = job, .form = request->target};
     struct span path = span_cut(&order.form, '?');
-    const struct control_row *row = control_rows;
+    const struct order_row *row = order_rows;
     struct url host;
     bool reading = span_among(request->method, "GET HEAD");
-    while (row < control_rows + COUNT(control_rows) && !span_is(path, row->path))
+    while (row < order_rows + COUNT(order_rows) && !span_is(path, row->path))
         row++;
     if (reading && span_among(path, "/proxy.pac /wpad.dat") &&
         http_parse_authority(http_value(request, "Host"), 80, &host)) {
@@ -13726,9 +13826,9 @@ static void control_run(struct job *job)
         client_fail(
             job->client, 403,
             "The status page and the controls are for this machine only, at its own address");
-    } else if (row < control_rows + COUNT(control_rows) && http_method_is(request, "POST")) {
+    } else if (row < order_rows + COUNT(order_rows) && http_method_is(request, "POST")) {
         control_post(&order, row);
-    } else if (row == control_rows + COUNT(control_rows) && reading) {
+    } else if (row == order_rows + COUNT(order_rows) && reading) {
         control_get(&order, path);
     } else {
         client_own_reply(job->client, 405, "text/plain",
@@ -13786,7 +13886,7 @@ static void listener_close(struct client *client)
 {
     if (client->state == CLIENT_SENDING) {
         client->reply.cut = true;
-        client_account(client);
+        tally_request(client);
     }
     listener_forget_reply(client);
     conn_close(&client->conn);
@@ -13803,7 +13903,7 @@ static void listener_finish(struct client *client)
     bool closing = reply->close || reply->until_close || reply->cut;
     bool reset = reply->cut && reply->until_close;
     counter_add(COUNTER_ERRORS, reply->cut);
-    client_account(client);
+    tally_request(client);
     listener_forget_reply(client);
     text_clear(&client->request.text);
     client->state = closing ? CLIENT_CLOSING : CLIENT_READING;
@@ -14002,7 +14102,7 @@ static void listener_advance(struct client *client, size_t n)
         return;
     client->since_ms = listener.now_ms;
     client->reply.gaps = 0;
-    client_count_bytes(client, (i64)n);
+    tally_bytes(client, (i64)n);
     node_lock();
     download_consume(&client->reply.reader, n);
     node_unlock();
@@ -14386,7 +14486,7 @@ static bool run_read_address_line(void *unused, char *line, const char *place, s
     return true;
 }
 
-/* The machine's own disk, never the stick. A second node on one machine gets a folder of its own. */
+/* The machine's own disk, never the stick. A second node on a machine gets a folder of its own. */
 static void run_cache_folder(char out[OS_PATH])
 {
     i64 port = setting(SETTING_HTTP_PORT);
@@ -14448,7 +14548,7 @@ static bool run_open_room(struct text *why)
                    setting_address(SETTING_PEER_ADDRESS, SETTING_PORT), seal_random_number()))
         return text_fail(why, "there is not enough memory for %u objects. Lower MaxObjects",
                          run_table_size());
-    memcpy(node.room.earlier, consistency.others, sizeof consistency.others);
+    memcpy(node.room.earlier, ledger.others, sizeof ledger.others);
     node.catalog.loading = true;
     node.catalog.tick = peers_now_s(&node.room);
     char host[256] = "";
@@ -14457,22 +14557,10 @@ static bool run_open_room(struct text *why)
               node.room.peers[0].card.name, sizeof node.room.peers[0].card.name);
     room_set_group(&node.room, span_of(setting_text(SETTING_GROUP)));
     room_connect(&node.room);
-    if (!control_add_peers())
+    if (!node_add_peers())
         return text_fail(why, "Peers lists more than %d addresses; one live peer is enough",
                          ROOM_SEEDS);
     return !addresses[0] || settings_read_lines(addresses, run_read_address_line, NULL, why);
-}
-
-static bool run_open_log(struct text *why)
-{
-    const char *path = setting_text(SETTING_ACCESS_LOG);
-    os_lock_init(&clients.log_lock);
-    clients.log = path[0] ? os_open(path, OS_UPDATE) : -1;
-    if (path[0] && clients.log < 0)
-        return text_fail(why, "cannot write to %s (AccessLog, %s): %s", path,
-                         setting_value(SETTING_ACCESS_LOG).place, os_error());
-    clients.log_size = path[0] ? os_size(clients.log) : 0;
-    return true;
 }
 
 /* The address at which this machine's own programs reach the proxy. */
@@ -14494,7 +14582,7 @@ static void run_greet(const struct lab_key *key)
                 " is running. Ctrl+C or `p2pcache stop` ends it.\n  Proxy    %s\n",
                 proxy.s);
     text_format(&out, "  Status   http://%s/%s%s\n", proxy.s, terminal ? "?token=" : "",
-                terminal ? control.token.p : "");
+                terminal ? tokens.text.p : "");
     if (store.usable)
         text_format(&out, "  Cache    %s (up to %s)\n", store.folder,
                     label_bytes(node.catalog.capacity * KIB).s);
@@ -14538,7 +14626,7 @@ static bool run_start(struct lab_key *key, struct text *why)
     char folder[OS_PATH];
     os_lock_init(&node.lock);
     os_event_init(&node.chores);
-    if (!run_find_key(key, true, why) || !run_open_log(why))
+    if (!run_find_key(key, true, why) || !tally_open_log(why))
         return false;
     run_cache_folder(folder);
     bool open = span_is(text_span(&key->passphrase), "none"); /* in any letter case */
@@ -14547,13 +14635,13 @@ static bool run_start(struct lab_key *key, struct text *why)
     bool started = run_open_sockets(why) &&
                    (store_claim(folder, &store.problem) || text_fail(why, "%s", store.problem.p));
     if (started)
-        consistency_restore();
+        ledger_restore();
     if (started && (started = run_open_room(why))) {
         origins.via = label_format("p2pcache-%08x", (u32)seal_random_number());
         node_lock();
         store_measure();
         node_unlock();
-        control_init();
+        token_init();
         run_greet(key);
     }
     if (!started)
@@ -14585,8 +14673,8 @@ static bool run_node(void)
     store_reap();
     node_unlock();
     counter_read_all(values);
-    consistency_save(values);
-    control_withdraw_token();
+    ledger_save(values);
+    token_withdraw();
     return true;
 }
 
@@ -14731,9 +14819,9 @@ static bool remote_find(void)
 {
     char path[OS_PATH];
     struct text folder = {0}, token = {0};
-    u8 bytes[CONTROL_TOKEN];
+    u8 bytes[TOKEN_BYTES];
     bool found = remote_ask("/token-folder", NULL, &folder) == 200;
-    if (found && text_load(&token, path_join(path, text_string(&folder), control_token_name().s)) &&
+    if (found && text_load(&token, path_join(path, text_string(&folder), token_file_name().s)) &&
         span_unhex(text_span(&token), bytes, sizeof bytes))
         remote_token = label_format("%s", token.p);
     text_free(&folder);
@@ -15330,7 +15418,7 @@ static void fetch_redirect(const struct errand *errand, const struct url *url, s
     text_free(&next);
 }
 
-/* Loads one URL, again as browsers ask for it if the server compresses, and reads its references. */
+/* Loads one URL, again as browsers would if the server compresses, and reads its references. */
 static void fetch_visit(struct errand *errand, const struct url *url, struct haul *haul)
 {
     const struct head *head = &haul->call.head;
@@ -15968,7 +16056,7 @@ static struct span install_winhttp_proxy(struct os_value *value)
                          MIN(wire_little32(value->bytes + 12), value->size - 16)};
 }
 
-/* An install that is present knows the parent, and the machine's own settings now name that node. */
+/* An install that is present knows the parent, and the machine's settings now name that node. */
 static bool install_read_present(void)
 {
     install.present = journal_has("file", install.settings);
@@ -16326,7 +16414,7 @@ static int install_undo_command(const struct invocation *invocation)
 
 /* ================================================================================================
  * doctor: what is wrong and what to do about it. The node checks its store and the room (see
- * control_checkup), and this checks the rest, as the user's own programs would see it.
+ * checkup_write), and this checks the rest, as the user's own programs would see it.
  * ============================================================================================= */
 
 /* A key that is missing, or that only the service may read, is no fault. */

@@ -707,7 +707,7 @@ static void check_counters(struct span content)
     char path[OS_PATH];
     write_file(path_join(path, store.folder, "p2pcache.counters"), content);
     memset(counters.values, 0, sizeof counters.values);
-    consistency_restore();
+    ledger_restore();
     MUST(clock_ms() >= 365 * DAY && clock_ms() < ENDLESS);
     for (int i = 0; i < COUNTERS; i++)
         MUST(counters.values[i] >= 0 && counters.values[i] < ENDLESS);
