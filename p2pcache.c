@@ -7992,20 +7992,20 @@ static bool store_claim(const char *folder, struct text *why)
         return true;
     }
     if (!os_claim(file))
-        return text_fail(
-            why,
-            "another p2pcache is using the cache folder %s. Stop it, or give this one its own CacheFilePath",
-            folder);
+        return text_fail(why,
+                         "another p2pcache is using the cache folder %s. Stop it, or give this one "
+                         "its own CacheFilePath",
+                         folder);
     os_read(file, found, sizeof found - 1, 0);
     struct span line = span_of(found);
     line = span_trim(span_cut(&line, '\n'));
     i64 version =
         span_starts(line, "p2pcache store ") ? span_number(span_after_last(line, ' ')) : -1;
     if (version > STORE_VERSION)
-        text_format(
-            why,
-            "%s holds a store of format version %lld, and this p2pcache reads version %d. It is left untouched: use a newer p2pcache, or another CacheFilePath",
-            folder, version, STORE_VERSION);
+        text_format(why,
+                    "%s holds a store of format version %lld, and this p2pcache reads version %d. "
+                    "It is left untouched: use a newer p2pcache, or another CacheFilePath",
+                    folder, version, STORE_VERSION);
     else if (version != STORE_VERSION && !os_write(file, stamp.s, strlen(stamp.s), 0))
         text_format(why, "cannot write to %s: %s", folder, os_error());
     store.usable = !why->n;
@@ -8823,9 +8823,9 @@ static bool origin_connect(struct exchange *exchange, const struct request *requ
     struct upstream *upstream = &exchange->upstream, *bound = exchange->bound;
     struct parent parent;
     if (setting(SETTING_OFFLINE))
-        return origin_fail(
-            exchange, 504,
-            "This machine is set to work offline, and the room has no copy that may be used. To go online: p2pcache set Offline off");
+        return origin_fail(exchange, 504,
+                           "This machine is set to work offline, and the room has no copy that may "
+                           "be used. To go online: p2pcache set Offline off");
     if (request->asks.only_if_cached && origin_is_safe(&request->head))
         return origin_fail(exchange, 504,
                            "The request said only-if-cached, and the room has no fresh copy.");
@@ -12182,9 +12182,9 @@ static void audit_shun(struct address address, const struct id *id)
     }
     node_unlock();
     node_purge(id);
-    log_problem(
-        "%s sent bytes that differ from the origin's. It is shunned for a day, and what came from it is dropped.",
-        label_address(address).s);
+    log_problem("%s sent bytes that differ from the origin's. It is shunned for a day, and what "
+                "came from it is dropped.",
+                label_address(address).s);
 }
 
 /* Whether the origin's answer differs from some stored bytes. A doubt is no difference. */
@@ -12730,10 +12730,10 @@ static void report_warnings(struct text *out)
         text_add(out,
                  "This machine is set to work offline. To go online: p2pcache set Offline off\n");
     if (!store.usable)
-        text_format(
-            out,
-            "This machine cannot use its cache folder, and keeps nothing. Check CacheFilePath: %s.\n",
-            text_string(&store.problem));
+        text_format(out,
+                    "This machine cannot use its cache folder, and keeps nothing. Check "
+                    "CacheFilePath: %s.\n",
+                    text_string(&store.problem));
     for (const struct stranger *stranger = room->strangers;
          stranger < room->strangers + ROOM_STRANGERS; stranger++)
         if (report_stranger_is_recent(stranger)) {
@@ -12765,12 +12765,15 @@ static void report_room(struct text *out, enum format format)
 static void report_totals_json(struct text *out, bool room)
 {
     struct totals totals = report_totals(room);
-    text_format(
-        out,
-        " \"%s\": {\n  \"machines\": %lld,\n  \"requests\": %lld,\n  \"hits\": %lld,\n  \"bytes_saved\": %lld,\n",
-        room ? "room" : "machine", totals.machines,
-        report_sum(totals.counters, COUNTER_LOCAL_HITS, SOURCES),
-        report_sum(totals.counters, COUNTER_LOCAL_HITS, 2), report_saved(totals.counters));
+    text_format(out,
+                " \"%s\": {\n"
+                "  \"machines\": %lld,\n"
+                "  \"requests\": %lld,\n"
+                "  \"hits\": %lld,\n"
+                "  \"bytes_saved\": %lld,\n",
+                room ? "room" : "machine", totals.machines,
+                report_sum(totals.counters, COUNTER_LOCAL_HITS, SOURCES),
+                report_sum(totals.counters, COUNTER_LOCAL_HITS, 2), report_saved(totals.counters));
     for (int i = 0; i < (room ? COUNTERS_SHARED : COUNTERS); i++)
         text_format(out, "  \"%s\": %lld,\n", counter_rows[i].name, totals.counters[i]);
     text_format(out, "  \"objects\": %lld,\n  \"disk_used\": %lld,\n  \"disk_size\": %lld\n },\n",
@@ -13041,33 +13044,43 @@ static const struct report {
  * ============================================================================================= */
 
 static const char page_style[] =
-    "body{margin:0;background:#f3f5f7;color:#1d2733;font:15px/1.45 system-ui,'Segoe UI',Verdana,sans-serif}"
+    "body{margin:0;background:#f3f5f7;color:#1d2733;font:15px/1.45 system-ui,'Segoe "
+    "UI',Verdana,sans-serif}"
     ".top{background:#17324d;color:#fff;padding:14px 0}.top b{font-size:20px;margin-right:12px}"
-    ".top a{color:#cfe3f7;float:right;margin:5px 0 0 18px}.in{max-width:980px;margin:auto;padding:0 16px}"
-    ".card{background:#fff;border:1px solid #dde3e9;border-radius:10px;padding:16px 20px;margin:16px 0;overflow:auto}"
-    ".index a{color:#17324d;margin-right:20px}h2{font-size:16px;margin:0 0 10px}p{margin:6px 0}.quiet,th{color:#5b6876}"
+    ".top a{color:#cfe3f7;float:right;margin:5px 0 0 18px}"
+    ".in{max-width:980px;margin:auto;padding:0 16px}"
+    ".card{background:#fff;border:1px solid #dde3e9;border-radius:10px;padding:16px "
+    "20px;margin:16px 0;overflow:auto}"
+    ".index a{color:#17324d;margin-right:20px}h2{font-size:16px;margin:0 0 10px}p{margin:6px 0}"
+    ".quiet,th{color:#5b6876}"
     ".big{font-size:46px;font-weight:700;line-height:1.1;color:#15744a;margin-right:10px}"
     ".warn{background:#fff6dd;border-color:#e8c766}.done{background:#e3f6eb;border-color:#5cc08b}"
     "table{width:100%}td,th{text-align:left;padding:5px 10px 5px 0;font-size:14px}"
     "th{font-weight:400}td{border-top:1px solid #edf0f3}.n{text-align:right;white-space:nowrap}"
-    "progress{accent-color:#15744a;width:90px;float:left;margin:2px 8px}.percent{width:150px;min-width:150px}"
-    ".state{white-space:nowrap}.url{word-break:break-all;min-width:14em}.note{padding-left:16px;color:#a8410f}.offline{color:#6b7785}"
+    "progress{accent-color:#15744a;width:90px;float:left;margin:2px 8px}"
+    ".percent{width:150px;min-width:150px}"
+    ".state{white-space:nowrap}.url{word-break:break-all;min-width:14em}"
+    ".note{padding-left:16px;color:#a8410f}.offline{color:#6b7785}"
     ".online{color:#15744a}.online:before,.offline:before{content:'\\25CF  '}"
     ".bar{margin:14px 0 8px;border-radius:6px;overflow:hidden;background:#e6eaee}"
     ".bar td{height:22px;padding:0;border:0}.key td{border:0;vertical-align:top;width:25%}"
-    ".key b{font-size:18px;white-space:nowrap}.key i{padding:0 6px;margin-right:6px;font-size:10px;border-radius:3px}"
+    ".key b{font-size:18px;white-space:nowrap}"
+    ".key i{padding:0 6px;margin-right:6px;font-size:10px;border-radius:3px}"
     ".plot{table-layout:fixed;border-bottom:1px solid #b9c3cd}"
-    ".plot td{height:110px;padding:0 1px;border:0;vertical-align:bottom}.plot div{font-size:0;overflow:hidden}"
+    ".plot td{height:110px;padding:0 1px;border:0;vertical-align:bottom}"
+    ".plot div{font-size:0;overflow:hidden}"
     ".s0{background:#15744a}.s1{background:#5cc08b}.s2{background:#ee9f3a}.s3{background:#9aa7b5}"
     "form{display:inline-block;margin:0 14px 4px 0}input{font:inherit;padding:5px 12px}";
 
 /* It holds still while words are selected, so that a URL can be copied. */
 static const char page_script[] =
-    "if(!window.XMLHttpRequest)setTimeout(function(){location.reload()},30000);else setInterval(function(){"
+    "if(!window.XMLHttpRequest)setTimeout(function(){location.reload()},30000);"
+    "else setInterval(function(){"
     "var r=new XMLHttpRequest();r.open('GET',location.href,true);r.onreadystatechange=function(){"
     "var e=document.getElementById('live'),s=window.getSelection&&getSelection();"
     "if(r.readyState!=4||s&&!s.isCollapsed&&e.contains(s.anchorNode))return;"
-    "e.innerHTML=r.responseText.split('<!--li'+'ve-->')[1]||'<div class=\"card warn\">The node has stopped.</div>'};"
+    "e.innerHTML=r.responseText.split('<!--li'+'ve-->')[1]||'<div class=\"card warn\">The node has "
+    "stopped.</div>'};"
     "r.send(null)},2000)";
 
 enum { PAGE_NOTICE_MS = 30 * SECOND };
@@ -13103,21 +13116,22 @@ static void page_savings(struct text *out)
     const i64 *requests = room.counters + COUNTER_LOCAL_HITS;
     i64 all = report_sum(room.counters, COUNTER_LOCAL_BYTES, SOURCES);
     i64 saved = report_saved(room.counters);
-    text_format(
-        out,
-        "<div class=card><span class=big id=saved title=\"%lld bytes\">%s</span> saved on this room's Internet line",
-        saved, label_bytes(saved).s);
+    text_format(out,
+                "<div class=card>"
+                "<span class=big id=saved title=\"%lld bytes\">%s</span> saved on this room's "
+                "Internet line",
+                saved, label_bytes(saved).s);
     if (all)
-        text_format(
-            out,
-            "<p class=quiet>That is %d%% of the %s its users asked for. This machine's share: <span id=saved-here title=\"%lld bytes\">%s</span>.</p>",
-            report_percent(saved, all), label_bytes(all).s, report_saved(own.counters),
-            label_bytes(report_saved(own.counters)).s);
+        text_format(out,
+                    "<p class=quiet>That is %d%% of the %s its users asked for. "
+                    "This machine's share: <span id=saved-here title=\"%lld bytes\">%s</span>.</p>",
+                    report_percent(saved, all), label_bytes(all).s, report_saved(own.counters),
+                    label_bytes(report_saved(own.counters)).s);
     else
-        text_format(
-            out,
-            "<p class=quiet>Nothing has been downloaded yet. Point a browser at the proxy on port %lld to begin.</p>",
-            setting(SETTING_HTTP_PORT));
+        text_format(out,
+                    "<p class=quiet>Nothing has been downloaded yet. "
+                    "Point a browser at the proxy on port %lld to begin.</p>",
+                    setting(SETTING_HTTP_PORT));
     text_add(out, "<table class=bar cellspacing=0><tr>");
     for (int source = 0; source < SOURCES; source++)
         if (report_percent(bytes[source], all))
@@ -13126,11 +13140,12 @@ static void page_savings(struct text *out)
     text_add(out, all ? "" : "<td></td>");
     text_add(out, "</tr></table><table class=key cellspacing=0><tr>");
     for (int source = 0; source < SOURCES; source++)
-        text_format(
-            out,
-            "<td><i class=s%d></i>%s<br><b id=%s title=\"%lld bytes\">%s</b><br><span class=quiet>%lld request%s</span></td>",
-            source, report_source_titles[source], source_names[source], bytes[source],
-            label_bytes(bytes[source]).s, requests[source], requests[source] == 1 ? "" : "s");
+        text_format(out,
+                    "<td><i class=s%d></i>%s<br><b id=%s title=\"%lld bytes\">%s</b><br>"
+                    "<span class=quiet>%lld request%s</span></td>",
+                    source, report_source_titles[source], source_names[source], bytes[source],
+                    label_bytes(bytes[source]).s, requests[source],
+                    requests[source] == 1 ? "" : "s");
     text_add(out, "</tr></table></div>\n");
 }
 
@@ -13155,9 +13170,9 @@ static void page_plot(struct text *out)
                             MAX(report_percent(bytes[source], peak), 1));
         text_add(out, "</td>");
     }
-    text_add(
-        out,
-        "</tr></table><p class=quiet><span style=\"float:right\">now</span> 60 minutes ago</p></div>\n");
+    text_add(out,
+             "</tr></table><p class=quiet><span style=\"float:right\">now</span> 60 minutes ago</p>"
+             "</div>\n");
 }
 
 static void page_machines(struct text *out)
@@ -13182,7 +13197,8 @@ static void page_machines(struct text *out)
 }
 
 static const char page_for_visitors[] =
-    "<p class=quiet>URLs, settings and controls are for the user who runs this node. <b>p2pcache stats</b> prints that user's link.</p>";
+    "<p class=quiet>URLs, settings and controls are for the user who runs this node. "
+    "<b>p2pcache stats</b> prints that user's link.</p>";
 
 static void page_overview(struct text *out, bool trusted)
 {
@@ -13215,20 +13231,19 @@ static void page_details(struct text *out, bool trusted)
 static void page_form(struct text *out, const char *token, const char *action, const char *field,
                       const char *button)
 {
-    text_format(
-        out,
-        "<form method=post action=/%s><input type=hidden name=token value=%s><input type=hidden name=page value=1>%s"
-        "<input type=submit value=\"%s\"></form>\n",
-        action, token, field, button);
+    text_format(out,
+                "<form method=post action=/%s><input type=hidden name=token value=%s>"
+                "<input type=hidden name=page value=1>%s"
+                "<input type=submit value=\"%s\"></form>\n",
+                action, token, field, button);
 }
 
 /* These are outside the part that the script replaces, so they show nothing that can change. */
 static void page_controls(struct text *out, const char *token)
 {
-    text_add(
-        out,
-        "<div class=card id=controls><h2>Controls</h2>"
-        "<p class=quiet>Join the room or leave it. Give another machine's address only if none is found.</p>");
+    text_add(out, "<div class=card id=controls><h2>Controls</h2>"
+                  "<p class=quiet>Join the room or leave it. "
+                  "Give another machine's address only if none is found.</p>");
     page_form(out, token, "connect", "<label>Address <input name=address size=22></label> ",
               "Connect");
     page_form(out, token, "disconnect", "", "Disconnect");
@@ -13247,8 +13262,10 @@ static void page_write(struct text *out, bool details, const char *token)
     struct text warnings = {0};
     text_format(
         out,
-        "<!DOCTYPE html>\n<html lang=en><head><meta http-equiv=Content-Type content=\"text/html; charset=utf-8\">"
-        "<meta name=viewport content=\"width=device-width\"><title>p2pcache</title><style>%s</style>"
+        "<!DOCTYPE html>\n"
+        "<html lang=en><head><meta http-equiv=Content-Type content=\"text/html; charset=utf-8\">"
+        "<meta name=viewport content=\"width=device-width\"><title>p2pcache</title>"
+        "<style>%s</style>"
         "<noscript><meta http-equiv=refresh content=30></noscript></head><body>\n"
         "<div class=top><div class=in><a href=\"/%s%s%s\">%s</a> %s<b>p2pcache</b> on ",
         page_style, details ? "" : "details", token[0] ? "?token=" : "", token,
@@ -13417,10 +13434,10 @@ static int order_connect(struct order *order)
     }
     node_unlock();
     if (!met)
-        return order_say(
-            order, 504,
-            "%s does not answer: it is off, behind a firewall, or has another key. The node keeps trying.",
-            label_address(address).s);
+        return order_say(order, 504,
+                         "%s does not answer: it is off, behind a firewall, or has another key. "
+                         "The node keeps trying.",
+                         label_address(address).s);
     return order_say(order, 200, "This machine is connected. `p2pcache peers` shows who is there.");
 }
 
@@ -13555,14 +13572,14 @@ static void checkup_store(struct text *out)
     if (!store.usable)
         return; /* that is among the warnings */
     if (spare < MIN(size - used, 16 * MIB))
-        report_finding(
-            out, FINDING_FIX,
-            "The disk is nearly full, so the cache cannot grow beyond %s. Free some space, or move CacheFilePath.",
-            label_bytes(used).s);
+        report_finding(out, FINDING_FIX,
+                       "The disk is nearly full, so the cache cannot grow beyond %s. Free some "
+                       "space, or move CacheFilePath.",
+                       label_bytes(used).s);
     else if (faulty)
-        report_finding(
-            out, FINDING_FIX,
-            "Writing to the cache has failed since the node started. Check the disk and the folder's permissions.");
+        report_finding(out, FINDING_FIX,
+                       "Writing to the cache has failed since the node started. Check the disk and "
+                       "the folder's permissions.");
     else
         report_finding(out, FINDING_OK,
                        "The cache holds %s of %s, and the disk has room for %s more.",
@@ -13595,23 +13612,25 @@ static void checkup_solitude(struct text *out)
         report_finding(out, FINDING_NOTE,
                        "No other machine is online now, so this one works alone.");
     else if (node.room.known_count > 1)
-        report_finding(
-            out, FINDING_FIX,
-            "Other machines can be heard, but they do not hear this one. A firewall blocks UDP port %lld, or the Wi-Fi isolates its clients.",
-            port);
+        report_finding(out, FINDING_FIX,
+                       "Other machines can be heard, but they do not hear this one. A firewall "
+                       "blocks UDP port %lld, or the Wi-Fi isolates its clients.",
+                       port);
     else if (!setting(SETTING_DISCOVERY))
-        report_finding(
-            out, FINDING_NOTE,
-            "This machine works alone, and Discovery is off. Turn that on, or name another in Peers.");
+        report_finding(out, FINDING_NOTE,
+                       "This machine works alone, and Discovery is off. Turn that on, or name "
+                       "another in Peers.");
     else if (!networked)
-        report_finding(
-            out, FINDING_FIX,
-            "This machine has no address on a local network, so it works alone. Check the cable or the Wi-Fi, and PeerAddress.");
+        report_finding(out, FINDING_FIX,
+                       "This machine has no address on a local network, so it works alone. Check "
+                       "the cable or the Wi-Fi, and PeerAddress.");
     else
-        report_finding(
-            out, FINDING_FIX,
-            "No other machine answers, so this one works alone. If p2pcache runs on others, then the Wi-Fi isolates its clients, broadcast is blocked, or a firewall drops UDP port %lld. If `p2pcache connect IP` reaches one, it is broadcast: put that address in Peers.",
-            port);
+        report_finding(out, FINDING_FIX,
+                       "No other machine answers, so this one works alone. If p2pcache runs on "
+                       "others, then the Wi-Fi isolates its clients, broadcast is blocked, or a "
+                       "firewall drops UDP port %lld. If `p2pcache connect IP` reaches one, it is "
+                       "broadcast: put that address in Peers.",
+                       port);
 }
 
 static void checkup_peer(struct text *out, const struct peer *peer)
@@ -13630,10 +13649,10 @@ static void checkup_peer(struct text *out, const struct peer *peer)
     else if (link_probe(peer->address))
         report_finding(out, FINDING_OK, "%s (%s) answers on UDP and TCP.", name, address.s);
     else
-        report_finding(
-            out, FINDING_FIX,
-            "%s (%s) answers on UDP but not on TCP. Open TCP port %u in its firewall; `p2pcache install` there does that.",
-            name, address.s, peer->address.port);
+        report_finding(out, FINDING_FIX,
+                       "%s (%s) answers on UDP but not on TCP. Open TCP port %u in its firewall; "
+                       "`p2pcache install` there does that.",
+                       name, address.s, peer->address.port);
 }
 
 /* Whoever is silent is given the time to miss a roll call. */
@@ -13744,11 +13763,13 @@ static void control_post(struct order *order, const struct order_row *row)
 static void control_add_pac(struct text *out, struct span authority)
 {
     struct parent parent;
-    text_format(
-        out,
-        "function FindProxyForURL(url, host) {\n    if (host == \"localhost\" || shExpMatch(host, \"127.*\"))\n"
-        "        return \"DIRECT\";\n    var node = /^(http|ws)s?:/.test(url) ? \"PROXY %.*s; \" : \"\";\n    return node + \"",
-        SPAN(authority));
+    text_format(out,
+                "function FindProxyForURL(url, host) {\n"
+                "    if (host == \"localhost\" || shExpMatch(host, \"127.*\"))\n"
+                "        return \"DIRECT\";\n"
+                "    var node = /^(http|ws)s?:/.test(url) ? \"PROXY %.*s; \" : \"\";\n"
+                "    return node + \"",
+                SPAN(authority));
     if (settings_parse_parent(span_of(setting_text(SETTING_PARENT_PROXY)), &parent)) {
         text_add(out, "PROXY ");
         text_add_escaped(out, parent.host, FORMAT_JSON);
@@ -14503,12 +14524,12 @@ static bool run_port_failure(struct text *why, const char *protocol, enum settin
     const char *cause = os_error();
     enum setting culprit = address_is_own((u32)setting(ip)) ? port : ip;
     const char *place = setting_value(culprit).place;
-    return text_fail(
-        why, "cannot listen on %s port %lld of %s (%s, %s): %s. %s", protocol, setting(port),
-        setting_text(ip), setting_rows[culprit].name, place ? place : "the default", cause,
-        culprit == ip
-            ? "Give an address of this machine"
-            : "If p2pcache is running already, `p2pcache stop` ends it; otherwise choose another port");
+    return text_fail(why, "cannot listen on %s port %lld of %s (%s, %s): %s. %s", protocol,
+                     setting(port), setting_text(ip), setting_rows[culprit].name,
+                     place ? place : "the default", cause,
+                     culprit == ip ? "Give an address of this machine"
+                                   : "If p2pcache is running already, `p2pcache stop` ends it; "
+                                     "otherwise choose another port");
 }
 
 static bool run_open_sockets(struct text *why)
@@ -15456,9 +15477,8 @@ static void fetch_do_errand(struct errand *errand)
     struct haul haul = {.call.conn.sock = -1};
     struct url url, root;
     if (span_starts(span_of(errand->url), "https://")) {
-        text_add(
-            &haul.why,
-            "HTTPS is encrypted from the server to the browser, so no cache can keep it. Try http:// if the site offers that");
+        text_add(&haul.why, "HTTPS is encrypted from the server to the browser, so no cache can "
+                            "keep it. Try http:// if the site offers that");
     } else if (!http_parse_url(span_of(errand->url), &url)) {
         text_add(&haul.why, "this is not a URL that starts with http://");
     } else {
@@ -15494,9 +15514,9 @@ static void fetch_summarize(void)
     if (fetch.pin && fetch.stored && !fetch.single)
         log_print("Pinned on two machines, until it is purged.\n");
     if (fetch.single)
-        log_print(
-            "Pinned, but %d only on this machine so far. A second copy is made when another can take it.\n",
-            fetch.single);
+        log_print("Pinned, but %d only on this machine so far. A second copy is made when another "
+                  "can take it.\n",
+                  fetch.single);
     if (fetch.strict)
         log_print("%d will need the uplink again: the server does not allow a stale copy.\n",
                   fetch.strict);
@@ -16138,9 +16158,9 @@ static bool install_copy_files(bool settings_given)
     if (ready) {
         const char *quote = span_has(text_span(&key.passphrase), '"') ? "'" : "\"";
         if (key.apart && key.passphrase.n)
-            log_print(
-                "The key is this machine's own. Copy %s beside the program on the others, or they will not share with it.\n",
-                key.path);
+            log_print("The key is this machine's own. Copy %s beside the program on the others, or "
+                      "they will not share with it.\n",
+                      key.path);
         install_choose_cache();
         journal_make_folder(install.folder, "folder");
         journal_make_folder(install.cache, "cache");
@@ -16172,24 +16192,28 @@ static void install_point_linux_clients(void)
     struct label url = label_format("http://%s", install.proxy.s);
     i64 port = setting(SETTING_HTTP_PORT);
     if (journal_exists("/etc/apt")) {
-        journal_write_text(
-            INSTALL_ETC "/apt-proxy", OS_PROGRAM,
-            "#!/bin/sh\n# Names the proxy to apt, if it is running.\n"
-            "if %s -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1\nthen echo %s\nelse %s\nfi\n",
-            probe, ip.s, port, url.s,
-            setting_text(SETTING_PARENT_PROXY)[0] ? "true" : "echo DIRECT");
+        journal_write_text(INSTALL_ETC "/apt-proxy", OS_PROGRAM,
+                           "#!/bin/sh\n"
+                           "# Names the proxy to apt, if it is running.\n"
+                           "if %s -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1\n"
+                           "then echo %s\n"
+                           "else %s\n"
+                           "fi\n",
+                           probe, ip.s, port, url.s,
+                           setting_text(SETTING_PARENT_PROXY)[0] ? "true" : "echo DIRECT");
         journal_write_text(INSTALL_APT, OS_PUBLIC,
                            "Acquire::http::Proxy-Auto-Detect \"" INSTALL_ETC "/apt-proxy\";\n");
     }
     journal_set_line(journal_exists("/etc/dnf/dnf.conf") ? "/etc/dnf/dnf.conf" : "/etc/yum.conf",
                      "proxy", url.s);
     if (journal_exists("/etc/profile.d"))
-        journal_write_text(
-            "/etc/profile.d/zz-p2pcache.sh", OS_PUBLIC,
-            "# Uses the web cache, if it is running at login.\n"
-            "if %s -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1; then\n"
-            "    export http_proxy=%s\n    export no_proxy=\"${no_proxy:-localhost,127.0.0.1}\"\nfi\n",
-            probe, ip.s, port, url.s);
+        journal_write_text("/etc/profile.d/zz-p2pcache.sh", OS_PUBLIC,
+                           "# Uses the web cache, if it is running at login.\n"
+                           "if %s -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1; then\n"
+                           "    export http_proxy=%s\n"
+                           "    export no_proxy=\"${no_proxy:-localhost,127.0.0.1}\"\n"
+                           "fi\n",
+                           probe, ip.s, port, url.s);
 }
 
 static void install_open_linux_firewall(void)
@@ -16214,9 +16238,9 @@ static void install_open_linux_firewall(void)
                 rule, sizeof rule,
                 "rich-rule='rule family=ipv4 source address=%s port port=%lld protocol=%s accept'",
                 subnet.s, port, udp ? "udp" : "tcp");
-            journal_run_once(
-                "firewall-cmd --permanent --add-%s && firewall-cmd --reload\nfirewall-cmd --permanent --remove-%s && firewall-cmd --reload",
-                rule, rule);
+            journal_run_once("firewall-cmd --permanent --add-%s && firewall-cmd --reload\n"
+                             "firewall-cmd --permanent --remove-%s && firewall-cmd --reload",
+                             rule, rule);
         }
     }
 }
@@ -16225,26 +16249,43 @@ static void install_open_linux_firewall(void)
 static const char *install_linux_service(void)
 {
     if (journal_exists(journal.root[0] ? "/etc/systemd/system" : "/run/systemd/system")) {
-        journal_write_text(
-            "/etc/systemd/system/p2pcache.service", OS_PUBLIC,
-            "[Unit]\nDescription=p2pcache, the room's web cache\nAfter=network.target\n\n"
-            "[Service]\nUser=p2pcache\nExecStart=%s run -c %s\nRestart=on-failure\nNoNewPrivileges=yes\n\n"
-            "[Install]\nWantedBy=multi-user.target\n",
-            install.program, install.settings);
+        journal_write_text("/etc/systemd/system/p2pcache.service", OS_PUBLIC,
+                           "[Unit]\n"
+                           "Description=p2pcache, the room's web cache\n"
+                           "After=network.target\n\n"
+                           "[Service]\n"
+                           "User=p2pcache\n"
+                           "ExecStart=%s run -c %s\n"
+                           "Restart=on-failure\n"
+                           "NoNewPrivileges=yes\n\n"
+                           "[Install]\n"
+                           "WantedBy=multi-user.target\n",
+                           install.program, install.settings);
         journal_run_once("systemctl enable p2pcache\nsystemctl disable p2pcache");
         return "systemctl daemon-reload && systemctl restart p2pcache";
     }
-    journal_write_text(
-        "/etc/init.d/p2pcache", OS_PROGRAM,
-        "#!/bin/sh\n# chkconfig: 2345 80 20\n# description: p2pcache, the room's web cache\n"
-        "### BEGIN INIT INFO\n# Provides: p2pcache\n# Required-Start: $network $remote_fs\n"
-        "# Required-Stop: $network $remote_fs\n# Default-Start: 2 3 4 5\n# Default-Stop: 0 1 6\n"
-        "# Short-Description: the room's web cache\n### END INIT INFO\n"
-        "node=\"%s -c %s\"\ncase \"$1\" in\n"
-        "start) setsid su -s /bin/sh -c \"exec $node run\" p2pcache </dev/null >/dev/null 2>&1 & ;;\n"
-        "stop) $node stop ;;\nrestart | force-reload) $node stop; \"$0\" start ;;\nstatus) $node stats ;;\n"
-        "*) echo \"Usage: $0 start|stop|restart|status\" >&2; exit 2 ;;\nesac\n",
-        install.program, install.settings);
+    journal_write_text("/etc/init.d/p2pcache", OS_PROGRAM,
+                       "#!/bin/sh\n"
+                       "# chkconfig: 2345 80 20\n"
+                       "# description: p2pcache, the room's web cache\n"
+                       "### BEGIN INIT INFO\n"
+                       "# Provides: p2pcache\n"
+                       "# Required-Start: $network $remote_fs\n"
+                       "# Required-Stop: $network $remote_fs\n"
+                       "# Default-Start: 2 3 4 5\n"
+                       "# Default-Stop: 0 1 6\n"
+                       "# Short-Description: the room's web cache\n"
+                       "### END INIT INFO\n"
+                       "node=\"%s -c %s\"\n"
+                       "case \"$1\" in\n"
+                       "start) setsid su -s /bin/sh -c \"exec $node run\" p2pcache </dev/null "
+                       ">/dev/null 2>&1 & ;;\n"
+                       "stop) $node stop ;;\n"
+                       "restart | force-reload) $node stop; \"$0\" start ;;\n"
+                       "status) $node stats ;;\n"
+                       "*) echo \"Usage: $0 start|stop|restart|status\" >&2; exit 2 ;;\n"
+                       "esac\n",
+                       install.program, install.settings);
     if (journal_exists("/usr/sbin/update-rc.d"))
         journal_run_once("update-rc.d p2pcache defaults\nupdate-rc.d -f p2pcache remove");
     else if (journal_exists("/sbin/chkconfig"))
@@ -16287,9 +16328,9 @@ static void install_point_wininet(void)
     struct os_value value;
     if (os_registry_text(INSTALL_WININET, "AutoConfigURL", script) &&
         !span_starts(span_of(script), "http://127.") && !setting_text(SETTING_PARENT_PROXY)[0]) {
-        log_print(
-            "Browsers keep their proxy script, %s. To use the cache, install again with -o ParentProxy=HOST:PORT.\n",
-            script);
+        log_print("Browsers keep their proxy script, %s. To use the cache, install again with -o "
+                  "ParentProxy=HOST:PORT.\n",
+                  script);
         return;
     }
     snprintf(script, sizeof script, "http://%s/proxy.pac", install.proxy.s);
@@ -16318,22 +16359,22 @@ static void install_windows(struct text *start)
         text_format(start, "\"%s\" run --background", program);
         os_value_of_text(text_string(start), &value);
         journal_set_value(INSTALL_RUN, "p2pcache", &value);
-        log_print(
-            "Without administrator rights, the firewall and Windows Update are left as they are.\n");
+        log_print("Without administrator rights, the firewall and Windows Update are left as they "
+                  "are.\n");
         return;
     }
     journal_run_once(
         "sc create p2pcache binPath= \"\\\"%s\\\" run --service\" start= auto\nsc delete p2pcache",
         program);
     if (os_is_xp())
-        journal_run_once(
-            "netsh firewall add allowedprogram \"%s\" p2pcache ENABLE SUBNET\nnetsh firewall delete allowedprogram \"%s\"",
-            program, program);
+        journal_run_once("netsh firewall add allowedprogram \"%s\" p2pcache ENABLE SUBNET\n"
+                         "netsh firewall delete allowedprogram \"%s\"",
+                         program, program);
     else
-        journal_run_once(
-            "netsh advfirewall firewall add rule name=p2pcache dir=in action=allow program=\"%s\" remoteip=localsubnet\n"
-            "netsh advfirewall firewall delete rule name=p2pcache",
-            program);
+        journal_run_once("netsh advfirewall firewall add rule name=p2pcache dir=in action=allow "
+                         "program=\"%s\" remoteip=localsubnet\n"
+                         "netsh advfirewall firewall delete rule name=p2pcache",
+                         program);
     install_point_winhttp();
     text_add(start, "sc start p2pcache");
 }
@@ -16357,8 +16398,8 @@ static void install_start_node(const char *command)
 static int install_conclude(const char *done)
 {
     if (journal.failed)
-        log_problem(
-            "that did not all work. Mend the cause and repeat it, or undo it with: p2pcache uninstall");
+        log_problem("that did not all work. Mend the cause and repeat it, or undo it with: "
+                    "p2pcache uninstall");
     else
         log_print("%s\n", !journal.changes  ? "Nothing needed changing."
                           : journal.dry_run ? "This was a dry run: nothing was changed."
@@ -16514,10 +16555,10 @@ static int doctor_command(const struct invocation *invocation)
         report_finding(&out, FINDING_OK, "The clock says %s.",
                        http_label_date(os_wall_ms() / SECOND).s);
     else
-        report_finding(
-            &out, FINDING_FIX,
-            "The clock says %s. The cache copes, but HTTPS sites will not. Set the date, and check the machine's battery.",
-            http_label_date(MAX(os_wall_ms(), 0) / SECOND).s);
+        report_finding(&out, FINDING_FIX,
+                       "The clock says %s. The cache copes, but HTTPS sites will not. Set the "
+                       "date, and check the machine's battery.",
+                       http_label_date(MAX(os_wall_ms(), 0) / SECOND).s);
     doctor_check_node(&out);
     doctor_check_clients(&out);
     for (struct span rest = text_span(&out); rest.n;)
@@ -16585,9 +16626,8 @@ static void main_help(const struct command *only)
         text_format(&out, "Usage: p2pcache %s%s%s [OPTION]...\n\n  %s\n", only->name,
                     only->words[0] ? " " : "", only->words, only->help);
     else
-        text_add(
-            &out,
-            "p2pcache makes a room of computers share one web cache.\n\nUsage: p2pcache COMMAND [OPTION]...\n\n");
+        text_add(&out, "p2pcache makes a room of computers share one web cache.\n\n"
+                       "Usage: p2pcache COMMAND [OPTION]...\n\n");
     for (const struct command *command = commands; !only && command < commands + COUNT(commands);
          command++)
         text_format(&out, "  %-22s %s\n", label_format("%s %s", command->name, command->words).s,
@@ -16600,10 +16640,10 @@ static void main_help(const struct command *only)
                                      flag_rows[flag].value ? flag_rows[flag].value : "")
                             .s,
                         flag_rows[flag].help);
-    text_format(
-        &out,
-        "  %-22s read settings from this file\n  %-22s give one setting; p2pcache.conf.example lists them\n",
-        "-c FILE", "-o Name=value");
+    text_format(&out,
+                "  %-22s read settings from this file\n"
+                "  %-22s give one setting; p2pcache.conf.example lists them\n",
+                "-c FILE", "-o Name=value");
     if (!only)
         text_format(&out,
                     "  %-22s show this, or a command's own options\n  %-22s show the version\n",
