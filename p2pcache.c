@@ -3561,9 +3561,9 @@ static void http_copy_only(struct text *out, const struct head *head, const char
             http_add_field(out, field);
 }
 
-static void http_add_status_line(struct text *out, int status, struct span reason)
+static void http_add_status_line(struct text *out, int minor, int status, struct span reason)
 {
-    text_format(out, "HTTP/1.1 %d %.*s\r\n", status, SPAN(reason));
+    text_format(out, "HTTP/1.%d %d %.*s\r\n", minor, status, SPAN(reason));
 }
 
 /* Reads `host[:port]`. Without a default port, the port is required. */
@@ -4227,7 +4227,7 @@ static void rules_add_date(struct text *out, const struct head *response)
 static void rules_stored_head(struct text *out, const struct head *response)
 {
     bool part = response->status == 206;
-    http_add_status_line(out, part ? 200 : response->status,
+    http_add_status_line(out, response->minor, part ? 200 : response->status,
                          part ? span_of("OK") : response->reason);
     http_copy_fields(out, response,
                      part ? RULES_PERSONAL " Age Date Content-Range Content-Digest Content-MD5"
@@ -4244,7 +4244,7 @@ static void rules_updated_head(struct text *out, const struct head *stored, cons
     rules_add_date(&fields, news);
     struct head updates = {.fields = text_span(&fields)};
     struct span rest = stored->fields;
-    http_add_status_line(out, stored->status, stored->reason);
+    http_add_status_line(out, stored->minor, stored->status, stored->reason);
     for (struct field field; http_next_field(&rest, &field);)
         if (!http_count(&updates, field.name))
             http_add_field(out, field);
@@ -8930,7 +8930,7 @@ static void origin_forward_interim(struct exchange *exchange, const struct reque
     struct text out = {0};
     if (!exchange->client || !request->head.minor)
         return;
-    http_add_status_line(&out, exchange->head.status, exchange->head.reason);
+    http_add_status_line(&out, 1, exchange->head.status, exchange->head.reason);
     http_copy_fields(&out, &exchange->head, "");
     text_format(&out, "Via: 1.%d %s\r\n\r\n", exchange->head.minor, origins.via.s);
     conn_send_all(exchange->client->sock, &out, setting(SETTING_SILENCE));
@@ -9586,7 +9586,7 @@ static void client_start_tunnel(struct client *client, struct conn *server)
 static void client_begin_head(struct client *client, int status, struct span reason)
 {
     client->reply.status = status;
-    http_add_status_line(&client->reply.out, status, reason);
+    http_add_status_line(&client->reply.out, 1, status, reason);
 }
 
 /* Ends a head with how a body of this length is framed, and what becomes of the connection. */
@@ -9730,7 +9730,7 @@ static void client_answer(struct client *client, struct object *object, struct p
         text_format(&reply->out, "Age: %lld\r\n", MIN(age_ms, RULES_OLDEST_MS) / SECOND);
     if (left_ms <= 0 && !outcome->forward)
         counter_add(COUNTER_STALE_HITS, 1);
-    client_add_trail(client, 1, outcome, left_ms);
+    client_add_trail(client, head->minor, outcome, left_ms);
     client_end_head(client, length);
     client_note_type(client, head);
     catalog_use(&node.catalog, object->entry);

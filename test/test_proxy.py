@@ -82,6 +82,15 @@ class Connections(ProxyTestCase):
             self.assertRegex(response.headers["Via"], r"^1\.0 ")
             self.assertIn("Date", response.headers)
 
+    def test_via_on_a_stored_answer_has_the_origins_version(self):
+        url = self.answer_with("HTTP/1.0 200 OK\r\nCache-Control: max-age=60\r\n"
+                               "Content-Length: 3\r\n\r\nold")
+        for source in "origin", "local":
+            response = self.ann.get(url)
+            self.assertServed(response, b"old", source)
+            self.assertEqual(response.version, "HTTP/1.1")
+            self.assertRegex(response.headers["Via"], r"^1\.0 ")
+
     def test_a_kept_connection_that_dies_is_retried_for_get_but_not_for_post(self):
         used = set()
 
