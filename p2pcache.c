@@ -14039,7 +14039,9 @@ static void listener_route(struct client *client)
 static void listener_refuse(struct client *client, int status, const char *cause)
 {
     struct request *request = &client->request;
-    *request = (struct request){.text = request->text, .name = request->name};
+    bool is_head =
+        span_starts(text_span(request->text.n ? &request->text : &client->conn.in), "HEAD ");
+    *request = (struct request){.text = request->text, .name = request->name, .is_head = is_head};
     client->state = CLIENT_SENDING;
     client->counted = false;
     client_fail(client, status, cause);
@@ -14274,7 +14276,7 @@ static void listener_turn_away(int sock)
 {
     struct client client = {.conn.sock = sock};
     conn_fill(&client.conn);
-    client_fail(&client, 503, "This machine has too many connections open");
+    listener_refuse(&client, 503, "This machine has too many connections open");
     conn_flush(sock, &client.reply.out);
     text_free(&client.reply.out);
     conn_close(&client.conn);

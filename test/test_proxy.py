@@ -409,6 +409,12 @@ class Failures(ProxyTestCase):
                 self.assertTrue(client.at_end())
         self.assertEqual(self.web.connections, 0)
 
+    def test_a_refused_head_gets_no_body(self):
+        for fields, status in ("X : y", 400), (f"X: {'x' * 70_000}", 431):
+            client = self.say(f"HEAD {self.web.url()} HTTP/1.0\r\n{fields}\r\n\r\n")
+            self.assertEqual(client.response("HEAD").status, status)
+            self.assertEqual(client.read(), b"")
+
     def test_a_cut_body_shows_as_cut(self):
         for framing in "length", "chunked":
             for directives in "max-age=60", "no-store":
