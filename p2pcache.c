@@ -8904,8 +8904,8 @@ static void origin_add_request(struct text *out, const struct exchange *exchange
     else
         http_add_path(out, &request->url);
     text_format(out, " HTTP/1.1\r\nHost: %.*s\r\n", SPAN(request->url.authority));
-    snprintf(omit, sizeof omit, "Host %s %s", hops > 0 ? "Max-Forwards" : "",
-             exchange->omit ? exchange->omit : "");
+    snprintf(omit, sizeof omit, "Host %s %s %s", head->minor ? "" : "Expect",
+             hops > 0 ? "Max-Forwards" : "", exchange->omit ? exchange->omit : "");
     http_copy_fields(out, head, omit);
     text_add_span(out, text_span(&exchange->extra));
     out->failed |= exchange->extra.failed;

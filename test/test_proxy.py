@@ -254,6 +254,13 @@ class Messages(ProxyTestCase):
         client.send("essay")
         self.assertServed(client.response(), b"essay")
 
+    def test_the_expectation_of_an_http_1_0_client_is_ignored(self):
+        self.web.route("*", echo_body)
+        client = self.say(f"PUT {self.web.url()} HTTP/1.0\r\nExpect: 100-continue\r\n"
+                          "Content-Length: 5\r\n\r\nessay")
+        self.assertServed(client.response(), b"essay")
+        self.assertNotIn("Expect", self.web.requests[0].headers)
+
     def test_an_http_1_0_client_gets_no_interim_answer(self):
         url = self.answer_with("HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 OK\r\n\r\npage")
         self.assertServed(self.say(f"GET {url} HTTP/1.0\r\n\r\n").response(interim=True), b"page")
