@@ -8931,7 +8931,8 @@ static void origin_forward_interim(struct exchange *exchange, const struct reque
     if (!exchange->client || !request->head.minor)
         return;
     http_add_status_line(&out, 1, exchange->head.status, exchange->head.reason);
-    http_copy_fields(&out, &exchange->head, "");
+    http_copy_fields(&out, &exchange->head, "Date");
+    rules_add_date(&out, &exchange->head);
     text_format(&out, "Via: 1.%d %s\r\n\r\n", exchange->head.minor, origins.via.s);
     conn_send_all(exchange->client->sock, &out, setting(SETTING_SILENCE));
     text_free(&out);

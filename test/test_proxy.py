@@ -251,6 +251,7 @@ class Messages(ProxyTestCase):
         interim = client.response(interim=True)
         self.assertEqual(interim.status, 100)
         self.assertIn("Via", interim.headers)
+        self.assertIn("Date", interim.headers)
         client.send("essay")
         self.assertServed(client.response(), b"essay")
 
