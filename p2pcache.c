@@ -4197,7 +4197,7 @@ static bool rules_may_store(const struct request *request, const struct head *re
     int status = response->status;
     bool understood = rules_status_is_heuristic(status) || status == 302 || status == 307;
     bool about_request = status == 304 || status == 401 || status == 407 || status == 412 ||
-                         status == 416 || status == 429 || status == 431;
+                         status == 416 || status == 426 || status == 429 || status == 431;
     if (status < 200 || about_request || says->private ||
         (says->must_understand ? !understood : says->no_store) ||
         http_lists(response, "Vary", span_of("*")) || !rules_is_impersonal(request, &freshness))
@@ -10494,6 +10494,10 @@ static void relay_write_head(struct job *job)
         rules_add_date(out, head);
     if (exchange->via_parent)
         http_copy_only(out, head, "Proxy-Authenticate Proxy-Authentication-Info");
+    if (head->status == 101 || (head->status == 426 && http_has(head, "Upgrade"))) {
+        http_copy_only(out, head, "Upgrade");
+        text_add(out, "Connection: upgrade\r\n");
+    }
     if (head->status == 401 && exchange->logged_in) /* RFC 4559, 6 */
         text_add(out, "Proxy-Support: Session-Based-Authentication\r\n");
     job->outcome.source = SOURCE_ORIGIN;
@@ -10568,8 +10572,7 @@ static void relay_upgrade(struct job *job)
         return;
     }
     relay_write_head(job);
-    http_copy_only(&job->client->reply.out, &job->exchange.head, "Upgrade");
-    text_add(&job->client->reply.out, "Connection: upgrade\r\n\r\n");
+    text_add(&job->client->reply.out, "\r\n");
     relay_start_tunnel(job);
 }
 

@@ -360,6 +360,13 @@ class Tunnels(ProxyTestCase):
         self.assertStatuses(file, 200, 200)
         self.assertEqual(self.ann.stats()["machine"]["tunnels"], before + 2)
 
+    def test_a_426_still_names_the_protocol_that_it_requires(self):
+        self.web.route("*", lambda request: request.reply(
+            426, {**self.UPGRADE, "Cache-Control": "max-age=60"}))
+        response = self.ann.get(self.web.url())
+        self.assertEqual((response.status, response.headers["Upgrade"]), (426, "websocket"))
+        self.assertTrue(response.headers.has("Connection", "upgrade"))
+
     def test_an_upgrade_that_the_origin_ignores_is_an_ordinary_answer(self):
         file, client = self.web.add("/file"), self.ann.client()
         self.assertServed(client.get(file.url, self.UPGRADE), file)
