@@ -4431,7 +4431,7 @@ static bool rules_client_is_current(const struct head *request, const struct hea
     if (http_has(request, "If-None-Match"))
         return rules_lists_tag(request, "If-None-Match", stored, true);
     i64 since_s = http_date(request, "If-Modified-Since");
-    if (since_s < 0)
+    if (since_s < 0 || http_count(request, span_of("If-Modified-Since")) > 1)
         return false;
     i64 modified_s =
         http_date(stored, http_has(stored, "Last-Modified") ? "Last-Modified" : "Date");

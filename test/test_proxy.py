@@ -202,6 +202,13 @@ class Messages(ProxyTestCase):
         self.assertServed(client.get(self.web.add("/empty", b"").url), b"")
         self.assertServed(client.get(file.url), file)
 
+    def test_a_repeated_if_modified_since_is_ignored(self):
+        file = self.web.add("/file")
+        since = [("If-Modified-Since", "Fri, 01 Jan 2100 00:00:00 GMT")]
+        self.assertServed(self.ann.get(file.url), file)
+        self.assertEqual(self.ann.get(file.url, since).status, 304)
+        self.assertServed(self.ann.get(file.url, since * 2), file, "local")
+
     def test_hop_by_hop_fields_stop_and_all_others_pass(self):
         hop = {"Connection": "X-Hop", "X-Hop": "1", "Keep-Alive": "timeout=5"}
         file = self.web.add("/file", headers=[*hop.items(), ("X-New", "a"), ("X-New", "b")])
