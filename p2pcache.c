@@ -13720,6 +13720,11 @@ static bool control_has_token(struct order *order)
 static bool control_read_form(struct client *client, struct text *form)
 {
     struct body *body = &client->request.body;
+    const struct head *head = &client->request.head;
+    if (head->minor && http_lists(head, "Expect", span_of("100-continue"))) {
+        text_add(&client->reply.out, "HTTP/1.1 100 Continue\r\n\r\n");
+        conn_send_all(client->conn.sock, &client->reply.out, SECOND);
+    }
     for (i64 until_ms = clock_ms() + 5 * SECOND;
          !body->done && form->n < CONTROL_FORM_MAX && clock_ms() < until_ms;) {
         u8 *end = (u8 *)text_reserve(form, 1024);

@@ -269,6 +269,13 @@ class Messages(ProxyTestCase):
         self.assertServed(client.response(), b"essay")
         self.assertNotIn("Expect", self.web.requests[0].headers)
 
+    def test_the_nodes_own_forms_send_100_continue(self):
+        client = self.say("POST /purge HTTP/1.1\r\nHost: %s:%d\r\nExpect: 100-continue\r\n"
+                          "Content-Length: 5\r\n\r\n" % self.ann.http_address)
+        self.assertEqual(client.response(interim=True).status, 100)
+        client.send("url=x")
+        self.assertPage(client.response(), 403, "may change it")
+
     def test_an_http_1_0_client_gets_no_interim_answer(self):
         url = self.answer_with("HTTP/1.1 103 Early Hints\r\n\r\nHTTP/1.1 200 OK\r\n\r\npage")
         self.assertServed(self.say(f"GET {url} HTTP/1.0\r\n\r\n").response(interim=True), b"page")
