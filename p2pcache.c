@@ -3679,6 +3679,14 @@ static i64 http_days_before(i64 year, int month)
     return (year - 1970) * 365 + leaps_to / 4 - leaps_to / 100 + leaps_to / 400 - 477 + days[month];
 }
 
+/* A year of two digits is at most fifty years ahead (5.6.7), also of a clock that is not set. */
+static i64 http_full_year(i64 digits)
+{
+    const i64 year_ms = 31556952 * SECOND;
+    i64 latest = MAX(1970 + os_wall_ms() / year_ms, 2025) + 50;
+    return latest - (latest - digits) % 100;
+}
+
 /* Matches a date against a pattern in which Y, D, h, m and s are digits (d may also be a blank),
  * and bbb is the month. Returns seconds since 1970, or -1. */
 static i64 http_match_date(struct span s, const char *pattern)
@@ -3696,7 +3704,7 @@ static i64 http_match_date(struct span s, const char *pattern)
             return -1;
     }
     int month = span_index((struct span){s.p + strcspn(pattern, "b"), 3}, http_months);
-    i64 year = strstr(pattern, "YYYY") ? parts[0] : parts[0] + (parts[0] < 76 ? 2000 : 1900);
+    i64 year = strstr(pattern, "YYYY") ? parts[0] : http_full_year(parts[0]);
     if (month < 0 || parts[1] < 1 || parts[1] > 31 || parts[2] > 23 || parts[3] > 59 ||
         parts[4] > 60)
         return -1;
@@ -3923,11 +3931,16 @@ static const i64 RULES_OLDEST_MS = (1LL << 31) * SECOND; /* RFC 9111, 1.2.2 */
 /* The first value of a directive counts. A malformed one counts as 0, which errs towards stale. */
 static void rules_take_seconds(i64 *time_ms, struct span argument)
 {
-    if (argument.n > 1 && argument.p[0] == '"' && argument.p[argument.n - 1] == '"')
-        argument = (struct span){argument.p + 1, argument.n - 2};
-    i64 seconds = MAX(span_number(argument), 0);
+    bool quoted = argument.n > 1 && argument.p[0] == '"' && argument.p[argument.n - 1] == '"';
+    i64 seconds = 0;
+    for (size_t i = quoted; i < argument.n - quoted && seconds >= 0; i++) {
+        i += quoted && argument.p[i] == '\\';
+        int digit = argument.p[i] - '0';
+        seconds =
+            span_is_digit(argument.p[i]) ? MIN(seconds * 10 + digit, RULES_OLDEST_MS / SECOND) : -1;
+    }
     if (*time_ms < 0)
-        *time_ms = MIN(seconds, RULES_OLDEST_MS / SECOND) * SECOND;
+        *time_ms = MAX(seconds, 0) * SECOND;
 }
 
 /* `private` and `no-cache` are taken whole even when they name fields, as 5.2.2 allows. */
@@ -4006,14 +4019,14 @@ static const char *rules_parse_request(struct request *request)
         return problem;
     request->is_head = http_method_is(head, "HEAD");
     int hosts = http_count(head, span_of("Host"));
-    if (http_method_is(head, "CONNECT"))
-        return http_parse_authority(head->target, 0, &request->url) ? NULL
-                                                                    : "CONNECT takes host:port";
     if (hosts > 1 || hosts < head->minor)
         return "A request must have exactly one Host header";
     struct url host;
     if (http_value(head, "Host").n && !http_parse_authority(http_value(head, "Host"), 80, &host))
         return "The Host header is malformed";
+    if (http_method_is(head, "CONNECT"))
+        return http_parse_authority(head->target, 0, &request->url) ? NULL
+                                                                    : "CONNECT takes host:port";
     if (!span_starts(head->target, "http://"))
         return NULL;
     if (!http_parse_url(head->target, &request->url))
@@ -4235,12 +4248,13 @@ static void rules_stored_head(struct text *out, const struct head *response)
     rules_add_date(out, response);
 }
 
-/* The stored head brought up to date by a 304 (3.2), but for the fields that describe the bytes. */
+/* The stored head as a 304 or a part updates it (3.2), but for the fields that describe bytes. */
 static void rules_updated_head(struct text *out, const struct head *stored, const struct head *news)
 {
     struct text fields = {0};
     http_copy_fields(&fields, news,
-                     RULES_PERSONAL " Age Date Content-Encoding Content-Range Content-MD5 ETag");
+                     RULES_PERSONAL
+                     " Age Date Content-Encoding Content-Range Content-MD5 Content-Digest ETag");
     rules_add_date(&fields, news);
     struct head updates = {.fields = text_span(&fields)};
     struct span rest = stored->fields;
@@ -7673,12 +7687,13 @@ static int store_variants(const struct id *id, u32 variants[STORE_VARIANTS])
     return count;
 }
 
-/* Of two copies that suit a request, one with Vary wins (RFC 9111, 4.1), and else the later. */
+/* Of two copies that suit a request, one with Vary wins, and else the later (RFC 9111, 4). */
 static bool store_is_better(const struct object *object, const struct object *best)
 {
-    if (best && !object->facts.variant == !best->facts.variant)
-        return object->facts.checked_ms > best->facts.checked_ms;
-    return !best || object->facts.variant;
+    if (!best || !object->facts.variant != !best->facts.variant)
+        return !best || object->facts.variant;
+    i64 later_s = http_date(&object->head, "Date") - http_date(&best->head, "Date");
+    return later_s ? later_s > 0 : object->facts.checked_ms > best->facts.checked_ms;
 }
 
 /* The newest stored response that suits a request. Even without one, the heads of other variants
@@ -7689,8 +7704,7 @@ static struct object *store_match(const struct request *request, u32 *variant)
     u32 variants[STORE_VARIANTS], wanted = 0;
     store_lock_for(&request->id);
     for (int i = 0, count = store_variants(&request->id, variants); i < count; i++) {
-        bool hopeless = wanted && variants[i] && variants[i] != wanted;
-        struct object *object = hopeless ? NULL : store_open(&request->id, variants[i]);
+        struct object *object = store_open(&request->id, variants[i]);
         if (object && store_unlock(object, text_span(&request->name))) {
             u64 selected = object->papers.variant ? rules_variant(request, &object->head) : 0;
             wanted = wanted ? wanted : (u32)selected;
@@ -9643,6 +9657,7 @@ static const char *client_reason(int status)
                    {404, "Not Found"},
                    {405, "Method Not Allowed"},
                    {408, "Request Timeout"},
+                   {412, "Precondition Failed"},
                    {414, "URI Too Long"},
                    {416, "Range Not Satisfiable"},
                    {431, "Request Header Fields Too Large"},
@@ -10802,6 +10817,41 @@ static enum opening fill_ask_origin(struct job *job, const struct object *object
     return OPEN_DONE;
 }
 
+static struct facts fill_times(const struct exchange *exchange)
+{
+    i64 now_ms = clock_ms();
+    return (struct facts){
+        .checked_ms = now_ms,
+        .born_ms = now_ms - rules_initial_age_ms(&exchange->head, now_ms - exchange->sent_ms)};
+}
+
+/* Updates an object's head from an answer that vouches for it (RFC 9111, 3.2), unless that was for
+ * this client alone. If the object has become private, it is dropped. */
+static bool fill_update_head(struct job *job, struct object *object)
+{
+    struct facts times = fill_times(&job->exchange);
+    struct papers papers = {.url = text_span(&job->request.name)};
+    struct text text = {0};
+    struct head head;
+    node_lock();
+    papers.variant = object->papers.variant;
+    papers.period_ms = object->papers.period_ms;
+    rules_updated_head(&text, &object->head, &job->exchange.head);
+    node_unlock();
+    if (job->exchange.head.status != 206)
+        papers.period_ms = rules_next_period_ms(papers.period_ms, false);
+    papers.head = text_span(&text);
+    bool shared = !text.failed && !http_parse_response(papers.head, &head) &&
+                  rules_variant(&job->request, &head) == papers.variant &&
+                  rules_may_store(&job->request, &head);
+    if (shared)
+        store_refresh(object, &papers, &times);
+    else if (!job->request.has_cookies && !job->request.has_authorization)
+        store_drop(object);
+    text_free(&text);
+    return shared;
+}
+
 /* What follows may be from another version that merely starts the same, so it must never be joined
  * to other copies, nor to what a crash leaves on the disk. Call under the lock. */
 static void fill_fork(struct object *object, u64 edition, i64 at)
@@ -10866,6 +10916,8 @@ static enum opening fill_open(struct fill *fill)
         fill_ask_origin(job, download->object, (struct range){from, download->range.to}, &start);
     if (opening == OPEN_DONE && unproven)
         return fill_begin_trial(fill) ? OPEN_DONE : OPEN_CHANGED;
+    if (opening == OPEN_DONE && job->exchange.head.status == 206)
+        fill_update_head(job, download->object);
     fill->skip = position - start;
     fill->heard_ms = clock_ms();
     return opening;
@@ -11626,42 +11678,13 @@ static bool search_prepare(struct job *job, bool widen)
     return conditional;
 }
 
-static struct facts search_times(const struct exchange *exchange)
-{
-    i64 now_ms = clock_ms();
-    return (struct facts){
-        .checked_ms = now_ms,
-        .born_ms = now_ms - rules_initial_age_ms(&exchange->head, now_ms - exchange->sent_ms)};
-}
-
-/* The origin has confirmed the object. Its head is updated, unless the answer was for this client
- * alone; if it has become private, it is dropped. */
+/* The origin has confirmed the object. */
 static enum step search_confirm(struct job *job)
 {
     struct exchange *exchange = &job->exchange;
-    struct object *object = job->object;
-    struct facts times = search_times(exchange);
-    struct text text = {0};
-    struct head head;
-    node_lock();
-    struct papers papers = {rules_next_period_ms(object->papers.period_ms, false),
-                            object->papers.variant,
-                            text_span(&job->request.name),
-                            {0}};
-    rules_updated_head(&text, &object->head, &exchange->head);
-    node_unlock();
-    papers.head = text_span(&text);
     http_copy_only(&job->personal, &exchange->head, RULES_PERSONAL);
-    bool valid = !text.failed && !http_parse_response(papers.head, &head) &&
-                 rules_variant(&job->request, &head) == papers.variant;
-    if (valid && rules_may_store(&job->request, &head)) {
-        store_refresh(object, &papers, &times);
-    } else {
+    if (!fill_update_head(job, job->object))
         http_copy_only(&job->personal, &exchange->head, "Cache-Control");
-        if (!job->request.has_cookies && !job->request.has_authorization)
-            store_drop(object);
-    }
-    text_free(&text);
     counter_add(COUNTER_REVALIDATIONS, 1);
     job->outcome.forward_status = exchange->head.status;
     origin_finish(exchange);
@@ -11697,7 +11720,7 @@ static bool search_extent_serves(const struct job *job, const struct facts *fact
 static bool search_store(struct job *job)
 {
     const struct head *head = &job->exchange.head;
-    struct facts facts = search_times(&job->exchange);
+    struct facts facts = fill_times(&job->exchange);
     struct papers papers = {rules_first_period_ms(),
                             rules_variant(&job->request, head),
                             text_span(&job->request.name),
@@ -13837,6 +13860,17 @@ static bool control_is_foreign(const struct head *request)
                                             span_alike(span_from(origin, strlen("http://")), host));
 }
 
+/* The node's pages have no validators, so a condition on one is settled by its form alone (RFC
+ * 9110, 13.1). Returns the status that it leads to, or 0 if it holds. */
+static int control_check_conditions(const struct head *request, bool reading)
+{
+    if (http_has(request, "If-Match") && !http_lists(request, "If-Match", span_of("*")))
+        return 412;
+    if (http_lists(request, "If-None-Match", span_of("*")))
+        return reading ? 304 : 412;
+    return 0;
+}
+
 /* A job for a request to the node's own address. */
 static void control_run(struct job *job)
 {
@@ -13845,7 +13879,8 @@ static void control_run(struct job *job)
     struct span path = span_cut(&order.form, '?');
     const struct order_row *row = order_rows;
     struct url host;
-    bool reading = span_among(request->method, "GET HEAD");
+    bool reading = http_method_is(request, "GET") || job->request.is_head;
+    int unmet = control_check_conditions(request, reading);
     while (row < order_rows + COUNT(order_rows) && !span_is(path, row->path))
         row++;
     if (reading && span_among(path, "/proxy.pac /wpad.dat") &&
@@ -13856,7 +13891,11 @@ static void control_run(struct job *job)
         client_fail(
             job->client, 403,
             "The status page and the controls are for this machine only, at its own address");
-    } else if (row < order_rows + COUNT(order_rows) && http_method_is(request, "POST")) {
+    } else if (!reading && !http_method_is(request, "POST")) {
+        client_fail(job->client, 501, "The node's own address takes only GET, HEAD and POST");
+    } else if (unmet) {
+        client_own_reply(job->client, unmet, "text/plain", "", span_of(""));
+    } else if (row < order_rows + COUNT(order_rows) && !reading) {
         control_post(&order, row);
     } else if (row == order_rows + COUNT(order_rows) && reading) {
         control_get(&order, path);

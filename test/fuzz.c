@@ -247,7 +247,7 @@ static void check_time(time_t time_s)
     struct tm parts;
     char text[64];
     gmtime_r(&time_s, &parts);
-    for (int i = 0; i < (parts.tm_year >= 76 && parts.tm_year < 176 ? 3 : 2); i++) {
+    for (int i = 0; i < (parts.tm_year >= 78 && parts.tm_year < 176 ? 3 : 2); i++) {
         strftime(text, sizeof text, forms[i], &parts);
         MUST(http_parse_date(span_of(text)) == time_s);
         MUST(i || !strcmp(text, http_label_date(time_s).s));

@@ -266,6 +266,15 @@ class Variants(PairTestCase):
         self.assertServed(self.ann.get(file.url), b"default")
         self.assertServed(self.ann.get(file.url, {"Accept-Language": "de"}), b"de", "local")
 
+    def test_of_two_variants_that_suit_the_one_with_the_later_date_wins(self):
+        file = self.web.add("/file", "later", headers={"Vary": "A", "Date": http_date(-10)})
+        self.ann.get(file.url, {"A": "1", "B": "1"})
+        file.headers = {"Vary": "B", "Date": http_date(-20)}
+        file.change("earlier")
+        self.assertServed(self.ann.get(file.url, {"A": "2", "B": "2"}), b"earlier")
+        response = self.ann.get(file.url, {"A": "1", "B": "2"})
+        self.assertServed(response, b"later", "local")
+
     def test_a_field_that_the_origin_never_saw_selects_no_variant(self):
         url = self.negotiate("Accept-Language")
         self.ann.get(url, {"Accept-Language": "de", "Connection": "Accept-Language"})
@@ -273,6 +282,14 @@ class Variants(PairTestCase):
 
 
 class Conditions(PairTestCase):
+    def test_a_part_that_fills_a_gap_updates_the_head(self):
+        file = self.web.add("/file", size=200_000, headers={"X-Note": "old"})
+        self.ann.get(file.url, {"Range": "bytes=0-9"})
+        file.headers = {"X-Note": "new"}
+        self.assertServed(self.ann.get(file.url), file)
+        for node in self.ann, self.bob:
+            self.assertEqual(node.get(file.url).headers["X-Note"], "new")
+
     def test_the_room_answers_conditions_and_head(self):
         modified = http_date(-86400)
         file = self.web.add("/file", modified=modified)

@@ -427,6 +427,7 @@ class Failures(ProxyTestCase):
                 (post + "Transfer-Encoding: gzip\r\n\r\n", 400, "chunked"),
                 (post + "Transfer-Encoding: gzip, chunked\r\n\r\n", 501, "chunked"),
                 (f"GET http://ann@{self.web.authority}/ HTTP/1.0\r\n\r\n", 400, "host or port"),
+                (f"CONNECT {self.web.authority} HTTP/1.1\r\n\r\n", 400, "Host"),
                 ("CONNECT 127.0.0.1 HTTP/1.0\r\n\r\n", 400, "host:port"),
                 ("\x16\x03\x01\x02\x00", 400, "plain HTTP"),
                 (f"GET https://{self.web.authority}/ HTTP/1.0\r\n\r\n", 501, "CONNECT"),

@@ -33,6 +33,16 @@ class Access(PairTestCase):
         self.assertEqual((stats["connected"], stats["warnings"]), (True, []))
         self.assertServed(self.ann.get(self.diary.url), self.diary, "local")
 
+    def test_other_methods_and_unmet_conditions_change_nothing(self):
+        key = token(self.ann)
+        self.assertEqual(self.ann.request("PUT", "/purge", body=f"token={key}&all=1").status, 501)
+        self.assertEqual(self.ann.request("get", "/").status, 501)
+        self.assertEqual(self.post("/purge", key, {"If-Match": '"other"'}).status, 412)
+        self.assertEqual(self.post("/purge", key, {"If-None-Match": "*"}).status, 412)
+        self.assertEqual(self.ann.get("/", {"If-None-Match": "*"}).status, 304)
+        self.assertEqual(self.ann.get("/", {"If-Match": "*"}).status, 200)
+        self.assertUnchanged()
+
     def test_urls_are_shown_only_with_the_token(self):
         film = self.web.add("/film", size=100_000)
         film.hold(50_000)

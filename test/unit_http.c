@@ -153,6 +153,7 @@ TEST(dates_agree_with_the_c_library_in_all_three_forms)
 {
     static const char *const forms[] = {"%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT",
                                         "%a %b %e %H:%M:%S %Y"};
+    int this_year = gmtime(&(time_t){time(NULL)})->tm_year;
     EACH_ROUND
     {
         time_t time_s = (time_t)below(sizeof time_s > 4 ? 253402300800 >> below(8) : INT32_MAX);
@@ -160,12 +161,19 @@ TEST(dates_agree_with_the_c_library_in_all_three_forms)
         char date[60];
         for (int form = COUNT(forms); form--;) {
             size_t n = strftime(date, sizeof date, forms[form], &parts);
-            if (form != 1 || (parts.tm_year >= 76 && parts.tm_year < 176))
+            if (form != 1 || abs(parts.tm_year - this_year) < 49)
                 CHECK_INT(http_parse_date(span_of(date)), time_s);
             CHECK_INT(http_parse_date((struct span){date, (size_t)below((i64)n)}), -1);
         }
         CHECK_STR(http_label_date(time_s).s, date);
     }
+}
+
+TEST(a_quoted_number_of_seconds_may_have_backslashes)
+{
+    struct head head = {.fields = span_of("Cache-Control: max-age=\"1\\2\", s-maxage=1\\2\r\n")};
+    CHECK_INT(rules_directives(&head).max_age_ms, 12 * SECOND);
+    CHECK_INT(rules_directives(&head).s_maxage_ms, 0);
 }
 
 TEST(references_resolve_as_in_rfc_3986_section_5_4)
