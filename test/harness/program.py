@@ -1,6 +1,7 @@
 """The binary under test, the other builds of it, and the tools that a test may need."""
 
 import atexit
+import ctypes
 import fcntl
 import os
 import re
@@ -25,6 +26,7 @@ LINUX = (*NATIVE, "asan", "tsan", "x86_64", "i686")
 # nothing about the program, so the runner repeats a test that fails while waiting for this.
 WINE_KEEPS_PORTS = "Wine's server to close the ports of a node that has ended"
 
+_ADDR_NO_RANDOMIZE = 0x40000
 _SANITIZER_REPORT = re.compile(r"(ERROR|WARNING|FATAL|SUMMARY): \w+Sanitizer|: runtime error: ")
 _NOT_INHERITED = re.compile(r"(?i:.*_proxy)|XDG_.*|(WAYLAND_)?DISPLAY|MAKE(FLAGS|LEVEL)|MFLAGS")
 
@@ -160,6 +162,10 @@ def wine_prefix():
 
 
 def _wine_variables(prefix):
+    """Also makes this thread fit to start Wine."""
+    # Debian's Wine has no preloader, and ends without a word if the heap falls on an address that
+    # Windows reserves. Without random addresses it never does.
+    ctypes.CDLL(None).personality(_ADDR_NO_RANDOMIZE)
     # Debian's Wine looks for its server under TMPDIR, and starts a second one if that differs.
     return {"WINEPREFIX": prefix, "TMPDIR": prefix.parent, "WINEDEBUG": "-all", "LC_ALL": "C.UTF-8",
             "WINEDLLOVERRIDES": "mscoree,mshtml,winemenubuilder.exe,winedbg.exe="}
