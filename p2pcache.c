@@ -1936,6 +1936,21 @@ OS_PRINTF(2, 3) static bool text_fail(struct text *why, const char *format, ...)
     return false;
 }
 
+/* As "%s%lld%s" would, but faster. Each hit's head has several. */
+static void text_add_number(struct text *text, const char *before, i64 number, const char *after)
+{
+    char digits[24], *first = digits + sizeof digits;
+    u64 rest = number < 0 ? -(u64)number : (u64)number;
+    do
+        *--first = (char)('0' + rest % 10);
+    while (rest /= 10);
+    if (number < 0)
+        *--first = '-';
+    text_add(text, before);
+    text_add_bytes(text, first, (size_t)(digits + sizeof digits - first));
+    text_add(text, after);
+}
+
 static void text_add_lower(struct text *text, struct span s)
 {
     size_t start = text->n;
@@ -3563,7 +3578,9 @@ static void http_copy_only(struct text *out, const struct head *head, const char
 
 static void http_add_status_line(struct text *out, int minor, int status, struct span reason)
 {
-    text_format(out, "HTTP/1.%d %d %.*s\r\n", minor, status, SPAN(reason));
+    text_add_number(out, minor ? "HTTP/1.1 " : "HTTP/1.0 ", status, " ");
+    text_add_span(out, reason);
+    text_add(out, "\r\n");
 }
 
 /* Reads `host[:port]`. Without a default port, the port is required. */
@@ -9615,7 +9632,7 @@ static void client_end_head(struct client *client, i64 length)
     reply->close |= !http_persists(&client->request.head) ||
                     (http_method_is(&client->request.head, "CONNECT") && reply->status != 407);
     if (length != ENDLESS && http_status_has_body(reply->status))
-        text_format(&reply->out, "Content-Length: %lld\r\n", length);
+        text_add_number(&reply->out, "Content-Length: ", length, "\r\n");
     text_add(&reply->out, reply->chunked ? "Transfer-Encoding: chunked\r\n" : "");
     text_add(&reply->out, reply->close ? "Connection: close\r\n\r\n" : "\r\n");
     reply->head_bytes = (i64)reply->out.n;
@@ -9635,7 +9652,7 @@ static void client_add_trail(struct client *client, int minor, const struct outc
     if (outcome->forward_status)
         text_format(out, "; fwd-status=%d", outcome->forward_status);
     if (left_ms != ENDLESS)
-        text_format(out, "; ttl=%lld", (left_ms - (left_ms < 0 ? SECOND - 1 : 0)) / SECOND);
+        text_add_number(out, "; ttl=", (left_ms - (left_ms < 0 ? SECOND - 1 : 0)) / SECOND, "");
     text_add(out, outcome->stored ? "; stored" : "");
     text_add(out, left_ms <= 0 && !outcome->forward ? "; stale" : "");
     text_add(out, outcome->offline ? "; offline; detail=" : "; detail=");
@@ -9743,7 +9760,7 @@ static void client_answer(struct client *client, struct object *object, struct p
         length = plan.range.to - plan.range.from;
     text_add_span(&reply->out, personal);
     if (!outcome->stored || age_ms >= SECOND)
-        text_format(&reply->out, "Age: %lld\r\n", MIN(age_ms, RULES_OLDEST_MS) / SECOND);
+        text_add_number(&reply->out, "Age: ", MIN(age_ms, RULES_OLDEST_MS) / SECOND, "\r\n");
     if (left_ms <= 0 && !outcome->forward)
         counter_add(COUNTER_STALE_HITS, 1);
     client_add_trail(client, head->minor, outcome, left_ms);
@@ -10651,7 +10668,7 @@ struct fill {
     u64 trial_digest, digest;
     i64 wanted_ms, heard_ms, lag_ms, lag_from, floor;
     int hops;
-    bool progressed, whole;
+    bool progressed;
 };
 
 static i64 fill_position(const struct download *download)
