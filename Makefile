@@ -198,6 +198,7 @@ lint-python:
 
 lint-tidy:
 	clang-tidy --quiet $(SOURCES) -- -std=c99
+	clang-tidy --quiet $(wildcard test/*.c test/*/*.c) -- -std=gnu99
 
 # Some warnings come only from the optimiser, so this compiles in earnest.
 $(COMPILERS): lint-%:

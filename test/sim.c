@@ -129,15 +129,16 @@ static int trace_by_object(const void *a, const void *b)
 
 static void trace_number(void)
 {
-    struct trace_line **order = sim_check_memory(calloc(trace.count, sizeof *order));
+    const size_t size = sizeof(struct trace_line *);
+    struct trace_line **order = sim_check_memory(calloc(trace.count, size));
     for (size_t i = 0; i < trace.count; i++)
         order[i] = &trace.lines[i];
-    qsort(order, trace.count, sizeof *order, trace_by_client);
+    qsort(order, trace.count, size, trace_by_client);
     for (size_t i = 0; i < trace.count; i++) {
         trace.clients += !i || trace_by_client(&order[i - 1], &order[i]);
         order[i]->client = trace.clients - 1;
     }
-    qsort(order, trace.count, sizeof *order, trace_by_object);
+    qsort(order, trace.count, size, trace_by_object);
     for (size_t i = 0; i < trace.count; i++) {
         trace.objects += !i || trace_by_object(&order[i - 1], &order[i]);
         order[i]->object = trace.objects - 1;

@@ -177,8 +177,8 @@ TEST(a_grade_is_not_inherited_by_another_object_in_its_slot)
 
 TEST(the_square_root_is_close_for_every_size)
 {
-    for (double x = 1; x <= UINT32_MAX; x *= 1.01) {
-        double root = catalog_square_root(x);
+    for (i64 size = 1; size <= UINT32_MAX; size += size / 100 + 1) {
+        double x = (double)size, root = catalog_square_root(x);
         CHECK(root * root > x * 0.999999 && root * root < x * 1.000001);
     }
 }
@@ -313,7 +313,7 @@ static void disturb(struct entry *entry)
     else if (action == 2)
         entry->expires_s = NOW_S - 1 + roll(20);
     else if (action < 6)
-        catalog_mark(&catalog, entry, mask, mask & (int)(roll(256) & roll(256)));
+        catalog_mark(&catalog, entry, mask, roll(2) ? mask & (int)roll(256) : 0);
     else
         catalog_use(&catalog, entry);
 }

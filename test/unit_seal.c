@@ -21,7 +21,7 @@ static void check_stream(struct key key, const char *nonce, u64 block, const cha
 {
     for (size_t n = strlen(want) / 2, more = 0; more <= 4096; more += 4096) {
         u8 data[8192] = {0};
-        memcpy(data, plain, strlen(plain));
+        memcpy(data, plain, strlen(plain) + 1);
         seal_xor(&key, (const u8 *)nonce, 64 * block, data, n + more);
         CHECK_HEX(data, n, want);
     }
