@@ -2889,7 +2889,8 @@ static bool settings_check(enum setting which, struct span s, const char *folder
     if (!valid) {
         text_format(why, "%s cannot be \"", row->name);
         text_add_escaped(why, s, FORMAT_TEXT);
-        text_format(why, "\": it must be %s", text_string(&allowed));
+        text_add(why, "\": it must be ");
+        text_add_escaped(why, text_span(&allowed), FORMAT_TEXT);
         text_free(&text);
     }
     text_free(&allowed);
