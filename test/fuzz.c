@@ -191,7 +191,8 @@ static bool decode_chunks(struct span *input, struct text *content)
             return false;
         for (size = 0; span_hex_digit(line.p[digits]) >= 0 && size <= input->n; digits++)
             size = size * 16 + (u64)span_hex_digit(line.p[digits]);
-        if (!digits || size > input->n || !span_has(span_of("; \t\r"), line.p[digits]))
+        struct span extension = span_trim(span_from(line, digits));
+        if (!digits || size > input->n || (extension.n && extension.p[0] != ';'))
             return false;
         text_add_span(content, take(input, size));
         if (size && !span_is(take(input, 2), "\r\n"))
