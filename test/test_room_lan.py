@@ -145,12 +145,12 @@ class ASlowPort(harness.TestCase):
     def test_the_first_in_line_leaves_the_origin_to_the_next(self):
         file = self.web.add("/file", size=24 * MIB)
         responses = line_up([self.slow, self.others[0]], file.url, 1)
-        wait_until(lambda: report(self.others[0], "downloads")[0]["source"] == "Internet",
-                   "the second to take over")
+        self.web.wait_for_requests(2)
         self.slow.host.limit(1000)
         for response in responses:
             self.assertServed(response, file)
         self.assertEqual([request.status for request in file.requests], [200, 206])
+        self.assertGreater(self.others[0].stats()["machine"]["uplink_bytes"], 8 * MIB)
 
     def test_one_who_comes_late_does_not_stay_behind_it(self):
         file, (holder, late) = self.web.add("/file", size=12 * MIB), self.others
