@@ -485,3 +485,13 @@ class Addresses(harness.TestCase):
         node = self.node(desk, env=world.env)
         self.assertServed(node.get(f"http://mirror.test:{web.port}/file"), file)
         self.assertIn("Cannot find typo.test", node.get("http://typo.test/").text)
+
+    @harness.only_on(*harness.NATIVE)
+    def test_only_the_first_eight_addresses_of_a_name_are_tried(self):
+        web, world = self.origin(), Surroundings(self.folder())
+        file, refusing = web.add("/file"), [f"127.0.0.{number}" for number in range(2, 22)]
+        world.set_name("eighth.test", *refusing[:7], web.ip, *refusing[7:])
+        world.set_name("ninth.test", *refusing[:8], web.ip)
+        node = self.node(env=world.env)
+        self.assertServed(node.get(f"http://eighth.test:{web.port}/file"), file)
+        self.assertEqual(node.get(f"http://ninth.test:{web.port}/file").status, 502)

@@ -231,3 +231,45 @@ TEST(with_every_object_open_the_next_is_not_stored)
     store_release(object);
     CHECK(create(STORE_OBJECTS));
 }
+
+TEST(a_job_keeps_the_first_holders_that_it_hears_of)
+{
+    static struct job job;
+    struct address holder;
+    struct id id = id_of(1);
+    start();
+    for (u32 machine = FIRST; machine < FIRST + LISTING_HOLDERS; machine++)
+        directory_add(room, directory_key(&id, 0, 0),
+                      peers_add_known(room, machine, address_of(machine)));
+    job.holder_count = job.next_holder = JOB_HOLDERS - 1;
+    query_begin(&job.download.query, &id, 0, 0, QUERY_PEEK);
+    CHECK(fill_next_holder(&job, true, &holder) && address_equal(holder, address_of(FIRST)));
+    CHECK(!fill_next_holder(&job, true, &holder));
+    CHECK_INT(job.holder_count, JOB_HOLDERS);
+}
+
+TEST(outages_overwrite_each_other_and_the_latest_is_kept)
+{
+    struct url url = {.host = span_of("server")}, well = {.host = span_of("other")};
+    int remembered = 0;
+    start();
+    for (url.port = 1; url.port <= 10 * ORIGIN_OUTAGES; url.port++) {
+        origin_note_outage(&url, true);
+        origin_note_outage(&well, false); /* so it is not the uplink */
+        CHECK(origin_is_out(&url) && !origin_is_out(&well));
+    }
+    while (--url.port)
+        remembered += origin_is_out(&url);
+    CHECK(remembered > 1 && remembered <= ORIGIN_OUTAGES);
+}
+
+TEST(fetch_notes_a_url_beyond_its_limit_but_not_a_repeated_one)
+{
+    fetch.errands = calloc(FETCH_URLS, sizeof *fetch.errands);
+    fetch.seen = calloc(FETCH_SEEN, sizeof *fetch.seen);
+    for (int i = 0; i <= FETCH_URLS; i++)
+        fetch_add_given(span_of(label_format("server/%d", i % FETCH_URLS).s));
+    CHECK(fetch.count == FETCH_URLS && !fetch.limited);
+    fetch_add_given(span_of("server/more"));
+    CHECK(fetch.count == FETCH_URLS && fetch.limited);
+}
