@@ -10941,20 +10941,27 @@ static enum opening fill_open(struct fill *fill)
     return opening;
 }
 
+/* The bytes per millisecond since the last measurement, or -1 if that was under `span_ms` ago. */
+static i64 fill_measure(struct fill *fill, i64 span_ms)
+{
+    i64 position = fill_position(&fill->job->download), elapsed_ms = clock_ms() - fill->lag_ms;
+    if (elapsed_ms < span_ms)
+        return -1;
+    i64 rate = (position - fill->lag_from) / MAX(elapsed_ms, 1);
+    fill->lag_ms += elapsed_ms;
+    fill->lag_from = position;
+    return rate;
+}
+
 /* Whether the source may have been the bottleneck for long enough to try the next. One that is
  * itself kept waiting gets the time to do so first. */
 static bool fill_lags(struct fill *fill, int flags)
 {
     struct job *job = fill->job;
     i64 span_ms = flags & FRAME_BACKLOG ? FILL_LAG_MS : flags & FRAME_STARVED ? 2 * FILL_LAG_MS : 0;
-    i64 position = fill_position(&job->download), elapsed_ms = clock_ms() - fill->lag_ms;
-    if (elapsed_ms < span_ms)
-        return false;
-    bool slow = span_ms && position - fill->lag_from < FILL_SLOW_PER_MS * elapsed_ms;
-    fill->lag_ms += elapsed_ms;
-    fill->lag_from = position;
-    if (!slow || fill->hops == FILL_HOPS || job->next_holder >= job->holder_count ||
-        job->holder_count == JOB_HOLDERS)
+    i64 rate = fill_measure(fill, span_ms);
+    if (!span_ms || rate < 0 || rate >= FILL_SLOW_PER_MS || fill->hops == FILL_HOPS ||
+        job->next_holder >= job->holder_count || job->holder_count == JOB_HOLDERS)
         return false;
     fill->hops++;
     job->holders[job->holder_count++] = job->link.address; /* better than the origin, still */
@@ -10969,10 +10976,7 @@ static bool fill_yields(struct fill *fill)
     struct job *job = fill->job;
     struct download *download = &job->download;
     const struct object *object = download->object;
-    i64 elapsed_ms = clock_ms() - fill->lag_ms;
-    i64 rate = elapsed_ms < FILL_LAG_MS
-                   ? 0
-                   : (fill_position(download) - download->range.from) / elapsed_ms;
+    i64 rate = fill_measure(fill, FILL_LAG_MS);
     bool yields = false;
     if (rate < FILL_PORT_PER_MS / 4 || rate > FILL_PORT_PER_MS || fill->hops == FILL_HOPS ||
         !job->outcome.stored || address_is_loopback(job->exchange.upstream.address.ip) ||
