@@ -2633,6 +2633,17 @@ struct text {
 
 enum { TEXT_MAX = 4 << 20, TEXT_KEPT = 2048 };
 
+/* Each thread has a workspace, as in Varnish. The texts that text_new puts there are not freed one
+ * by one: the thread frees them all when it ends its turn at a job, a client or a message. So a
+ * function may return one, or a span of one, but nothing may keep it for a later turn. */
+struct scratch {
+    struct text text;
+    struct scratch *older;
+};
+
+static __thread struct scratch *workspace;
+static __thread struct text text_unavailable; /* given out when there is no memory for another */
+
 static struct span text_span(const struct text *text)
 {
     return (struct span){text->p ? text->p : "", text->n};
@@ -2649,6 +2660,38 @@ static void text_free(struct text *text)
     *text = (struct text){0};
 }
 
+static struct text *text_new(void)
+{
+    struct scratch *scratch = os_resize(NULL, sizeof *scratch);
+    if (!scratch) {
+        text_unavailable.failed = true;
+        return &text_unavailable;
+    }
+
+    *scratch = (struct scratch){.older = workspace};
+    workspace = scratch;
+    return &scratch->text;
+}
+
+/* Frees the texts that were made since `workspace` had a given value, or with NULL all of them. */
+static void text_free_since(const struct scratch *mark)
+{
+    while (workspace != mark) {
+        struct scratch *newest = workspace;
+        workspace = newest->older;
+        text_free(&newest->text);
+        free(newest);
+    }
+}
+
+/* Gives `to` the bytes of `from`, which is left empty. This is how a text leaves the workspace. */
+static void text_move(struct text *to, struct text *from)
+{
+    text_free(to);
+    *to = *from;
+    *from = (struct text){.failed = from == &text_unavailable};
+}
+
 static void text_truncate(struct text *text, size_t n)
 {
     text->n = n;
@@ -2662,7 +2705,7 @@ static void text_clear(struct text *text)
     if (text->capacity > TEXT_KEPT)
         text_free(text);
     text_truncate(text, 0);
-    text->failed = false;
+    text->failed = text == &text_unavailable;
 }
 
 /* Space for n more bytes, which the caller fills and then counts with text_truncate. */
@@ -2747,6 +2790,17 @@ OS_PRINTF(2, 3) static void text_format(struct text *text, const char *format, .
     va_start(list, format);
     text_format_list(text, format, list);
     va_end(list);
+}
+
+/* A new text in the workspace. */
+OS_PRINTF(1, 2) static struct text *text_of(const char *format, ...)
+{
+    struct text *text = text_new();
+    va_list list;
+    va_start(list, format);
+    text_format_list(text, format, list);
+    va_end(list);
+    return text;
 }
 
 /* Adds the reason for a failure, and returns false. */
@@ -2976,12 +3030,11 @@ static struct label label_address(struct address address)
 
 OS_PRINTF(3, 0) static void log_write(FILE *stream, bool line, const char *format, va_list list)
 {
-    struct text text = {0};
-    text_add(&text, line ? "p2pcache: " : "");
-    text_format_list(&text, format, list);
-    text_add(&text, line ? "\n" : "");
-    os_print(stream, text_string(&text), text.n);
-    text_free(&text);
+    struct text *text = text_new();
+    text_add(text, line ? "p2pcache: " : "");
+    text_format_list(text, format, list);
+    text_add(text, line ? "\n" : "");
+    os_print(stream, text_string(text), text->n);
 }
 
 /* A command's output. */
@@ -3746,14 +3799,13 @@ static bool settings_is_imposed(struct setting_value value)
 /* Gives a setting the room's value, or with none takes that back. */
 static void settings_impose(enum setting which, struct span s)
 {
-    struct text unused = {0};
+    struct text *unused = text_new();
     struct setting_value now = setting_value(which), own = now;
     while (settings_is_imposed(own) && own.former)
         own = *own.former;
     if (s.n || own.text != now.text)
         settings_assign(which, s.n ? s : span_of(own.text), "", s.n ? settings_room : own.place,
-                        &unused);
-    text_free(&unused);
+                        unused);
 }
 
 static const char *settings_online_advice(void)
@@ -3783,26 +3835,22 @@ typedef bool settings_line_reader(void *context, char *line, const char *place, 
 static bool settings_read_lines(const char *path, settings_line_reader *read, void *context,
                                 struct text *why)
 {
-    struct text raw = {0}, decoded = {0}, problem = {0};
-    if (!text_load(&raw, path) || !text_reserve(&decoded, 2 * raw.n + 1)) {
+    struct text *raw = text_new(), *decoded = text_new(), *problem = text_new();
+    if (!text_load(raw, path) || !text_reserve(decoded, 2 * raw->n + 1)) {
         text_format(why, "cannot read %s: %s", path,
-                    raw.failed || decoded.failed ? "too large for the memory" : os_error());
-        text_free(&raw);
+                    raw->failed || decoded->failed ? "too large for the memory" : os_error());
         return false;
     }
     int number = 0;
-    const char *error = ini_decode(raw.p, raw.n, decoded.p, decoded.capacity, &number);
-    char place[OS_PATH + 32], *cursor = decoded.p;
+    const char *error = ini_decode(raw->p, raw->n, decoded->p, decoded->capacity, &number);
+    char place[OS_PATH + 32], *cursor = decoded->p;
     bool valid = !error || text_fail(why, "%s, line %d: %s", path, number, error);
     number = 0;
     for (char *line; valid && (line = ini_line(&cursor));) {
         snprintf(place, sizeof place, "%s, line %d", path, ++number);
-        valid = read(context, line, place, &problem) ||
-                text_fail(why, "%s: %s", place, text_string(&problem));
+        valid = read(context, line, place, problem) ||
+                text_fail(why, "%s: %s", place, text_string(problem));
     }
-    text_free(&raw);
-    text_free(&decoded);
-    text_free(&problem);
     return valid;
 }
 
@@ -3816,17 +3864,15 @@ static bool settings_read_line(void *folder, char *line, const char *place, stru
     if (!settings_find(span_of(name), &which, why))
         return false;
     struct setting_value before = setting_value(which);
-    struct text value = {0};
+    struct text *value = text_new();
     enum setting_kind kind = setting_rows[which].kind;
     if (before.place && kind >= KIND_HOSTS)
-        text_format(&value, "%s%s", before.text, kind == KIND_MIRRORS ? " | " : ", ");
+        text_format(value, "%s%s", before.text, kind == KIND_MIRRORS ? " | " : ", ");
     else if (before.place)
         log_problem("%s: %s is set again, which overrides %s", place, name, before.place);
-    text_add(&value, written);
-    bool valid = value.failed ? text_fail(why, "out of memory")
-                              : settings_assign(which, text_span(&value), folder, place, why);
-    text_free(&value);
-    return valid;
+    text_add(value, written);
+    return value->failed ? text_fail(why, "out of memory")
+                         : settings_assign(which, text_span(value), folder, place, why);
 }
 
 static bool settings_read_file(const char *path, struct text *why)
@@ -4588,17 +4634,16 @@ static void http_copy_fields(struct text *out, const struct head *head, const ch
     static const char hop_by_hop[] = "Connection Keep-Alive Proxy-Connection TE Trailer Upgrade "
                                      "Transfer-Encoding Content-Length Proxy-Authenticate "
                                      "Proxy-Authorization Proxy-Authentication-Info";
-    struct text named = {0};
+    struct text *named = text_new();
     struct span rest = head->fields, value;
     while (http_next_value(&rest, span_of("Connection"), &value))
-        text_format(&named, "%.*s,", SPAN(value));
+        text_format(named, "%.*s,", SPAN(value));
     rest = head->fields;
     for (struct field field; http_next_field(&rest, &field);)
         if (!span_among(field.name, hop_by_hop) && !span_among(field.name, except) &&
-            !span_among(field.name, text_string(&named)))
+            !span_among(field.name, text_string(named)))
             http_add_field(out, field);
-    out->failed |= named.failed;
-    text_free(&named);
+    out->failed |= named->failed;
 }
 
 /* Copies the fields that are in a list. */
@@ -4689,13 +4734,13 @@ static void http_add_without_dots(struct text *out, struct span path)
 /* Writes the http or https URL that a reference on the page at `base` means, if it means one. */
 static bool http_resolve(const struct url *base, struct span reference, struct text *out)
 {
-    struct text joined = {0};
+    struct text *joined = text_new();
     struct url url;
     reference = span_cut(&reference, '#');
     struct span rest = reference, scheme = span_cut(&rest, ':'), query = base->path;
     struct span folder = span_cut(&query, '?');
     if (span_starts(reference, "//")) {
-        text_add(&joined, base->secure ? "https:" : "http:");
+        text_add(joined, base->secure ? "https:" : "http:");
     } else if (scheme.n == reference.n || !http_is_token(scheme)) {
         if (span_starts(reference, "/"))
             folder.n = 0;
@@ -4703,11 +4748,11 @@ static bool http_resolve(const struct url *base, struct span reference, struct t
             folder = base->path;
         else if (reference.p[0] != '?')
             folder.n -= span_after_last(folder, '/').n;
-        text_format(&joined, "http%s://%.*s%.*s%s", base->secure ? "s" : "", SPAN(base->authority),
+        text_format(joined, "http%s://%.*s%.*s%s", base->secure ? "s" : "", SPAN(base->authority),
                     SPAN(folder), folder.n || span_starts(reference, "/") ? "" : "/");
     }
-    text_add_span(&joined, reference);
-    bool valid = !joined.failed && http_parse_url(text_span(&joined), &url);
+    text_add_span(joined, reference);
+    bool valid = !joined->failed && http_parse_url(text_span(joined), &url);
     text_clear(out);
     if (valid) {
         size_t path_length = span_find(url.path, "?");
@@ -4718,7 +4763,6 @@ static bool http_resolve(const struct url *base, struct span reference, struct t
         http_add_without_dots(out, (struct span){path.p, path_length});
         text_add_span(out, span_from(path, path_length));
     }
-    text_free(&joined);
     return valid && !out->failed;
 }
 
@@ -5147,14 +5191,12 @@ static struct directives rules_directives(const struct head *head)
  * 0. */
 static size_t rules_prefix_length(const struct text *name, struct span listed)
 {
-    struct text prefix = {0};
+    struct text *prefix = text_new();
     struct url url;
     if (http_parse_url(listed, &url))
-        http_add_url(&prefix, &url);
-    size_t n =
-        prefix.failed || strncmp(text_string(name), text_string(&prefix), prefix.n) ? 0 : prefix.n;
-    text_free(&prefix);
-    return n;
+        http_add_url(prefix, &url);
+    return prefix->failed || strncmp(text_string(name), text_string(prefix), prefix->n) ? 0
+                                                                                        : prefix->n;
 }
 
 /* The name of the object at a URL: the URL itself, or its twin on the first of a set of mirrors,
@@ -5265,8 +5307,7 @@ static const char *rules_parse_request(struct request *request)
 static const char *rules_replace_request(struct request *request, struct text *text,
                                          struct gateway gateway)
 {
-    text_free(&request->text);
-    request->text = *text;
+    text_move(&request->text, text);
     const char *problem = rules_parse_request_through(request, gateway);
     return request->text.failed ? "This machine is out of memory" : problem;
 }
@@ -5597,20 +5638,19 @@ static void rules_stored_head(struct text *out, const struct head *response)
 /* The stored head as a 304 or a part updates it (3.2), but for the fields that describe bytes. */
 static void rules_updated_head(struct text *out, const struct head *stored, const struct head *news)
 {
-    struct text fields = {0};
-    http_copy_fields(&fields, news,
+    struct text *fields = text_new();
+    http_copy_fields(fields, news,
                      RULES_PERSONAL
                      " Age Date Content-Encoding Content-Range Content-MD5 Content-Digest ETag");
-    rules_add_date(&fields, news);
-    struct head updates = {.fields = text_span(&fields)};
+    rules_add_date(fields, news);
+    struct head updates = {.fields = text_span(fields)};
     struct span rest = stored->fields;
     http_add_status_line(out, stored->minor, stored->status, stored->reason);
     for (struct field field; http_next_field(&rest, &field);)
         if (!http_count(&updates, field.name))
             http_add_field(out, field);
     text_add_span(out, updates.fields);
-    out->failed |= fields.failed || out->n > HTTP_HEAD_MAX;
-    text_free(&fields);
+    out->failed |= fields->failed || out->n > HTTP_HEAD_MAX;
 }
 
 /* Adds the request's values of one field in a form that ignores what cannot matter (4.1). In the
@@ -5622,7 +5662,7 @@ static void rules_add_selector(struct text *out, const struct head *request, str
     if (http_lists(request, "Connection", name))
         request = &empty; /* the origin never sees that field */
     struct members list = http_members(request, name);
-    struct text plain = {0};
+    struct text *plain = text_new();
     u64 set = 0;
     text_add_lower(out, name);
     text_add(out, http_count(request, name) ? ":" : "");
@@ -5631,14 +5671,13 @@ static void rules_add_selector(struct text *out, const struct head *request, str
             text_format(out, "%.*s,", SPAN(member));
             continue;
         }
-        text_clear(&plain);
+        text_clear(plain);
         for (struct span word; span_next_word(&member, &word);)
-            text_add_lower(&plain, word);
-        set += wire_checksum(text_string(&plain), plain.n, 0);
+            text_add_lower(plain, word);
+        set += wire_checksum(text_string(plain), plain->n, 0);
     }
     text_format(out, "%llx\n", set);
-    out->failed |= plain.failed;
-    text_free(&plain);
+    out->failed |= plain->failed;
 }
 
 /* Which variant of a response a request selects, or 0 if there is only one. A compressed response
@@ -5647,17 +5686,15 @@ static u64 rules_variant(const struct request *request, const struct head *respo
 {
     struct span encoding = span_of("Accept-Encoding");
     struct members list = http_members(response, span_of("Vary"));
-    struct text selectors = {0};
+    struct text *selectors = text_new();
     for (struct span name; http_next_member(&list, &name);)
-        rules_add_selector(&selectors, &request->head, name);
+        rules_add_selector(selectors, &request->head, name);
     struct span coding = http_value(response, "Content-Encoding");
     if (coding.n && !span_is(coding, "identity") && !http_lists(response, "Vary", encoding))
-        rules_add_selector(&selectors, &request->head, encoding);
-    u64 variant = selectors.n || selectors.failed
-                      ? seal_fingerprint(text_span(&request->name), &selectors)
-                      : 0;
-    text_free(&selectors);
-    return variant;
+        rules_add_selector(selectors, &request->head, encoding);
+    return selectors->n || selectors->failed
+               ? seal_fingerprint(text_span(&request->name), selectors)
+               : 0;
 }
 
 /* The validator that changes whenever a byte does (RFC 9110, 8.8), or an empty span. */
@@ -5676,14 +5713,11 @@ static struct span rules_strong_validator(const struct head *response)
 static u64 rules_validator_mark(struct span url, const struct head *response)
 {
     struct span validator = rules_strong_validator(response);
-    struct text text = {0};
     if (!validator.n || (response->status != 200 && response->status != 206))
         return 0;
-    text_format(&text, "%.*s\n%.*s", SPAN(validator),
-                SPAN(http_value(response, "Content-Encoding")));
-    u64 mark = seal_fingerprint(url, &text);
-    text_free(&text);
-    return mark;
+    struct text *text =
+        text_of("%.*s\n%.*s", SPAN(validator), SPAN(http_value(response, "Content-Encoding")));
+    return seal_fingerprint(url, text);
 }
 
 static bool rules_tags_match_weakly(struct span a, struct span b)
@@ -5918,9 +5952,8 @@ static enum effect rules_effect(const struct request *request, enum purpose purp
     bool same_length =
         answer->length == copy->length || answer->length == ENDLESS || copy->length == ENDLESS;
     if (purpose != ASKED_FOR_BYTES && rules_vouches(request, purpose, copy, answer)) {
-        struct text updated = {0};
-        bool shared = rules_update(&updated, request, copy->head, head);
-        text_free(&updated);
+        struct text *updated = text_new();
+        bool shared = rules_update(updated, request, copy->head, head);
         return shared ? EFFECT_CONFIRM : personal ? EFFECT_RELAY : EFFECT_DROP;
     }
     /* For all that a date tells, a body that was asked for with cookies may be that client's
@@ -8898,11 +8931,10 @@ static bool room_init(struct room *room, struct catalog *catalog, struct room_ho
 
 static void room_set_group(struct room *room, struct span name)
 {
-    struct text lower = {0};
-    text_add_lower(&lower, name);
+    struct text *lower = text_new();
+    text_add_lower(lower, name);
     room->peers[0].card.group =
-        name.n ? (u32)wire_checksum(text_string(&lower), lower.n, 0) | 1 : 0;
-    text_free(&lower);
+        name.n ? (u32)wire_checksum(text_string(lower), lower->n, 0) | 1 : 0;
 }
 
 static bool room_add_seed(struct room *room, struct address address)
@@ -9219,7 +9251,7 @@ static void node_receive(int sock)
 /* Does the room's timed work. Returns when to do so again. */
 static i64 node_tick(bool rung)
 {
-    struct text news = {0};
+    struct text *news = text_new();
     node_lock();
     if (rung)
         node_silence_locked(&node.messaging_bell);
@@ -9230,12 +9262,11 @@ static i64 node_tick(bool rung)
     node.board = node.room.peers[0].card.board;
     if (node.room.strangers[0].heard_ms && !node.told_strangers) {
         node.told_strangers = true;
-        node_explain_stranger(&news, &node.room.strangers[0]);
+        node_explain_stranger(news, &node.room.strangers[0]);
     }
     node_unlock();
-    if (news.n)
-        log_problem("%s", news.p);
-    text_free(&news);
+    if (news->n)
+        log_problem("%s", news->p);
     return next_ms;
 }
 
@@ -9248,6 +9279,7 @@ static void node_run_messaging(void *unused)
     int count = node.udp[1] < 0 ? 2 : 3;
     (void)unused;
     for (i64 tick_ms = 0;;) {
+        text_free_since(NULL);
         os_poll(polls, count, tick_ms - clock_ms());
         for (int i = 1; i < count; i++)
             if (polls[i].revents) {
@@ -9968,21 +10000,20 @@ static struct object *store_open_locked(const struct id *id, u32 variant)
     if (!entry || entry->object)
         return entry ? store_hold_locked(&store.objects[entry->object - 1]) : NULL;
     struct entry name = *entry;
-    struct text record = {0};
+    struct text *record = text_new();
     struct object *object = NULL;
     node_unlock();
-    bool readable = store_read_record(&name, &record);
+    bool readable = store_read_record(&name, record);
     node_lock();
     bool same = entry->flags & ENTRY_LIVE && entry->serial == name.serial;
     if (same && entry->object) {
         object = store_hold_locked(&store.objects[entry->object - 1]);
     } else if (same && readable && (object = store_new_object_locked(entry)) &&
-               !store_parse_record_locked(object, &record)) {
+               !store_parse_record_locked(object, record)) {
         counter_add(COUNTER_STORE_FAULTS, 1);
         store_release_locked(object);
         object = NULL;
     }
-    text_free(&record);
     return object;
 }
 
@@ -10185,10 +10216,10 @@ static bool store_write(struct object *object, struct writer *writer, i64 segmen
  * which is merely staler. */
 static bool store_write_record(struct object *object, struct writer *writer)
 {
-    struct text record = {0};
+    struct text *record = text_new();
     node_lock();
     const struct text *stored = object->meta.sealed ? &object->sealed_head : &object->plain_head;
-    struct wire wire = wire_begin_text(&record, RECORD_FIXED + stored->n), start = wire;
+    struct wire wire = wire_begin_text(record, RECORD_FIXED + stored->n), start = wire;
     wire_take(&wire, 12);
     wire_put(&wire, 4, object->body_at);
     store_put_metadata(&wire, &object->meta);
@@ -10210,7 +10241,6 @@ static bool store_write_record(struct object *object, struct writer *writer)
         wire_put(&checksum, 8, store_record_checksum(object->entry, wire.p, wire.at));
         written = store_write(object, writer, 0, wire.p, wire.at, SEGMENT_SUMS);
     }
-    text_free(&record);
     node_lock();
     if (written && object->state == OBJECT_EMPTY)
         store_move_locked(object, object->meta.length == ENDLESS ? OBJECT_GROWING : OBJECT_PARTIAL);
@@ -10556,7 +10586,7 @@ static int tls_start_openssl(struct tls_child *slot, const char *program, const 
                              const struct parent *parent)
 {
     char host[256], server[280], proxy[280], authorities[OS_PATH + 16];
-    struct text user = {0}, password = {0};
+    struct text *user = text_new(), *password = text_new();
     struct span credentials = parent ? parent->credentials : span_of("");
     bool literal = span_has(url->host, ':');
     u32 ip;
@@ -10564,10 +10594,10 @@ static int tls_start_openssl(struct tls_child *slot, const char *program, const 
     span_copy(url->host, host, sizeof host);
     snprintf(server, sizeof server, literal ? "[%s]:%u" : "%s:%u", host, url->port);
     snprintf(authorities, sizeof authorities, "SSL_CERT_FILE=%s", setting_text(SETTING_CA_FILE));
-    text_add_decoded(&user, span_cut(&credentials, ':'));
-    text_add(&password, "P2PCACHE_PROXY_PASSWORD=");
-    text_add_decoded(&password, credentials);
-    const char *variables[] = {text_string(&password),
+    text_add_decoded(user, span_cut(&credentials, ':'));
+    text_add(password, "P2PCACHE_PROXY_PASSWORD=");
+    text_add_decoded(password, credentials);
+    const char *variables[] = {text_string(password),
                                setting_text(SETTING_CA_FILE)[0] ? authorities : NULL, NULL};
     const char *argv[24] = {
         program,       "s_client",    "-quiet",
@@ -10578,8 +10608,8 @@ static int tls_start_openssl(struct tls_child *slot, const char *program, const 
     const char *const optional[][2] = {
         {"-servername", numeric ? NULL : host},
         {"-proxy", parent ? proxy : NULL},
-        {"-proxy_user", user.n ? user.p : NULL},
-        {"-proxy_pass", user.n ? "env:P2PCACHE_PROXY_PASSWORD" : NULL}};
+        {"-proxy_user", user->n ? user->p : NULL},
+        {"-proxy_pass", user->n ? "env:P2PCACHE_PROXY_PASSWORD" : NULL}};
     if (parent)
         snprintf(proxy, sizeof proxy, "%.*s:%u", SPAN(parent->host), parent->port);
     for (int i = 0, count = 13; i < COUNT(optional); i++)
@@ -10587,27 +10617,23 @@ static int tls_start_openssl(struct tls_child *slot, const char *program, const 
             argv[count++] = optional[i][0];
             argv[count++] = optional[i][1];
         }
-    int sock = os_spawn(argv, variables, "", &slot->child);
-    text_free(&user);
-    text_free(&password);
-    return sock;
+    return os_spawn(argv, variables, "", &slot->child);
 }
 
 /* Adds a line of curl's configuration. */
 OS_PRINTF(3, 4)
 static void tls_tell_curl(struct text *config, const char *option, const char *format, ...)
 {
-    struct text value = {0};
+    struct text *value = text_new();
     va_list list;
     va_start(list, format);
-    text_format_list(&value, format, list);
+    text_format_list(value, format, list);
     va_end(list);
     text_format(config, "%s = \"", option);
-    for (size_t i = 0; i < value.n; i++)
-        text_format(config, strchr("\"\\", value.p[i]) ? "\\%c" : "%c", value.p[i]);
+    for (size_t i = 0; i < value->n; i++)
+        text_format(config, strchr("\"\\", value->p[i]) ? "\\%c" : "%c", value->p[i]);
     text_add(config, "\"\n");
-    config->failed |= value.failed;
-    text_free(&value);
+    config->failed |= value->failed;
 }
 
 /* Has curl make the request whose head is given. It reads the body, if there is one, from the
@@ -10620,31 +10646,29 @@ static int tls_start_curl(struct tls_child *slot, const char *program, const str
                           "--proto", "=https",    "--connect-timeout",
                           "20",      "-K",        "/dev/fd/3",
                           NULL};
-    struct text config = {0};
+    struct text *config = text_new();
     struct head head;
     http_parse_request(request, &head);
-    tls_tell_curl(&config, "url", "https://%.*s%.*s", SPAN(url->authority), SPAN(head.target));
-    tls_tell_curl(&config, "request", "%.*s", SPAN(head.method));
-    text_add(&config, http_method_is(&head, "HEAD") ? "head\n"
-                      : has_body                    ? "data-binary = @-\n"
-                                                    : "");
-    text_add(&config,
+    tls_tell_curl(config, "url", "https://%.*s%.*s", SPAN(url->authority), SPAN(head.target));
+    tls_tell_curl(config, "request", "%.*s", SPAN(head.method));
+    text_add(config, http_method_is(&head, "HEAD") ? "head\n"
+                     : has_body                    ? "data-binary = @-\n"
+                                                   : "");
+    text_add(config,
              "header = Accept:\nheader = User-Agent:\nheader = Expect:\nheader = Content-Type:\n");
     for (struct field field; http_next_field(&head.fields, &field);)
         if (!span_among(field.name, "Content-Length Transfer-Encoding Expect"))
-            tls_tell_curl(&config, "header", "%.*s: %.*s", SPAN(field.name), SPAN(field.value));
+            tls_tell_curl(config, "header", "%.*s: %.*s", SPAN(field.name), SPAN(field.value));
     if (setting_text(SETTING_CA_FILE)[0])
-        tls_tell_curl(&config, "cacert", "%s", setting_text(SETTING_CA_FILE));
+        tls_tell_curl(config, "cacert", "%s", setting_text(SETTING_CA_FILE));
     if (parent && parent->credentials.n)
-        tls_tell_curl(&config, "proxy-user", "%.*s", SPAN(parent->credentials));
+        tls_tell_curl(config, "proxy-user", "%.*s", SPAN(parent->credentials));
     if (parent)
-        tls_tell_curl(&config, "suppress-connect-headers\nnoproxy = \"\"\nproxy", "http://%.*s:%u",
+        tls_tell_curl(config, "suppress-connect-headers\nnoproxy = \"\"\nproxy", "http://%.*s:%u",
                       SPAN(parent->host), parent->port);
     else
-        tls_tell_curl(&config, "proxy", "%s", "");
-    int sock = config.failed ? -1 : os_spawn(argv, (const char *[]){NULL}, config.p, &slot->child);
-    text_free(&config);
-    return sock;
+        tls_tell_curl(config, "proxy", "%s", "");
+    return config->failed ? -1 : os_spawn(argv, (const char *[]){NULL}, config->p, &slot->child);
 }
 
 /* Takes over a socket that is connected to the server, or to a proxy that `preamble` is for. */
@@ -11175,11 +11199,9 @@ static bool origin_is_proxied(const struct exchange *exchange)
 
 static u64 origin_server(struct span host, u16 port)
 {
-    struct text name = {0};
-    text_add_lower(&name, host);
-    u64 server = seal_fingerprint(span_of(label_format(":%u", port).s), &name);
-    text_free(&name);
-    return server;
+    struct text *name = text_new();
+    text_add_lower(name, host);
+    return seal_fingerprint(span_of(label_format(":%u", port).s), name);
 }
 
 /* The parent proxy for a URL, if it has one. Loopback names mean this machine, unless the parent
@@ -11360,16 +11382,15 @@ static void origin_add_credentials(struct text *out, const struct exchange *exch
                                    const struct request *request)
 {
     struct parent parent;
-    struct text plain = {0};
+    struct text *plain = text_new();
     if (!origin_parent(origin_url(exchange, request), &parent) || !parent.credentials.n) {
         http_copy_only(out, &request->head, "Proxy-Authorization");
         return;
     }
-    text_add_decoded(&plain, parent.credentials);
+    text_add_decoded(plain, parent.credentials);
     text_add(out, "Proxy-Authorization: Basic ");
-    text_add_base64(out, text_span(&plain));
+    text_add_base64(out, text_span(plain));
     text_add(out, "\r\n");
-    text_free(&plain);
 }
 
 /* The hops that a TRACE or OPTIONS may still make (RFC 9110, 7.6.2), or -1 for no limit. */
@@ -11422,22 +11443,20 @@ static int origin_start_child(struct exchange *exchange, const struct request *r
     const struct url *url = origin_url(exchange, request);
     struct conn *conn = &exchange->channel.conn;
     struct parent found, *parent = origin_parent(url, &found) ? &found : NULL;
-    struct text text = {0};
+    struct text *text = text_new();
     if (exchange->tls == TLS_OPENSSL)
         return tls_start_openssl(conn->tls, program, url, parent);
     if (exchange->tls == TLS_CURL) {
-        origin_add_request(&text, exchange, request);
+        origin_add_request(text, exchange, request);
     } else if (parent) {
-        text_format(&text, "CONNECT %.*s:%u HTTP/1.0\r\n", SPAN(url->host), url->port);
-        origin_add_credentials(&text, exchange, request);
-        text_add(&text, "\r\n");
+        text_format(text, "CONNECT %.*s:%u HTTP/1.0\r\n", SPAN(url->host), url->port);
+        origin_add_credentials(text, exchange, request);
+        text_add(text, "\r\n");
     }
-    int sock =
-        exchange->tls == TLS_CURL
-            ? tls_start_curl(conn->tls, program, url, parent, text_span(&text), !request->body.done)
-            : tls_start_schannel(conn->tls, conn->sock, url, text_string(&text));
-    text_free(&text);
-    return sock;
+    return exchange->tls == TLS_CURL
+               ? tls_start_curl(conn->tls, program, url, parent, text_span(text),
+                                !request->body.done)
+               : tls_start_schannel(conn->tls, conn->sock, url, text_string(text));
 }
 
 /* There is a connection, so the request can go. A tunnel without a parent needs none. */
@@ -11619,15 +11638,14 @@ static enum exchange_state origin_connect(struct exchange *exchange, const struc
 /* Passes an interim answer on to a client that can take one. */
 static void origin_forward_interim(struct exchange *exchange, const struct request *request)
 {
-    struct text out = {0};
+    struct text *out = text_new();
     if (!exchange->terms.client || !request->head.minor)
         return;
-    http_add_status_line(&out, 1, exchange->head.status, exchange->head.reason);
-    http_copy_fields(&out, &exchange->head, "Date");
-    rules_add_date(&out, &exchange->head);
-    text_format(&out, "Via: 1.%d %s\r\n\r\n", exchange->head.minor, origins.via.s);
-    conn_send_all(exchange->terms.client->sock, &out, 2 * SECOND);
-    text_free(&out);
+    http_add_status_line(out, 1, exchange->head.status, exchange->head.reason);
+    http_copy_fields(out, &exchange->head, "Date");
+    rules_add_date(out, &exchange->head);
+    text_format(out, "Via: 1.%d %s\r\n\r\n", exchange->head.minor, origins.via.s);
+    conn_send_all(exchange->terms.client->sock, out, 2 * SECOND);
 }
 
 /* Passes over blank lines and a few stray bytes before a status line. Returns 1 if one starts, 0 if
@@ -11791,18 +11809,17 @@ static bool origin_follow(struct exchange *exchange, const struct request *reque
 static void origin_drop_lifetime(struct exchange *exchange)
 {
     struct directives says = rules_directives(&exchange->head);
-    struct text text = {0};
+    struct text *text = text_new();
     struct span rest = exchange->head.fields;
-    http_add_status_line(&text, exchange->head.minor, exchange->head.status, exchange->head.reason);
+    http_add_status_line(text, exchange->head.minor, exchange->head.status, exchange->head.reason);
     for (struct field field; http_next_field(&rest, &field);)
         if (says.private || says.no_store || !span_among(field.name, "Cache-Control Expires Age"))
-            http_add_field(&text, field);
-    text_add(&text, "\r\n");
-    if (!text.failed) {
-        text_set(&exchange->head_text, text_span(&text));
+            http_add_field(text, field);
+    text_add(text, "\r\n");
+    if (!text->failed) {
+        text_set(&exchange->head_text, text_span(text));
         http_parse_response(text_span(&exchange->head_text), &exchange->head);
     }
-    text_free(&text);
 }
 
 /* The connection has closed without an answer. A TLS child may have said why. */
@@ -11811,17 +11828,17 @@ static enum exchange_state origin_lose(struct exchange *exchange, const struct r
 {
     struct span host = origin_url(exchange, request)->host;
     struct conn *conn = &exchange->channel.conn;
-    struct text cause = {0};
-    bool other_child = conn->tls && !exchange->reused && tls_explain(conn->tls, &cause);
+    struct text *cause = text_new();
+    bool other_child = conn->tls && !exchange->reused && tls_explain(conn->tls, cause);
     enum exchange_state next = EXCHANGE_STARTING;
-    if (cause.n)
-        next = origin_fail(exchange, 502, "No secure connection to %.*s: %s.", SPAN(host), cause.p);
+    if (cause->n)
+        next =
+            origin_fail(exchange, 502, "No secure connection to %.*s: %s.", SPAN(host), cause->p);
     else if (!may_repeat && !(other_child && request->body.done))
         next = origin_fail(exchange, 502, "%.*s closed the connection without an answer%s.",
                            SPAN(host), conn->tls ? ", or the TLS program died" : "");
     exchange->repeated = !other_child;
     conn_close(conn);
-    text_free(&cause);
     return next;
 }
 
@@ -12415,18 +12432,17 @@ static int link_open(struct asker *asker, struct wait *wait)
 static int link_send_get(struct asker *asker)
 {
     const struct get_file *get = &asker->get;
-    struct text out = {0};
-    struct wire wire = link_begin_frame(&out, RECORD_FIXED);
+    struct text *out = text_new();
+    struct wire wire = link_begin_frame(out, RECORD_FIXED);
     wire_put_bytes(&wire, &get->id, sizeof get->id);
     wire_put(&wire, 2, (u64)setting(SETTING_PORT));
     wire_put(&wire, 8, get->ticket);
     store_put_metadata(&wire, &get->meta);
     wire_put_number(&wire, get->range.from);
     wire_put_number(&wire, get->range.to);
-    link_end_frame(&asker->link, &out, &wire, MESSAGE_GET_FILE,
+    link_end_frame(&asker->link, out, &wire, MESSAGE_GET_FILE,
                    get->sealed_copy ? FRAME_SEALED_COPY : 0);
-    bool sent = conn_flush(asker->link.channel.conn.sock, &out) && !out.n;
-    text_free(&out);
+    bool sent = conn_flush(asker->link.channel.conn.sock, out) && !out->n;
     asker->state = ASKER_ASKING;
     asker->heard_ms = clock_ms();
     return sent ? 1 : IO_FAILED;
@@ -12601,6 +12617,7 @@ static void worker_run(void *argument)
             wait_clear(&job->wait);
             node_unlock();
             again = job->run(job, &job->wait);
+            text_free_since(NULL);
             node_lock();
             again = again && worker_linger_locked(worker, job);
         }
@@ -13139,10 +13156,10 @@ static void source_refresh(const struct source *source, const struct request *re
 {
     const struct head *answer = &source->origin->head;
     struct metadata times = source_times(source);
-    struct text text = {0};
+    struct text *text = text_new();
     node_lock();
     struct stored_head stored = object->stored;
-    bool shared = rules_update(&text, request, &object->head, answer);
+    bool shared = rules_update(text, request, &object->head, answer);
     node_unlock();
     if (answer->status != 206)
         stored.period_ms =
@@ -13150,10 +13167,9 @@ static void source_refresh(const struct source *source, const struct request *re
     stored.aliases = source->aliases;
     stored.set_cookie = false;
     stored.url = text_span(&request->name);
-    stored.head = text_span(&text);
+    stored.head = text_span(text);
     if (shared)
         store_refresh(object, &stored, &times);
-    text_free(&text);
 }
 
 /* Whether the source has much more ready than we can take in. */
@@ -14452,27 +14468,25 @@ static void gateway_classify(struct gateway *gateway, const struct head *request
 static const char *gateway_map(struct request *request, struct gateway gateway, struct span place)
 {
     const struct head *head = &request->head;
-    struct text text = {0}, authority = {0};
+    struct text *authority = text_new();
     struct url url;
     size_t slash = MIN(span_find(place, "/"), span_find(place, "?"));
-    text_add_decoded(&authority, (struct span){place.p, slash});
-    bool valid = http_parse_authority(text_span(&authority), 443, &url) && url.host.p[0] != '-';
-    text_format(&text, "%.*s https://%s", SPAN(head->method), text_string(&authority));
-    gateway_add_path(&text, span_from(place, slash), &gateway);
+    text_add_decoded(authority, (struct span){place.p, slash});
+    bool valid = http_parse_authority(text_span(authority), 443, &url) && url.host.p[0] != '-';
+    struct text *text = text_of("%.*s https://%s", SPAN(head->method), text_string(authority));
+    gateway_add_path(text, span_from(place, slash), &gateway);
     if (gateway.gate != GATE_PIN)
         gateway_classify(&gateway, head, span_from(place, slash));
-    text_format(&text, " HTTP/1.%d\r\nHost: %s\r\n", head->minor, text_string(&authority));
+    text_format(text, " HTTP/1.%d\r\nHost: %s\r\n", head->minor, text_string(authority));
     bool plain = gateway.is_file && gateway.gate != GATE_HTTPS && gateway.gate != GATE_PIN;
-    http_copy_fields(&text, head,
+    http_copy_fields(text, head,
                      gateway.rewrites ? "Host Cookie Referer Accept-Encoding Range"
                      : plain          ? "Host Cookie Referer Accept-Encoding"
                                       : "Host Cookie Referer " GATEWAY_PINNED);
-    http_copy_only(&text, head, "Connection Content-Length Transfer-Encoding");
-    text_add(&text, "\r\n");
-    text_free(&authority);
+    http_copy_only(text, head, "Connection Content-Length Transfer-Encoding");
+    text_add(text, "\r\n");
     if (valid)
-        return rules_replace_request(request, &text, gateway);
-    text_free(&text);
+        return rules_replace_request(request, text, gateway);
     return "That address does not go on with HOST/PATH or HOST:PORT/PATH";
 }
 
@@ -14535,18 +14549,19 @@ static int gateway_enter_lesson(struct request *request, struct span name, struc
                                 const char **cause)
 {
     const struct head *head = &request->head;
-    struct text text = {0}, authority = {0};
+    struct text text = {0};
+    struct text *authority = text_new();
     node_lock();
-    for (int exactly = 1; exactly >= 0 && !authority.n; exactly--)
+    for (int exactly = 1; exactly >= 0 && !authority->n; exactly--)
         for (const struct notice *set = NULL;
-             !authority.n && (set = board_next(&node.room, "lesson ", set));)
+             !authority->n && (set = board_next(&node.room, "lesson ", set));)
             for (struct span rest = board_value(set, "Hosts"), host;
-                 !authority.n && span_next_word(&rest, &host);)
+                 !authority->n && span_next_word(&rest, &host);)
                 if (gateway_names(name, host, exactly))
-                    text_add_span(&authority, host);
+                    text_add_span(authority, host);
     node_unlock();
     int status = request->remote                                                ? 403
-                 : !authority.n                                                 ? 404
+                 : !authority->n                                                ? 404
                  : !span_among(head->method, "GET HEAD") || !request->body.done ? 405
                                                                                 : 0;
     *cause = status == 403 ? "Lessons open on each machine at its own node"
@@ -14558,8 +14573,8 @@ static int gateway_enter_lesson(struct request *request, struct span name, struc
                     "%.*s https://%s%.*s HTTP/1.%d\r\nHost: %s\r\n" GATEWAY_LESSON_FIELDS
                     "Connection: P2pcache-Origin\r\n"
                     "P2pcache-Origin: %.*s\r\n",
-                    SPAN(head->method), authority.p, SPAN(gateway_without_idle_query(path)),
-                    head->minor, authority.p, SPAN(http_value(head, "Origin")));
+                    SPAN(head->method), authority->p, SPAN(gateway_without_idle_query(path)),
+                    head->minor, authority->p, SPAN(http_value(head, "Origin")));
         if (span_has(gateway_without_idle_query(path), '?')) /* it may be a form */
             text_add(&text, "Cache-Control: only-if-cached\r\n");
         http_copy_only(&text, head, "Range If-Range Connection");
@@ -14568,7 +14583,6 @@ static int gateway_enter_lesson(struct request *request, struct span name, struc
                                        (struct gateway){GATE_LESSON, TRUST_ROOM, .rewrites = true});
         status = *cause ? 400 : 0;
     }
-    text_free(&authority);
     return status;
 }
 
@@ -14614,10 +14628,10 @@ static int gateway_enter(struct request *request, const char **cause)
 static void gateway_add_link(struct text *out, const struct request *request, struct span reference,
                              struct span digest)
 {
-    struct text resolved = {0};
+    struct text *resolved = text_new();
     struct url url;
-    if (http_resolve(&request->url, reference, &resolved) &&
-        http_parse_url(text_span(&resolved), &url) && url.secure) {
+    if (http_resolve(&request->url, reference, resolved) &&
+        http_parse_url(text_span(resolved), &url) && url.secure) {
         struct span path = {url.path.p, span_find(url.path, "?")};
         path.n -= span_after_last(path, '/').n;
         text_format(out, "http://%s/%s/%.*s%.*s", label_address(settings_proxy_address()).s,
@@ -14629,7 +14643,6 @@ static void gateway_add_link(struct text *out, const struct request *request, st
     } else {
         text_add_span(out, reference);
     }
-    text_free(&resolved);
 }
 
 /* Copies a text, with the addresses on some hosts led to their names under .localhost. */
@@ -14661,35 +14674,31 @@ static void gateway_add_lesson_fields_locked(struct text *out, const struct requ
 {
     ASSERT_LOCKED();
     struct span origin = http_value(&request->head, "P2pcache-Origin"), host;
-    struct text fellows = {0}, own = {0}, sources = {0}, next = {0};
+    struct text *fellows = text_new(), *own = text_new(), *sources = text_new(), *next = text_new();
     struct url asker;
-    gateway_add_fellows_locked(&fellows, request->url.authority, false);
-    gateway_add_fellows_locked(&own, request->url.authority, true);
-    for (struct span rest = text_span(&own); span_next_word(&rest, &host);) {
-        text_add(&sources, " ");
-        gateway_add_lesson_host(&sources, host);
+    gateway_add_fellows_locked(fellows, request->url.authority, false);
+    gateway_add_fellows_locked(own, request->url.authority, true);
+    for (struct span rest = text_span(own); span_next_word(&rest, &host);) {
+        text_add(sources, " ");
+        gateway_add_lesson_host(sources, host);
     }
     text_format(out,
                 "Content-Security-Policy: default-src 'self' 'unsafe-inline' 'unsafe-eval' data: "
                 "blob:%s; form-action 'self'%s\r\n"
                 "Origin-Agent-Cluster: ?1\r\nCache-Control: no-cache\r\nVary: Origin\r\n",
-                text_string(&sources), text_string(&sources));
-    for (struct span rest = text_span(&fellows); span_next_word(&rest, &host);)
+                text_string(sources), text_string(sources));
+    for (struct span rest = text_span(fellows); span_next_word(&rest, &host);)
         if (http_parse_url(origin, &asker) && gateway_names(asker.host, host, false) &&
             asker.port == setting(SETTING_HTTP_PORT)) {
             text_format(out, "Access-Control-Allow-Origin: %.*s\r\n", SPAN(origin));
             break;
         }
     if (http_has(head, "Location") &&
-        http_resolve(&request->url, http_value(head, "Location"), &next)) {
+        http_resolve(&request->url, http_value(head, "Location"), next)) {
         text_add(out, "Location: ");
-        gateway_add_lesson_text(out, text_span(&next), text_string(&fellows));
+        gateway_add_lesson_text(out, text_span(next), text_string(fellows));
         text_add(out, "\r\n");
     }
-    text_free(&fellows);
-    text_free(&own);
-    text_free(&sources);
-    text_free(&next);
 }
 
 /* Copies the fields of an answer but for those in `except`, and those that would act on the node's
@@ -14795,7 +14804,7 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
     struct span digest =
         json ? rewrite_value(span_from(text, span_find(text, "\"hashes\"")), "\"sha256\"")
              : span_of("");
-    struct text plain = {0};
+    struct text *plain = text_new();
     u8 unused[SHA256_SIZE];
     while (text.n) {
         struct span link = rewrite_value(text, name);
@@ -14803,16 +14812,15 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
         text = span_from(text, (size_t)(link.p - text.p) + link.n);
         if (!json)
             digest = span_from(link, span_find(link, "#sha256=") + strlen("#sha256="));
-        text_clear(&plain);
+        text_clear(plain);
         for (struct span rest = link; rest.n;)
-            text_add_span(&plain, span_cut(&rest, '\\'));
+            text_add_span(plain, span_cut(&rest, '\\'));
         if (link.n && span_find(link, "&#") == link.n)
-            gateway_add_link(out, request, text_span(&plain),
+            gateway_add_link(out, request, text_span(plain),
                              span_unhex(digest, unused, sizeof unused) ? digest : span_of(""));
         else
             text_add_span(out, link);
     }
-    text_free(&plain);
 }
 
 /* A file that has been rewritten no longer has the hash that a page may state for it. */
@@ -15084,22 +15092,18 @@ static void reply_own(struct client *client, int status, const char *type, const
 /* Prepares a short page that names the cause of a failure. */
 static void reply_fail(struct client *client, int status, const char *cause)
 {
-    struct text page = {0};
-    text_format(&page, "%d %s\n\n", status, reply_reason(status));
-    text_add_escaped(&page, span_of(cause), FORMAT_TEXT);
-    text_add(&page, span_ends(span_of(cause), ".") ? "" : ".");
-    text_add(&page, "\n\nThis page comes from p2pcache, the web cache on this machine.\n");
-    reply_own(client, status, "text/plain; charset=utf-8", "", text_span(&page));
+    struct text *page = text_of("%d %s\n\n", status, reply_reason(status));
+    text_add_escaped(page, span_of(cause), FORMAT_TEXT);
+    text_add(page, span_ends(span_of(cause), ".") ? "" : ".");
+    text_add(page, "\n\nThis page comes from p2pcache, the web cache on this machine.\n");
+    reply_own(client, status, "text/plain; charset=utf-8", "", text_span(page));
     counter_add(COUNTER_ERRORS, client->counted);
-    text_free(&page);
 }
 
 static void reply_redirect(struct client *client, struct span url, struct span why)
 {
-    struct text location = {0};
-    text_format(&location, "Location: %.*s\r\n", SPAN(url));
-    reply_own(client, 307, "text/plain", text_string(&location), why);
-    text_free(&location);
+    struct text *location = text_of("Location: %.*s\r\n", SPAN(url));
+    reply_own(client, 307, "text/plain", text_string(location), why);
 }
 
 /* The page for an exchange that failed, or for lack of memory never began. With a stored copy that
@@ -15176,18 +15180,17 @@ static i64 reply_begin_parts_locked(struct client *client, const struct object *
     ASSERT_LOCKED();
     struct reply *reply = &client->reply;
     struct span ranges = reply->ranges = client->request.ranges;
-    struct text framing = {0};
+    struct text *framing = text_new();
     struct range range;
     i64 length = 0;
     reply->boundary = label_format("%016llx", seal_random_number());
     text_format(&reply->out, "Content-Type: multipart/byteranges; boundary=%s\r\n",
                 reply->boundary.s);
-    for (bool more = true; more; text_truncate(&framing, 0)) {
-        more = reply_add_part_locked(&framing, &ranges, object, reply->boundary.s, &range);
-        length += (i64)framing.n + (more ? range.to - range.from : 0);
+    for (bool more = true; more; text_truncate(framing, 0)) {
+        more = reply_add_part_locked(framing, &ranges, object, reply->boundary.s, &range);
+        length += (i64)framing->n + (more ? range.to - range.from : 0);
     }
-    reply->out.failed |= framing.failed;
-    text_free(&framing);
+    reply->out.failed |= framing->failed;
     return length;
 }
 
@@ -15358,29 +15361,27 @@ static void reply_log(const struct client *client)
     const struct outcome *outcome = &reply->outcome;
     struct span url = client->request.head.target;
     size_t query = span_find(url, "?");
-    struct text line = {0};
     i64 now_ms = os_wall_ms();
-    text_format(&line, "%9lld.%03lld %6lld %s %s%s/%03d %lld %.*s ", now_ms / SECOND,
-                now_ms % SECOND, clock_ms() - client->request_ms, label_ip(client->address.ip).s,
-                outcome->forward_status == 304 && outcome->tier == TIER_LOCAL
-                    ? "TCP_REFRESH_UNMODIFIED"
-                    : results[outcome->tier],
-                reply->cut ? "_ABORTED" : "", reply->status, reply->head_bytes + reply->body_bytes,
-                (int)MIN(client->request.head.method.n, 20), client->request.head.method.p);
-    text_add_encoded(&line, (struct span){url.p, MIN(url.n, MIN(query + 1, 600))}, "");
+    struct text *line = text_of(
+        "%9lld.%03lld %6lld %s %s%s/%03d %lld %.*s ", now_ms / SECOND, now_ms % SECOND,
+        clock_ms() - client->request_ms, label_ip(client->address.ip).s,
+        outcome->forward_status == 304 && outcome->tier == TIER_LOCAL ? "TCP_REFRESH_UNMODIFIED"
+                                                                      : results[outcome->tier],
+        reply->cut ? "_ABORTED" : "", reply->status, reply->head_bytes + reply->body_bytes,
+        (int)MIN(client->request.head.method.n, 20), client->request.head.method.p);
+    text_add_encoded(line, (struct span){url.p, MIN(url.n, MIN(query + 1, 600))}, "");
     if (outcome->from.ip)
-        text_format(&line, " - %s/%s ",
+        text_format(line, " - %s/%s ",
                     outcome->tier == TIER_PEER ? "SIBLING_HIT"
                     : outcome->via_parent      ? "DEFAULT_PARENT"
                                                : "HIER_DIRECT",
                     label_ip(outcome->from.ip).s);
     else
-        text_add(&line, " - HIER_NONE/- ");
-    text_add_encoded(&line, span_of(reply->type.s[0] ? reply->type.s : "-"), "");
-    text_add(&line, "\n");
-    if (!line.failed)
-        reply_write_log(&line);
-    text_free(&line);
+        text_add(line, " - HIER_NONE/- ");
+    text_add_encoded(line, span_of(reply->type.s[0] ? reply->type.s : "-"), "");
+    text_add(line, "\n");
+    if (!line->failed)
+        reply_write_log(line);
 }
 
 /* Counts body bytes as they are sent. */
@@ -15472,14 +15473,13 @@ static enum sending reply_write(struct client *client, struct span data)
 static void reply_rewrite(struct client *client, struct span data)
 {
     struct reply *reply = &client->reply;
-    struct text piece = {0};
-    rewrite_feed(&reply->rewrite, &client->request, data, &piece);
-    if (piece.n && reply->chunked)
-        text_format(&reply->out, "%llx\r\n", (u64)piece.n);
-    text_add_span(&reply->out, text_span(&piece));
-    text_add(&reply->out, piece.n && reply->chunked ? "\r\n" : "");
-    reply->out.failed |= piece.failed;
-    text_free(&piece);
+    struct text *piece = text_new();
+    rewrite_feed(&reply->rewrite, &client->request, data, piece);
+    if (piece->n && reply->chunked)
+        text_format(&reply->out, "%llx\r\n", (u64)piece->n);
+    text_add_span(&reply->out, text_span(piece));
+    text_add(&reply->out, piece->n && reply->chunked ? "\r\n" : "");
+    reply->out.failed |= piece->failed;
     reply_advance(client, data.n);
 }
 
@@ -15680,14 +15680,14 @@ static struct wire transfer_describe_locked(struct session *session, const struc
 {
     ASSERT_LOCKED();
     struct metadata meta = object->meta;
-    struct text sealed = {0};
+    struct text *sealed = text_new();
     struct key key = {{0}};
     bool with_head = !session->get.meta.edition;
     if (!meta.sealed)
         key = seal_object_key(object->stored.url);
     if (!meta.sealed && with_head)
-        store_seal_head(&sealed, &object->plain_head, &key);
-    struct span stored = text_span(meta.sealed && with_head ? &object->sealed_head : &sealed);
+        store_seal_head(sealed, &object->plain_head, &key);
+    struct span stored = text_span(meta.sealed && with_head ? &object->sealed_head : sealed);
     session->sealing = !meta.sealed && session->get.sealed_copy;
     meta.sealed |= session->sealing;
     if (session->sealing)
@@ -15701,7 +15701,6 @@ static struct wire transfer_describe_locked(struct session *session, const struc
                                : MIN(clock_ms() - meta.born_ms, RULES_OLDEST_MS));
     wire_put_number(&wire, MIN(clock_ms() - meta.checked_ms, RULES_OLDEST_MS));
     wire_put_span(&wire, stored);
-    text_free(&sealed);
     return wire;
 }
 
@@ -16078,6 +16077,7 @@ static void transfer_run(void *unused)
         int count, sessions = transfer.session_top;
         i64 wait_ms = transfer_prepare(&count);
         struct tunnel *arrivals = NULL;
+        text_free_since(NULL);
         os_poll(transfer.polls, count, wait_ms);
         if (transfer.polls[0].revents) {
             node_lock();
@@ -16118,24 +16118,22 @@ struct relay {
 static void relay_invalidate(const struct request *request, const struct head *response)
 {
     static const char *const names[] = {"Location", "Content-Location"};
-    struct text resolved = {0}, name = {0};
+    struct text *resolved = text_new(), *name = text_new();
     struct url url;
     if (origin_is_safe(&request->head) || response->status >= 400 || rules_is_own_business(request))
         return;
     node_purge(&request->id);
     for (int i = 0; i < COUNT(names); i++) {
         if (!http_has(response, names[i]) ||
-            !http_resolve(&request->url, http_value(response, names[i]), &resolved) ||
-            !http_parse_url(text_span(&resolved), &url) ||
+            !http_resolve(&request->url, http_value(response, names[i]), resolved) ||
+            !http_parse_url(text_span(resolved), &url) ||
             !span_alike(url.host, request->url.host) || url.port != request->url.port || url.secure)
             continue;
-        rules_name(&url, &name);
-        struct id id = seal_object_id(text_span(&name));
+        rules_name(&url, name);
+        struct id id = seal_object_id(text_span(name));
         if (!id_equal(&id, &request->id))
             node_purge(&id);
     }
-    text_free(&resolved);
-    text_free(&name);
 }
 
 /* Passes the head on. Returns false if no body follows it. A parent proxy's refusal of a tunnel is
@@ -16464,11 +16462,11 @@ static bool search_consider(struct search *search)
     const struct source *source = &search->download.source;
     const struct metadata *meta = &source->peer.reply.meta;
     struct object *ours = search->object;
-    struct text plain = {0};
+    struct text *plain = text_new();
     struct stored_head stored;
     struct head head;
-    bool valid = store_unseal_head(&plain, source->peer.reply.sealed_head, &source->key) &&
-                 store_read_head(&plain, &stored, &head) &&
+    bool valid = store_unseal_head(plain, source->peer.reply.sealed_head, &source->key) &&
+                 store_read_head(plain, &stored, &head) &&
                  span_equal(stored.url, text_span(&request->name)) &&
                  (u32)stored.variant == meta->variant && rules_may_trust(request, &head, false);
     u64 selected = valid ? rules_variant(request, &head) : 0;
@@ -16489,7 +16487,6 @@ static bool search_consider(struct search *search)
     else if (valid && selected != stored.variant && !search->spare &&
              rules_may_borrow(request, &head))
         search->spare = store_create(&new);
-    text_free(&plain);
     return taken;
 }
 
@@ -16722,7 +16719,7 @@ static bool search_store(struct search *search)
                              .storage = STORAGE_OWN,
                              .asked_ms = exchange->sent_ms,
                              .local_only = search_is_local_only(search)};
-    struct text text = {0};
+    struct text *text = text_new();
     struct range extent;
     new.meta.edition = seal_random_number();
     new.meta.validator = rules_validator_mark(stored.url, &exchange->head);
@@ -16754,14 +16751,13 @@ static bool search_store(struct search *search)
         node_purge(&request->id);
         new.asked_ms = new.meta.checked_ms = clock_ms();
     }
-    rules_stored_head(&text, &exchange->head);
-    stored.head = text_span(&text);
+    rules_stored_head(text, &exchange->head);
+    stored.head = text_span(text);
     if (!search->expected)
         http_copy_only(&search->personal, &exchange->head, RULES_PERSONAL);
     search->outcome.stored =
-        !text.failed && !restless && !overtaken && search_supersede(search, &new);
+        !text->failed && !restless && !overtaken && search_supersede(search, &new);
     search->outcome.kept = search->outcome.stored && store_will_keep(search->object);
-    text_free(&text);
     return search->outcome.stored;
 }
 
@@ -16872,17 +16868,15 @@ static void search_note_detour_locked(const struct request *request, const struc
     ASSERT_LOCKED();
     struct detour detour = {
         .from = request->id, .serial = redirect->entry->serial, .at_ms = clock_ms()};
-    struct text target = {0}, name = {0};
+    struct text *target = text_new(), *name = text_new();
     struct url url;
     if (span_copy(request->head.target, detour.url, sizeof detour.url) &&
-        http_resolve(&request->url, http_value(&redirect->head, "Location"), &target) &&
-        http_parse_url(text_span(&target), &url)) {
-        rules_name(&url, &name);
-        detour.to = seal_object_id(text_span(&name));
+        http_resolve(&request->url, http_value(&redirect->head, "Location"), target) &&
+        http_parse_url(text_span(target), &url)) {
+        rules_name(&url, name);
+        detour.to = seal_object_id(text_span(name));
         searches.detours[id_route(&detour.to) % SEARCH_RECENT] = detour;
     }
-    text_free(&target);
-    text_free(&name);
 }
 
 static enum step search_take_answer(struct search *search)
@@ -17238,15 +17232,15 @@ static bool lesson_read_list(struct span name, struct text *list, bool wanted)
  * drops what no current one has, and the unpinned copies, which may be of the old version. */
 static bool lesson_go_through(struct span list, bool current)
 {
-    struct text name = {0};
+    struct text *name = text_new();
     struct url url;
     bool held = true;
     while (list.n) {
         struct span line = span_cut(&list, '\n');
         if (!http_parse_url(lesson_cut_url(&line), &url))
             continue;
-        rules_name(&url, &name);
-        struct id id = seal_object_id(text_span(&name));
+        rules_name(&url, name);
+        struct id id = seal_object_id(text_span(name));
         bool pinned = false;
         node_lock();
         for (struct entry *entry = catalog_find(&node.catalog, &id, NULL), *next; entry;
@@ -17261,7 +17255,6 @@ static bool lesson_go_through(struct span list, bool current)
         node_unlock();
         held &= pinned;
     }
-    text_free(&name);
     return held;
 }
 
@@ -17288,25 +17281,23 @@ static bool lesson_field_at(int index, const char *name, struct text *value)
 /* Returns the sets that this node holds whole, a bit each. */
 static u64 lesson_check_all(void)
 {
-    struct text name = {0}, list = {0};
+    struct text *name = text_new(), *list = text_new();
     bool unknown[ROOM_NOTICES] = {false};
     u64 held = 0;
     lessons.missing = false;
-    for (int i = 0, number = 0; lesson_field_at(i, "Value", &name); i++) {
-        if (!name.n)
+    for (int i = 0, number = 0; lesson_field_at(i, "Value", name); i++) {
+        if (!name->n)
             continue;
-        lessons.missing |= unknown[i] = !lesson_read_list(text_span(&name), &list, true);
-        if (!unknown[i] && lesson_go_through(text_span(&list), true) && number < LESSONS)
+        lessons.missing |= unknown[i] = !lesson_read_list(text_span(name), list, true);
+        if (!unknown[i] && lesson_go_through(text_span(list), true) && number < LESSONS)
             held |= 1ULL << number;
         number++;
     }
-    for (int i = 0; lesson_field_at(i, "Former", &name); i++)
-        for (struct span rest = text_span(&name), former;
+    for (int i = 0; lesson_field_at(i, "Former", name); i++)
+        for (struct span rest = text_span(name), former;
              !unknown[i] && span_next_word(&rest, &former);)
-            if (lesson_read_list(former, &list, false))
-                lesson_go_through(text_span(&list), false);
-    text_free(&name);
-    text_free(&list);
+            if (lesson_read_list(former, list, false))
+                lesson_go_through(text_span(list), false);
     return held;
 }
 
@@ -17379,19 +17370,19 @@ static struct object *lesson_open_loose_locked(u32 index, struct text *site)
 static void lesson_count_loose(void)
 {
     struct loose_pins sums[LESSON_SITES] = {0};
-    struct text site = {0};
+    struct text *site = text_new();
     os_lock(&lessons.lock);
     node_lock();
     u64 signature = lesson_signature_locked();
     for (u32 index = 1; signature != lessons.counted && index <= node.catalog.top; index++) {
-        struct object *object = lesson_open_loose_locked(index, &site);
+        struct object *object = lesson_open_loose_locked(index, site);
         struct loose_pins *sum = sums;
         while (sum < sums + LESSON_SITES - 1 && sum->objects &&
-               strcmp(sum->site, text_string(&site)) != 0)
+               strcmp(sum->site, text_string(site)) != 0)
             sum++;
         if (object) {
             if (!sum->objects++)
-                span_copy(text_span(&site), sum->site, sizeof sum->site);
+                span_copy(text_span(site), sum->site, sizeof sum->site);
             sum->bytes += object->meta.length % ENDLESS;
             sum->partnered += hosting_partner_is_online(&node.room, object->entry);
         }
@@ -17405,20 +17396,19 @@ static void lesson_count_loose(void)
     }
     node_unlock();
     os_unlock(&lessons.lock);
-    text_free(&site);
 }
 
 /* Purges a site's pins that belong to no set. Returns how many there were. */
 static int lesson_remove_loose(struct span wanted)
 {
-    struct text site = {0};
+    struct text *site = text_new();
     int count = 0;
     node_lock();
     for (u32 index = 1; index <= node.catalog.top; index++) {
-        struct object *object = lesson_open_loose_locked(index, &site);
+        struct object *object = lesson_open_loose_locked(index, site);
         struct id id = catalog_at(&node.catalog, index)->id;
         store_release_locked(object);
-        if (object && span_equal(text_span(&site), wanted)) {
+        if (object && span_equal(text_span(site), wanted)) {
             node_unlock();
             node_purge(&id);
             node_lock();
@@ -17426,33 +17416,30 @@ static int lesson_remove_loose(struct span wanted)
         }
     }
     node_unlock();
-    text_free(&site);
     return count;
 }
 
 /* Puts up a set's notice, or with no fields removes the set. False if the board has no place. */
 static bool lesson_post(struct span url, struct span fields)
 {
-    struct text text = {0};
     struct head fresh = {.fields = fields};
     int others = 0;
-    text_format(&text, "lesson %.*s", SPAN(url));
+    struct text *text = text_of("lesson %.*s", SPAN(url));
     node_lock();
-    const struct notice *old = board_find(&node.room, text_span(&text));
+    const struct notice *old = board_find(&node.room, text_span(text));
     struct head before = old ? board_fields(old) : (struct head){0};
     struct span list = http_value(&before, "Value"), former = http_value(&before, "Former"), word;
-    text_format(&text, "\n%.*sFormer: %.*s", SPAN(fields),
+    text_format(text, "\n%.*sFormer: %.*s", SPAN(fields),
                 SPAN(span_equal(list, http_value(&fresh, "Value")) ? span_of("") : list));
     for (int i = 0; i < 3 && span_next_word(&former, &word); i++)
         if (!span_equal(word, http_value(&fresh, "Value")))
-            text_format(&text, " %.*s", SPAN(word));
-    text_add(&text, "\n");
+            text_format(text, " %.*s", SPAN(word));
+    text_add(text, "\n");
     for (const struct notice *other = NULL; (other = board_next(&node.room, "lesson ", other));)
         others += other != old;
     bool posted =
-        !text.failed && (!fields.n || others < LESSONS) && board_post(&node.room, text_span(&text));
+        !text->failed && (!fields.n || others < LESSONS) && board_post(&node.room, text_span(text));
     node_unlock();
-    text_free(&text);
     lesson_check(true);
     os_event_set(&node.chores);
     return posted;
@@ -17470,11 +17457,11 @@ struct intake {
 static bool lesson_begin_intake(struct intake *intake, const struct request *request,
                                 const struct head *response)
 {
-    struct text text = {0};
+    struct text *text = text_new();
     u32 variant = 0;
-    rules_stored_head(&text, response);
+    rules_stored_head(text, response);
     struct stored_head stored = {rules_first_period_ms(), rules_variant(request, response),
-                                 text_span(&request->name), .head = text_span(&text)};
+                                 text_span(&request->name), .head = text_span(text)};
     i64 date_s = http_date(response, "Date"), now_ms = clock_ms();
     struct new_object new = {request->id, .stored = &stored, .storage = STORAGE_OWN,
                              .asked_ms = now_ms, .predecessor = store_match(request, &variant)};
@@ -17498,9 +17485,8 @@ static bool lesson_begin_intake(struct intake *intake, const struct request *req
     if (old && old->meta.variant != new.meta.variant)
         new.predecessor = NULL;
     if (fits && !known)
-        fits = !text.failed && (intake->object = store_create(&new));
+        fits = !text->failed && (intake->object = store_create(&new));
     store_release(old);
-    text_free(&text);
     return fits;
 }
 
@@ -17827,22 +17813,20 @@ static void ledger_update_plot_locked(void)
 static void ledger_save(const i64 values[COUNTERS])
 {
     char path[OS_PATH];
-    struct text text = {0};
-    text_format(&text, "clock_ms %lld\nwall_ms %lld\n", clock_ms(), os_wall_ms());
+    struct text *text = text_of("clock_ms %lld\nwall_ms %lld\n", clock_ms(), os_wall_ms());
     for (int i = 0; i < COUNTERS; i++)
-        text_format(&text, "%s %lld\n", counter_rows[i].name, values[i]);
+        text_format(text, "%s %lld\n", counter_rows[i].name, values[i]);
     node_lock();
     for (int i = 0; i < COUNTERS_SHARED; i++)
-        text_format(&text, "others_%s %lld\n", counter_rows[i].name, peers_total(&node.room, i));
-    text_format(&text, "purge_ms %lld\ndoubt_ms %lld\n", purge_latest_ms(&node.room),
+        text_format(text, "others_%s %lld\n", counter_rows[i].name, peers_total(&node.room, i));
+    text_format(text, "purge_ms %lld\ndoubt_ms %lld\n", purge_latest_ms(&node.room),
                 node.room.doubt_ms);
     node_unlock();
-    if (store.usable && !text.failed) {
+    if (store.usable && !text->failed) {
         os_lock(&ledger.lock);
-        os_save(path_join(path, store.folder, "p2pcache.counters"), text.p, text.n, OS_PRIVATE);
+        os_save(path_join(path, store.folder, "p2pcache.counters"), text->p, text->n, OS_PRIVATE);
         os_unlock(&ledger.lock);
     }
-    text_free(&text);
 }
 
 /* p2pcache.board has the notices as they are sent, each sealed, one after another. They are on the
@@ -17850,35 +17834,33 @@ static void ledger_save(const i64 values[COUNTERS])
 static void ledger_save_board(void)
 {
     char path[OS_PATH];
-    struct text text = {0};
+    struct text *text = text_new();
     os_lock(&ledger.lock);
     node_lock();
     bool changed = ledger.board != node.room.peers[0].card.board;
     ledger.board = node.room.peers[0].card.board;
     for (int i = 0; changed && i < node.room.notice_count; i++) {
-        struct wire wire = wire_begin_text(&text, MESSAGE_MAX);
+        struct wire wire = wire_begin_text(text, MESSAGE_MAX);
         board_put(&wire, &node.room.notices[i]);
-        wire_end_text(&text, &wire);
+        wire_end_text(text, &wire);
     }
     node_unlock();
-    if (changed && store.usable && !text.failed)
-        os_save(path_join(path, store.folder, "p2pcache.board"), text.p, text.n, OS_PRIVATE);
+    if (changed && store.usable && !text->failed)
+        os_save(path_join(path, store.folder, "p2pcache.board"), text->p, text->n, OS_PRIVATE);
     os_unlock(&ledger.lock);
-    text_free(&text);
 }
 
 static void ledger_restore_board(void)
 {
     char path[OS_PATH];
-    struct text text = {0};
+    struct text *text = text_new();
     if (store.usable)
-        text_load(&text, path_join(path, store.folder, "p2pcache.board"));
+        text_load(text, path_join(path, store.folder, "p2pcache.board"));
     node_lock();
-    for (struct wire wire = wire_over(text.p, text.n); wire_left(&wire);)
+    for (struct wire wire = wire_over(text->p, text->n); wire_left(&wire);)
         board_take(&node.room, &wire);
     ledger.board = node.room.peers[0].card.board;
     node_unlock();
-    text_free(&text);
 }
 
 /* Restores the counters and sets the node's clock. If the wall clock has gone back, nobody knows
@@ -17886,11 +17868,11 @@ static void ledger_restore_board(void)
 static void ledger_restore(void)
 {
     char path[OS_PATH];
-    struct text text = {0};
+    struct text *text = text_new();
     i64 then_ms[4] = {0}, now_ms = os_wall_ms();
     if (store.usable)
-        text_load(&text, path_join(path, store.folder, "p2pcache.counters"));
-    for (struct span rest = text_span(&text); span_has(rest, '\n');) {
+        text_load(text, path_join(path, store.folder, "p2pcache.counters"));
+    for (struct span rest = text_span(text); span_has(rest, '\n');) {
         struct span line = http_cut_line(&rest), name = span_cut(&line, ' ');
         i64 value = MAX(span_number(line), 0) % (1LL << 50);
         int clock = span_index(name, "clock_ms wall_ms purge_ms doubt_ms");
@@ -17903,7 +17885,6 @@ static void ledger_restore(void)
                      span_is(name, label_format("others_%s", counter_rows[i].name).s))
                 ledger.others[i] = value;
     }
-    text_free(&text);
     if (then_ms[0] && then_ms[1])
         now_ms =
             then_ms[0] + (now_ms < then_ms[1] - MINUTE ? 365 * DAY : MAX(now_ms - then_ms[1], 0));
@@ -18046,6 +18027,7 @@ static void consistency_run(void *unused)
         ledger_save_board();
         i64 due_ms = lesson_check(false);
         due_ms = MIN(due_ms, watches.check_ms + setting(SETTING_FRESHNESS_CHECK));
+        text_free_since(NULL);
         os_event_wait(&node.chores, MIN(due_ms - clock_ms(), 2 * SECOND));
     }
 }
@@ -18462,7 +18444,7 @@ static void report_totals_json_locked(struct text *out, bool room)
 static void report_stats_json_locked(struct text *out)
 {
     ASSERT_LOCKED();
-    struct text warnings = {0};
+    struct text *warnings = text_new();
     text_add(out, "{\n \"version\": \"" VERSION "\",\n \"name\": \"");
     text_add_escaped(out, span_of(node.room.peers[0].card.name), FORMAT_JSON);
     text_format(out, "\",\n \"connected\": %s,\n \"uptime_s\": %lld,\n",
@@ -18471,14 +18453,13 @@ static void report_stats_json_locked(struct text *out)
     report_totals_json_locked(out, false);
     report_totals_json_locked(out, true);
     text_add(out, " \"warnings\": [");
-    report_warnings_locked(&warnings);
-    for (struct span rest = text_span(&warnings); rest.n;) {
+    report_warnings_locked(warnings);
+    for (struct span rest = text_span(warnings); rest.n;) {
         text_add(out, "\"");
         text_add_escaped(out, span_cut(&rest, '\n'), FORMAT_JSON);
         text_add(out, rest.n ? "\", " : "\"");
     }
     text_add(out, "]\n}\n");
-    text_free(&warnings);
 }
 
 static void report_stats_line(struct text *out, const char *title, i64 machine, i64 room,
@@ -18628,12 +18609,12 @@ static void report_sets_locked(struct text *out, enum format format, const char 
         {"complete", "Complete", -8}, {"machines", "Machines", 8}, {"date", "Loaded", -11},
         {"url", "Address", -1}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
-    struct text buttons = {0};
+    struct text *buttons = text_new();
     for (const struct notice *set = NULL; (set = board_next(&node.room, "lesson ", set));) {
         int holders = lesson_holders_locked(set);
         bool complete = holders && span_is(board_value(set, "Complete"), "1");
         i64 time_s = span_number(board_value(set, "Date"));
-        report_buttons(&sheet, &buttons, token, lesson_url(set), true);
+        report_buttons(&sheet, buttons, token, lesson_url(set), true);
         sheet_cell(&sheet, board_value(set, "Title"), NULL);
         sheet_number(&sheet, MAX(span_number(board_value(set, "Objects")), 0));
         sheet_bytes(&sheet, MAX(span_number(board_value(set, "Bytes")), 0));
@@ -18644,7 +18625,7 @@ static void report_sets_locked(struct text *out, enum format format, const char 
     }
     for (const struct loose_pins *pins = lessons.loose;
          pins < lessons.loose + LESSON_SITES && pins->objects; pins++) {
-        report_buttons(&sheet, &buttons, token, span_of(pins->site), false);
+        report_buttons(&sheet, buttons, token, span_of(pins->site), false);
         sheet_words(&sheet, "");
         sheet_number(&sheet, pins->objects);
         sheet_bytes(&sheet, pins->bytes);
@@ -18654,7 +18635,6 @@ static void report_sets_locked(struct text *out, enum format format, const char 
         sheet_words(&sheet, pins->site[0] ? pins->site : "(sealed copies)");
     }
     sheet_end(&sheet, "Nothing is pinned.");
-    text_free(&buttons);
 }
 
 static void report_pins_locked(struct text *out, enum format format)
@@ -18763,24 +18743,23 @@ static void report_settings(struct text *out, enum format format)
         {"name", "Setting", -26}, {"value", "Value", -30}, {"place", "Given in", -1}};
     struct sheet sheet = format == FORMAT_TEXT ? (struct sheet){0}
                                                : sheet_begin(out, format, columns, COUNT(columns));
-    struct text value = {0};
+    struct text *value = text_new();
     for (enum setting which = 0; which < SETTINGS; which++) {
         const char *place = setting_value(which).place;
-        text_clear(&value);
-        setting_show(&value, which);
+        text_clear(value);
+        setting_show(value, which);
         if (format == FORMAT_TEXT) {
-            text_format(out, "%s =%s", setting_rows[which].name, value.n ? " " : "");
-            text_add_escaped(out, text_span(&value), format);
+            text_format(out, "%s =%s", setting_rows[which].name, value->n ? " " : "");
+            text_add_escaped(out, text_span(value), format);
             text_add(out, "\n");
             continue;
         }
         sheet_words(&sheet, setting_rows[which].name);
-        sheet_cell(&sheet, text_span(&value), NULL);
+        sheet_cell(&sheet, text_span(value), NULL);
         sheet_words(&sheet, place ? place : "");
     }
     if (format != FORMAT_TEXT)
         sheet_end(&sheet, "");
-    text_free(&value);
 }
 
 enum finding { FINDING_OK, FINDING_NOTE, FINDING_FIX };
@@ -18791,15 +18770,14 @@ static const char *const finding_names[] = {"ok ", "note ", "FIX "};
 OS_PRINTF(3, 4)
 static void report_finding(struct text *out, enum finding finding, const char *format, ...)
 {
-    struct text raw = {0};
+    struct text *raw = text_new();
     va_list list;
     va_start(list, format);
-    text_format_list(&raw, format, list);
+    text_format_list(raw, format, list);
     va_end(list);
     text_format(out, "%-6s", finding_names[finding]);
-    text_add_escaped(out, text_span(&raw), FORMAT_TEXT);
+    text_add_escaped(out, text_span(raw), FORMAT_TEXT);
     text_add(out, "\n");
-    text_free(&raw);
 }
 
 /* Each is served as /NAME.json and /NAME.txt. Those with a title are on the page of details. */
@@ -19158,7 +19136,7 @@ static void page_begin(struct text *out, const char *title)
 static void page_shelf_locked(struct text *out)
 {
     ASSERT_LOCKED();
-    struct text link = {0};
+    struct text *link = text_new();
     int count = 0;
     page_begin(out, "Lessons");
     text_add(out, "<b>Lessons</b> in this room</div></div><div class=in>\n");
@@ -19168,12 +19146,12 @@ static void page_shelf_locked(struct text *out)
         if (!board_value(set, "Title").n ||
             !http_parse_url(start.n ? start : lesson_url(set), &url))
             continue;
-        text_clear(&link);
+        text_clear(link);
         if (url.secure)
-            gateway_add_lesson_host(&link, url.authority);
-        (url.secure ? http_add_path : http_add_url)(&link, &url);
+            gateway_add_lesson_host(link, url.authority);
+        (url.secure ? http_add_path : http_add_url)(link, &url);
         text_add(out, "<div class=\"card book\"><a href=\"");
-        text_add_escaped(out, text_span(&link), FORMAT_HTML);
+        text_add_escaped(out, text_span(link), FORMAT_HTML);
         text_add(out, "\">");
         text_add_escaped(out, board_value(set, "Title"), FORMAT_HTML);
         text_format(out, "</a><p class=quiet>%s &nbsp; %s%s</p></div>\n",
@@ -19188,14 +19166,13 @@ static void page_shelf_locked(struct text *out)
                           "its proxy to this node.</p>"
                         : "<div class=card>The shelf is empty.</div>");
     text_add(out, "</div></body></html>\n");
-    text_free(&link);
 }
 
 /* `token` is empty for a visitor who has not shown it. */
 static void page_write_locked(struct text *out, bool details, const char *token)
 {
     ASSERT_LOCKED();
-    struct text warnings = {0};
+    struct text *warnings = text_new();
     page_begin(out, "p2pcache");
     text_format(out, "<a href=\"/%s%s%s\">%s</a> <a href=/shelf>Shelf</a> %s<b>p2pcache</b> on ",
                 details ? "" : "details", token[0] ? "?token=" : "", token,
@@ -19205,9 +19182,8 @@ static void page_write_locked(struct text *out, bool details, const char *token)
     text_add(out, "</div></div><div class=in><div id=live><!--live-->\n");
     if (token[0] && clock_ms() < page_notice.until_ms)
         page_lines(out, page_notice.failed ? "warn" : "done", text_span(&page_notice.words));
-    report_warnings_locked(&warnings);
-    page_lines(out, "warn", text_span(&warnings));
-    text_free(&warnings);
+    report_warnings_locked(warnings);
+    page_lines(out, "warn", text_span(warnings));
     if (details)
         page_details_locked(out, token[0]);
     else
@@ -19481,7 +19457,7 @@ static void crawl_attribute(struct crawler *crawler, struct span tag, struct spa
 /* Reads the attributes of a tag, and leaves what follows it. */
 static void crawl_tag(struct crawler *crawler, struct span tag, struct span *rest)
 {
-    struct text value = {0};
+    struct text *value = text_new();
     struct span all = {rest->p, span_find((struct span){rest->p, MIN(rest->n, 1024)}, ">")};
     bool needed =
         span_is(tag, "link") && (span_contains(all, "stylesheet") || span_contains(all, "icon") ||
@@ -19494,11 +19470,10 @@ static void crawl_tag(struct crawler *crawler, struct span tag, struct span *res
             continue;
         }
         *rest = span_from(*rest, 1);
-        text_clear(&value);
-        crawl_add_unescaped(&value, crawl_cut_value(rest, ">"));
-        crawl_attribute(crawler, tag, name, span_trim(text_span(&value)), needed);
+        text_clear(value);
+        crawl_add_unescaped(value, crawl_cut_value(rest, ">"));
+        crawl_attribute(crawler, tag, name, span_trim(text_span(value)), needed);
     }
-    text_free(&value);
 }
 
 static void crawl_html(struct crawler *crawler, struct span html)
@@ -19641,72 +19616,67 @@ static bool fetch_see(struct span text, bool only_looking)
 
 static void fetch_add(struct span url, struct errand errand)
 {
-    struct text encoded = {0};
+    struct text *encoded = text_new();
     url = span_cut(&url, '#');
-    text_add_encoded(&encoded,
+    text_add_encoded(encoded,
                      fetch.wants.pin && span_starts(url, "https:") ? gateway_without_idle_query(url)
                                                                    : url,
                      "\"<>");
-    bool full = fetch.progress.count == FETCH_URLS, is_new = fetch_see(text_span(&encoded), full);
+    bool full = fetch.progress.count == FETCH_URLS, is_new = fetch_see(text_span(encoded), full);
     fetch.limited |= is_new && full;
-    if (!is_new || full || !encoded.p || encoded.failed) {
-        text_free(&encoded);
+    if (!is_new || full || !encoded->p || encoded->failed) {
         return;
     }
-    errand.url = encoded.p;
+    errand.url = encoded->p;
     fetch.errands[fetch.progress.count++] = errand;
 }
 
 /* Writes what a user typed, with or without http:// in front, in its one spelling if it has one. */
 static void fetch_spell(struct text *out, struct span typed)
 {
-    struct text full = {0};
+    struct text *full = text_new();
     struct url url;
-    text_add(&full, span_contains(typed, "://") ? "" : "http://");
-    text_add_encoded(&full, typed, "\"<>");
+    text_add(full, span_contains(typed, "://") ? "" : "http://");
+    text_add_encoded(full, typed, "\"<>");
     text_clear(out);
-    if (http_parse_url(text_span(&full), &url))
+    if (http_parse_url(text_span(full), &url))
         http_add_url(out, &url);
     else
-        text_add_span(out, text_span(&full));
-    text_free(&full);
+        text_add_span(out, text_span(full));
 }
 
 static void fetch_add_given(struct span typed)
 {
-    struct text url = {0};
-    fetch_spell(&url, typed);
-    fetch_add(text_span(&url), (struct errand){.given = true});
-    text_free(&url);
+    struct text *url = text_new();
+    fetch_spell(url, typed);
+    fetch_add(text_span(url), (struct errand){.given = true});
 }
 
 /* The crawler's callback. Links that leave the site are not followed. */
 static void fetch_follow(struct crawler *crawler, enum reference kind, struct span reference)
 {
     const struct errand *errand = crawler->context;
-    struct text resolved = {0}, tidy = {0};
+    struct text *resolved = text_new(), *tidy = text_new();
     struct url base;
     for (size_t i = 0, query = span_find(reference, "?"); i < reference.n; i++) /* as browsers do */
         if (!strchr("\t\r\n", reference.p[i]))
-            text_add_bytes(&tidy, reference.p[i] == '\\' && i < query ? "/" : &reference.p[i], 1);
+            text_add_bytes(tidy, reference.p[i] == '\\' && i < query ? "/" : &reference.p[i], 1);
     if (http_parse_url(text_span(&fetch.base), &base) &&
-        http_resolve(&base, text_span(&tidy), &resolved)) {
+        http_resolve(&base, text_span(tidy), resolved)) {
         struct errand next = {.depth = errand->depth + (kind == REFERENCE_LINK),
                               .guessed = kind == REFERENCE_GUESS,
                               .page = errand->guessed ? errand->page : errand->url};
         bool lesson = fetch.wants.pin && base.secure,
-             here = span_starts(text_span(&resolved), text_string(&fetch.site));
+             here = span_starts(text_span(resolved), text_string(&fetch.site));
         next.foreign = errand->foreign || !here;
         next.part = lesson && kind == REFERENCE_PART;
         if (kind == REFERENCE_BASE)
-            text_set(&fetch.base, text_span(&resolved));
+            text_set(&fetch.base, text_span(resolved));
         else if (next.depth <= fetch.wants.depth && (lesson || !next.guessed) &&
                  (!next.foreign || (lesson && (kind == REFERENCE_PART || (here && next.guessed)) &&
-                                    span_starts(text_span(&resolved), "https:"))))
-            fetch_add(text_span(&resolved), next);
+                                    span_starts(text_span(resolved), "https:"))))
+            fetch_add(text_span(resolved), next);
     }
-    text_free(&resolved);
-    text_free(&tidy);
 }
 
 /* Shows a bar on a terminal. */
@@ -19836,26 +19806,24 @@ static void fetch_free_haul(struct haul *haul)
 /* A site whose robots.txt fails with a server's error forbids everything. */
 static void fetch_read_robots(void)
 {
-    struct text where = {0}, next = {0};
+    struct text *next = text_new();
     struct call call = {0};
     text_set(&fetch.robots_site, text_span(&fetch.site));
-    text_format(&where, "%srobots.txt", text_string(&fetch.site));
-    for (int hops = 0; where.n && hops <= FETCH_REDIRECTS; hops++) {
+    struct text *where = text_of("%srobots.txt", text_string(&fetch.site));
+    for (int hops = 0; where->n && hops <= FETCH_REDIRECTS; hops++) {
         struct haul haul = {.call = &call};
         struct url url;
-        fetch_load(&haul, where.p, "", false);
+        fetch_load(&haul, where->p, "", false);
         int kind = call.head.status / 100;
         text_set(&fetch.robots, kind == 2 ? text_span(&haul.page) : span_of(""));
         fetch.robots_failed = kind == 5;
-        bool moved = kind == 3 && http_parse_url(text_span(&where), &url) &&
-                     http_resolve(&url, http_value(&call.head, "Location"), &next);
-        text_clear(&where);
-        text_add_encoded(&where, moved ? text_span(&next) : span_of(""), "");
+        bool moved = kind == 3 && http_parse_url(text_span(where), &url) &&
+                     http_resolve(&url, http_value(&call.head, "Location"), next);
+        text_clear(where);
+        text_add_encoded(where, moved ? text_span(next) : span_of(""), "");
         fetch_free_haul(&haul);
     }
     call_hang_up(&call);
-    text_free(&where);
-    text_free(&next);
 }
 
 /* Makes an errand's site the current one, and decides whether it may be loaded. False if it has no
@@ -19904,15 +19872,13 @@ static bool fetch_explain(struct haul *haul)
 /* Has the node confirm that it holds a URL whole, and pin it if that was asked for. */
 static bool fetch_confirm(struct haul *haul, const char *url)
 {
-    struct text form = {0}, answer = {0};
-    call_add_field(&form, "url", span_of(url));
-    call_add_field(&form, "hurry", span_of("1"));
+    struct text *form = text_new(), *answer = text_new();
+    call_add_field(form, "url", span_of(url));
+    call_add_field(form, "hurry", span_of("1"));
     i64 copies = !call_token.s[0]; /* without the token, there is only the answer to go by */
-    if (!copies && call_ask(fetch.wants.pin ? "/pin" : "/holds", &form, &answer) == 200)
-        copies = span_number(span_trim(text_span(&answer)));
+    if (!copies && call_ask(fetch.wants.pin ? "/pin" : "/holds", form, answer) == 200)
+        copies = span_number(span_trim(text_span(answer)));
     fetch.refusals = copies > 0 ? 0 : fetch.refusals + 1;
-    text_free(&form);
-    text_free(&answer);
     return copies > 0 ||
            text_fail(&haul->why, "there is no room for it; see CacheSize and MaxObjects%s",
                      fetch.wants.pin ? ", of which pins may take four fifths" : "");
@@ -19922,22 +19888,21 @@ static bool fetch_confirm(struct haul *haul, const char *url)
 static void fetch_redirect(const struct errand *errand, const struct url *url, struct haul *haul)
 {
     struct span location = http_value(&haul->call->head, "Location");
-    struct text next = {0};
-    bool valid = http_resolve(url, location, &next);
-    bool here = span_starts(text_span(&next), text_string(&fetch.site));
-    bool moved = !here && errand->part && span_starts(text_span(&next), "https:");
+    struct text *next = text_new();
+    bool valid = http_resolve(url, location, next);
+    bool here = span_starts(text_span(next), text_string(&fetch.site));
+    bool moved = !here && errand->part && span_starts(text_span(next), "https:");
     int hops = 0;
     for (const struct errand *hop = errand; hop; hop = hop->before)
-        hops += strcmp(hop->url, text_string(&next)) ? 1 : FETCH_REDIRECTS + 1;
+        hops += strcmp(hop->url, text_string(next)) ? 1 : FETCH_REDIRECTS + 1;
     if (hops > FETCH_REDIRECTS)
         text_add(&haul->why, "it redirects too many times");
     else if (!valid)
         text_format(&haul->why, "it redirects to %.*s, which is no web address", SPAN(location));
     else if (errand->given || errand->foreign || here || moved)
-        fetch_add(text_span(&next), (struct errand){NULL, errand, errand->depth, errand->given,
-                                                    errand->foreign || moved, errand->guessed,
-                                                    ERRAND_NEW, errand->page, errand->part});
-    text_free(&next);
+        fetch_add(text_span(next), (struct errand){NULL, errand, errand->depth, errand->given,
+                                                   errand->foreign || moved, errand->guessed,
+                                                   ERRAND_NEW, errand->page, errand->part});
 }
 
 /* Counts what has been stored, and enters it in the set's list. */
@@ -20060,18 +20025,17 @@ static bool fetch_ask_room(struct call *call, struct span line)
 /* Gets a set's notice and its list. */
 static bool fetch_recall(struct span url, struct text *notice, struct text *list, struct text *why)
 {
-    struct text form = {0};
+    struct text *form = text_new();
     struct call call = {0};
-    call_add_field(&form, "url", url);
-    bool found = call_ask("/recall", &form, notice) == 200 ||
+    call_add_field(form, "url", url);
+    bool found = call_ask("/recall", form, notice) == 200 ||
                  text_fail(why, "no pinned set has that address; `p2pcache pins` lists them");
     struct head fields = {.fields = text_span(notice)};
-    text_clear(&form);
-    text_format(&form, LESSON_LISTS "%.*s", SPAN(http_value(&fields, "Value")));
-    found = found && ((fetch_ask_room(&call, text_span(&form)) && call_read_all(&call, list)) ||
+    text_clear(form);
+    text_format(form, LESSON_LISTS "%.*s", SPAN(http_value(&fields, "Value")));
+    found = found && ((fetch_ask_room(&call, text_span(form)) && call_read_all(&call, list)) ||
                       text_fail(why, "no machine that is on has that set"));
     call_hang_up(&call);
-    text_free(&form);
     return found;
 }
 
@@ -20080,25 +20044,23 @@ static bool fetch_recall(struct span url, struct text *notice, struct text *list
 static int fetch_publish(struct span url, struct span fields, struct span list, struct text *why)
 {
     struct head head = {.fields = fields};
-    struct text text = {0}, answer = {0};
+    struct text *text = text_new(), *answer = text_new();
     struct call call = {0};
     text_format(
-        &text,
+        text,
         LESSON_LISTS
         "%.*s\r\n\r\nHTTP/1.1 200 OK\r\nETag: \"list\"\r\nCache-Control: max-age=2000000000\r\n"
         "Content-Length: %u\r\n\r\n%.*s",
         SPAN(http_value(&head, "Value")), (unsigned)list.n, SPAN(list));
-    bool done = call_begin_put(&call, &text, 0) && call_finish(&call, &answer, HOUR) == 200;
-    text_clear(&text);
-    call_add_field(&text, "url", url);
-    call_add_field(&text, "fields", fields);
-    done = done && call_ask("/publish", &text, &answer) == 200;
-    int alone = done ? (int)span_number(span_trim(text_span(&answer))) : -1;
+    bool done = call_begin_put(&call, text, 0) && call_finish(&call, answer, HOUR) == 200;
+    text_clear(text);
+    call_add_field(text, "url", url);
+    call_add_field(text, "fields", fields);
+    done = done && call_ask("/publish", text, answer) == 200;
+    int alone = done ? (int)span_number(span_trim(text_span(answer))) : -1;
     if (!done)
-        text_format(why, "the set cannot be listed: %.*s", SPAN(span_trim(text_span(&answer))));
+        text_format(why, "the set cannot be listed: %.*s", SPAN(span_trim(text_span(answer))));
     call_hang_up(&call);
-    text_free(&text);
-    text_free(&answer);
     return alone;
 }
 
@@ -20120,39 +20082,35 @@ static void fetch_merge_list(struct span old)
  * not all worked, what it had. */
 static void fetch_make_set(struct text *why)
 {
-    struct text fields = {0}, notice = {0}, old = {0}, unused = {0};
+    struct text *notice = text_new(), *old = text_new(), *unused = text_new();
     struct span url = span_of(fetch.errands[0].url);
     bool complete = !fetch.lacking && !fetch.limited && !fetch.doubtful &&
                     fetch.progress.done == fetch.progress.count;
-    fetch_recall(url, &notice, &old, &unused);
-    struct head before = {.fields = text_span(&notice)};
+    fetch_recall(url, notice, old, unused);
+    struct head before = {.fields = text_span(notice)};
     i64 objects = fetch.stored, bytes = fetch.stored_bytes;
-    if (!complete && old.n) {
-        fetch_merge_list(text_span(&old));
+    if (!complete && old->n) {
+        fetch_merge_list(text_span(old));
         text_format(&fetch.hosts, " %.*s", SPAN(http_value(&before, "Hosts")));
         objects = MAX(objects, span_number(http_value(&before, "Objects")));
         bytes = MAX(bytes, span_number(http_value(&before, "Bytes")));
     }
-    text_format(&fields, "Value: %016llx\nTitle: ", seal_random_number());
-    text_add_escaped(&fields,
+    struct text *fields = text_of("Value: %016llx\nTitle: ", seal_random_number());
+    text_add_escaped(fields,
                      fetch.wants.title && fetch.wants.title[0] ? span_of(fetch.wants.title)
                                                                : http_value(&before, "Title"),
                      FORMAT_TEXT);
     text_format(
-        &fields,
+        fields,
         "\nStart: %s\nDepth: %d\nDate: %lld\nObjects: %lld\nBytes: %lld\nComplete: %d\nHosts:",
         span_equal(url, text_span(&fetch.start)) ? "" : text_string(&fetch.start),
         fetch.wants.depth, clock_is_set() ? os_wall_ms() / SECOND : 0, objects, bytes, complete);
     for (struct span rest = text_span(&fetch.hosts), host; span_next_word(&rest, &host);)
-        if (!span_among(host, span_after_last(text_span(&fields), '\n').p))
-            text_format(&fields, " %.*s", SPAN(host));
-    text_add(&fields, "\n");
+        if (!span_among(host, span_after_last(text_span(fields), '\n').p))
+            text_format(fields, " %.*s", SPAN(host));
+    text_add(fields, "\n");
     fetch.single =
-        MIN(fetch_publish(url, text_span(&fields), text_span(&fetch.list), why), fetch.stored);
-    text_free(&fields);
-    text_free(&notice);
-    text_free(&old);
-    text_free(&unused);
+        MIN(fetch_publish(url, text_span(fields), text_span(&fetch.list), why), fetch.stored);
 }
 
 static void fetch_summarize(struct text *out)
@@ -20232,11 +20190,11 @@ static bool fetch_begin(struct fetch_options wants, struct text *why)
 /* Adds the URLs that a set was made from, to load it again as deep as it was. */
 static bool fetch_add_set(struct span url, struct text *why)
 {
-    struct text notice = {0}, list = {0}, unused = {0};
-    bool found = fetch_recall(url, &notice, &list, &unused) ||
-                 span_starts(text_span(&notice), "lesson ") ||
-                 text_fail(why, "%s", text_string(&unused));
-    struct head fields = {.fields = text_span(&notice)};
+    struct text *notice = text_new(), *list = text_new(), *unused = text_new();
+    bool found = fetch_recall(url, notice, list, unused) ||
+                 span_starts(text_span(notice), "lesson ") ||
+                 text_fail(why, "%s", text_string(unused));
+    struct head fields = {.fields = text_span(notice)};
     fetch.wants.depth = (int)MIN(span_number(http_value(&fields, "Depth")), FETCH_URLS);
     fetch.wants.max_bytes =
         fetch.wants.depth < 0
@@ -20244,13 +20202,10 @@ static bool fetch_add_set(struct span url, struct text *why)
             : MAX(GIB, span_number(http_value(&fields, "Bytes")) % (ENDLESS / 2) * 2);
     fetch.refreshing = true;
     if (found)
-        fetch_add_given(span_from(board_name(text_span(&notice)), strlen("lesson ")));
-    for (struct span rest = text_span(&list), line; rest.n;)
+        fetch_add_given(span_from(board_name(text_span(notice)), strlen("lesson ")));
+    for (struct span rest = text_span(list), line; rest.n;)
         if (span_starts(line = span_cut(&rest, '\n'), "*"))
             fetch_add_given(span_from(line, 1));
-    text_free(&notice);
-    text_free(&list);
-    text_free(&unused);
     return found;
 }
 
@@ -20258,25 +20213,25 @@ static bool fetch_add_set(struct span url, struct text *why)
 static bool fetch_run(struct text *summary)
 {
     struct progress *progress = &fetch.progress;
-    struct text why = {0};
+    struct text *why = text_new();
     fetch.started_ms = os_now_ms();
     while (progress->done < progress->count && !fetch.full && !fetch.cancelled &&
            fetch.refusals < FETCH_REFUSALS) {
+        const struct scratch *mark = workspace;
         fetch_do_errand(progress->done);
+        text_free_since(mark);
         progress->done += !fetch.full && !fetch.cancelled;
     }
     for (int i = 0; i < FETCH_AHEAD; i++)
         call_hang_up(&fetch.calls[i]);
     if (fetch.wants.pin && fetch.stored && !(fetch.refreshing && fetch.failed))
-        fetch_make_set(&why);
+        fetch_make_set(why);
     fetch_end_progress(progress);
     fetch_summarize(summary);
-    if (why.n)
-        text_format(summary, "It is pinned, but %s\n", why.p);
-    bool done = !why.n && !fetch.failed &&
-                !(progress->done < progress->count && fetch.errands[progress->done].given);
-    text_free(&why);
-    return done;
+    if (why->n)
+        text_format(summary, "It is pinned, but %s\n", why->p);
+    return !why->n && !fetch.failed &&
+           !(progress->done < progress->count && fetch.errands[progress->done].given);
 }
 
 /* ================================================================================================
@@ -20331,12 +20286,11 @@ static void token_withdraw(void)
 static void token_init(void)
 {
     u8 token[TOKEN_BYTES];
-    struct text unused = {0};
+    struct text *unused = text_new();
     os_lock_init(&tokens.lock);
     seal_random(token, sizeof token);
     text_add_hex(&tokens.text, token, sizeof token);
-    token_publish(&unused);
-    text_free(&unused);
+    token_publish(unused);
 }
 
 /* ---- order: the changes that the commands and the buttons of the page can ask for. Each reads a
@@ -20371,14 +20325,13 @@ static struct span order_field(struct order *order, const char *name)
 /* Says how it went, and returns the status. */
 OS_PRINTF(3, 4) static int order_say(struct order *order, int status, const char *format, ...)
 {
-    struct text raw = {0};
+    struct text *raw = text_new();
     va_list list;
     va_start(list, format);
-    text_format_list(&raw, format, list);
+    text_format_list(raw, format, list);
     va_end(list);
-    text_add_escaped(&order->answer, text_span(&raw), FORMAT_TEXT);
+    text_add_escaped(&order->answer, text_span(raw), FORMAT_TEXT);
     text_add(&order->answer, "\n");
-    text_free(&raw);
     return status;
 }
 
@@ -20440,18 +20393,17 @@ static int order_purge(struct order *order)
     bool all = order_field(order, "all").n;
     int status = all ? 200 : order_request(order, &request);
     if (status == 200) {
-        struct text name = {0};
+        struct text *name = text_new();
         int unconfirmed = 0;
         store_scan_all();
         for (enum trust trust = request.url.secure ? TRUST_OWN : TRUST_ROOM; trust <= TRUST_ROOM;
              trust++) {
             if (!all)
-                rules_name(&request.url, &name);
-            text_add(&name, trust_suffixes[trust]);
-            struct id id = seal_object_id(text_span(&name));
+                rules_name(&request.url, name);
+            text_add(name, trust_suffixes[trust]);
+            struct id id = seal_object_id(text_span(name));
             unconfirmed = node_purge(all ? NULL : &id);
         }
-        text_free(&name);
         node_lock();
         int peers = peers_online(&node.room) - unconfirmed;
         bool has_sets = board_next(&node.room, "lesson ", NULL);
@@ -20470,18 +20422,18 @@ static int order_purge(struct order *order)
 
 static int order_set(struct order *order)
 {
-    struct text why = {0};
+    struct text *why = text_new();
     enum setting which;
     int status = 400;
-    if (!settings_find(order_field(order, "name"), &which, &why)) {
-        order_say(order, status, "%s", text_string(&why));
+    if (!settings_find(order_field(order, "name"), &which, why)) {
+        order_say(order, status, "%s", text_string(why));
     } else if (setting_rows[which].reach == AT_START) {
         status =
             order_say(order, 403,
                       "%s needs a restart. Put it in p2pcache.conf, then stop and start the node.",
                       setting_rows[which].name);
-    } else if (!settings_assign(which, order_field(order, "value"), "", "p2pcache set", &why)) {
-        order_say(order, status, "%s", text_string(&why));
+    } else if (!settings_assign(which, order_field(order, "value"), "", "p2pcache set", why)) {
+        order_say(order, status, "%s", text_string(why));
     } else {
         node_lock();
         consistency_heed_settings_locked();
@@ -20490,47 +20442,45 @@ static int order_set(struct order *order)
         bool outranked = of_room && board_value(of_room, "Value").n;
         node_unlock();
         os_event_set(&node.chores);
-        setting_show(&why, which);
+        setting_show(why, which);
         status = order_say(order, 200, "%s = %s until the node stops. %s", setting_rows[which].name,
-                           text_string(&why),
+                           text_string(why),
                            outranked ? "The room's value then holds again; --room changes that."
                                      : "To keep it, put it in p2pcache.conf.");
     }
-    text_free(&why);
     return status;
 }
 
 static int order_set_room(struct order *order)
 {
-    struct text why = {0}, notice = {0};
+    struct text *why = text_new();
     struct setting_value value = {0};
     enum setting which = 0;
-    bool valid = settings_find(order_field(order, "name"), &which, &why);
+    bool valid = settings_find(order_field(order, "name"), &which, why);
     const struct setting_row *row = &setting_rows[which];
     struct span written = span_trim(order_field(order, "value"));
-    valid =
-        valid &&
-        (row->reach == ROOM ||
-         text_fail(&why, "%s is each machine's own: it %s. Use `install -o` on each.", row->name,
-                   row->kind == KIND_PATH ? "names a path"
-                   : row->reach == LIVE || which == SETTING_KEY
-                       ? "could redirect traffic or widen trust"
-                       : "is read only at the start")) &&
-        settings_check(which, written, "", &value, &why);
+    valid = valid &&
+            (row->reach == ROOM ||
+             text_fail(why, "%s is each machine's own: it %s. Use `install -o` on each.", row->name,
+                       row->kind == KIND_PATH ? "names a path"
+                       : row->reach == LIVE || which == SETTING_KEY
+                           ? "could redirect traffic or widen trust"
+                           : "is read only at the start")) &&
+            settings_check(which, written, "", &value, why);
     if (valid && which == SETTING_CACHE_SIZE && value.number > 0 && value.number < 64 * KIB) {
         valid =
-            text_fail(&why, "%s bytes would empty every cache. Give a unit, as in 2G.", value.text);
+            text_fail(why, "%s bytes would empty every cache. Give a unit, as in 2G.", value.text);
         free((char *)value.text);
     }
-    text_format(&notice, "%s\n%s%.*s\n", consistency_notice_name(which).s,
-                written.n ? "Value: " : "", SPAN(written));
+    struct text *notice = text_of("%s\n%s%.*s\n", consistency_notice_name(which).s,
+                                  written.n ? "Value: " : "", SPAN(written));
     node_lock();
-    valid = valid && (board_post(&node.room, text_span(&notice)) ||
-                      text_fail(&why, "the room's board is full. Remove a pinned set."));
+    valid = valid && (board_post(&node.room, text_span(notice)) ||
+                      text_fail(why, "the room's board is full. Remove a pinned set."));
     consistency_follow_board_locked();
     node_unlock();
     ledger_save_board();
-    int status = !valid ? order_say(order, 400, "%s", text_string(&why))
+    int status = !valid ? order_say(order, 400, "%s", text_string(why))
                  : written.n
                      ? order_say(order, 200,
                                  "%s = %s on every machine, and on those that are off "
@@ -20538,8 +20488,6 @@ static int order_set_room(struct order *order)
                                  row->name, value.text)
                      : order_say(order, 200, "Each machine has its own %s again.", row->name);
     free(valid ? (char *)value.text : NULL);
-    text_free(&why);
-    text_free(&notice);
     return status;
 }
 
@@ -20614,14 +20562,11 @@ static int order_holds(struct order *order)
 static const struct notice *order_find_set_locked(struct span typed, struct text *url)
 {
     ASSERT_LOCKED();
-    struct text name = {0};
     fetch_spell(url, typed);
-    text_format(&name, "lesson %.*s",
-                SPAN(span_starts(text_span(url), "https:")
-                         ? gateway_without_idle_query(text_span(url))
-                         : text_span(url)));
-    const struct notice *set = board_find(&node.room, text_span(&name));
-    text_free(&name);
+    struct text *name = text_of("lesson %.*s", SPAN(span_starts(text_span(url), "https:")
+                                                        ? gateway_without_idle_query(text_span(url))
+                                                        : text_span(url)));
+    const struct notice *set = board_find(&node.room, text_span(name));
     for (const struct notice *other = NULL;
          !set && typed.n && (other = board_next(&node.room, "lesson ", other));)
         if (span_equal(board_value(other, "Title"), typed))
@@ -20635,9 +20580,9 @@ static const struct notice *order_find_set_locked(struct span typed, struct text
 static int order_recall(struct order *order)
 {
     struct span typed = order_field(order, "url");
-    struct text url = {0};
+    struct text *url = text_new();
     node_lock();
-    const struct notice *set = typed.n ? order_find_set_locked(typed, &url) : NULL;
+    const struct notice *set = typed.n ? order_find_set_locked(typed, url) : NULL;
     if (set)
         text_format(&order->answer, "%.*s", (int)span_find(text_span(&set->text), "\nFormer:") + 1,
                     set->text.p);
@@ -20645,7 +20590,6 @@ static int order_recall(struct order *order)
          !typed.n && (other = board_next(&node.room, "lesson ", other));)
         text_format(&order->answer, "%.*s\n", SPAN(lesson_url(other)));
     node_unlock();
-    text_free(&url);
     return set || !typed.n ? 200 : 404;
 }
 
@@ -20662,12 +20606,12 @@ static void order_await_second_copies(void)
 /* Lists a set, and waits for its second copy. Answers with how many pins still lack one. */
 static int order_publish(struct order *order)
 {
-    struct text url = {0}, fields = {0};
+    struct text *url = text_new();
     int alone = 0;
-    text_set(&url, order_field(order, "url"));
-    text_format(&fields, "%.*s\n", SPAN(order_field(order, "fields")));
+    text_set(url, order_field(order, "url"));
+    struct text *fields = text_of("%.*s\n", SPAN(order_field(order, "fields")));
     order_await_second_copies(); /* a host that heard of the set would be busy getting its list */
-    bool posted = lesson_post(text_span(&url), text_span(&fields));
+    bool posted = lesson_post(text_span(url), text_span(fields));
     order_await_second_copies();
     node_lock();
     for (u32 index = 1; index <= node.catalog.top; index++) {
@@ -20677,14 +20621,12 @@ static int order_publish(struct order *order)
     }
     for (i64 until_ms = clock_ms() + SECOND / 2; posted && !alone && clock_ms() < until_ms;
          node_pause_locked(20)) {
-        const struct notice *set = order_find_set_locked(text_span(&url), &fields);
+        const struct notice *set = order_find_set_locked(text_span(url), fields);
         if (!set || lesson_holders_locked(set) > 1)
             break;
         peers_ask_all(&node.room, clock_ms());
     }
     node_unlock();
-    text_free(&url);
-    text_free(&fields);
     return posted ? order_say(order, 200, "%d", alone)
                   : order_say(order, 507,
                               "the room has %d sets already, or its address is too long.", LESSONS);
@@ -20693,19 +20635,16 @@ static int order_publish(struct order *order)
 static int order_remove(struct order *order)
 {
     struct span typed = order_field(order, "url");
-    struct text url = {0};
+    struct text *url = text_new();
     node_lock();
-    bool listed = order_find_set_locked(typed, &url);
+    bool listed = order_find_set_locked(typed, url);
     node_unlock();
     lesson_check(true);
-    int status =
-        (listed ? lesson_post(text_span(&url), span_of("")) : lesson_remove_loose(text_span(&url)))
-            ? order_say(order, 200, "Removed %s from the room.", url.p)
-            : order_say(order, 404,
-                        "No pinned set has the address %.*s. `p2pcache pins` lists them.",
-                        SPAN(typed));
-    text_free(&url);
-    return status;
+    return (listed ? lesson_post(text_span(url), span_of("")) : lesson_remove_loose(text_span(url)))
+               ? order_say(order, 200, "Removed %s from the room.", url->p)
+               : order_say(order, 404,
+                           "No pinned set has the address %.*s. `p2pcache pins` lists them.",
+                           SPAN(typed));
 }
 
 /* Reads the request's body until a text has so many bytes, or there are no more. */
@@ -20728,31 +20667,30 @@ static void order_read(struct order *order, struct text *text, size_t wanted, i6
 /* Stores and pins an object. The body is a line of a list, an empty line, and a response. */
 static int order_put(struct order *order)
 {
-    struct text in = {0};
+    struct text *in = text_new();
     struct request request = {0};
     struct intake intake = {0};
     struct head response;
-    order_read(order, &in, 4 * HTTP_HEAD_MAX + BLOCK, MINUTE);
-    struct span rest = text_span(&in), line = http_cut_line(&rest);
+    order_read(order, in, 4 * HTTP_HEAD_MAX + BLOCK, MINUTE);
+    struct span rest = text_span(in), line = http_cut_line(&rest);
     http_cut_line(&rest);
-    size_t at = in.n - rest.n + http_head_length(rest, 0);
+    size_t at = in->n - rest.n + http_head_length(rest, 0);
     bool valid = lesson_request(&request, line) &&
-                 !http_parse_response((struct span){rest.p, at - (in.n - rest.n)}, &response) &&
+                 !http_parse_response((struct span){rest.p, at - (in->n - rest.n)}, &response) &&
                  response.status >= 200;
     bool kept = valid && lesson_begin_intake(&intake, &request, &response);
     for (bool more = intake.object; more && intake.at < intake.object->meta.length;) {
         size_t n = (size_t)MIN(intake.object->meta.length - intake.at, BLOCK);
-        if (in.n - at < n) {
-            memmove(in.p, in.p + at, in.n - at);
-            text_truncate(&in, in.n - at);
-            order_read(order, &in, 4 * BLOCK, MINUTE);
+        if (in->n - at < n) {
+            memmove(in->p, in->p + at, in->n - at);
+            text_truncate(in, in->n - at);
+            order_read(order, in, 4 * BLOCK, MINUTE);
             at = 0;
         }
-        more = in.n - at >= n && lesson_take_block(&intake, (u8 *)in.p + at, n);
+        more = in->n - at >= n && lesson_take_block(&intake, (u8 *)in->p + at, n);
         at += n;
     }
     kept = intake.object ? lesson_end_intake(&intake) : kept;
-    text_free(&in);
     rules_free_request(&request);
     return kept ? 200
            : valid
@@ -20777,21 +20715,20 @@ static bool order_watch_load(struct progress *progress)
 static bool order_run_load(struct job *job, struct wait *wait)
 {
     struct load *load = (struct load *)job;
-    struct text summary = {0};
+    struct text *summary = text_new();
     call_token = label_format("%s", text_string(&tokens.text));
     bool ready =
         fetch_begin((struct fetch_options){load->depth, GIB, .pin = true, .title = load->title.p,
                                            .watch = order_watch_load},
-                    &summary);
+                    summary);
     if (ready && load->depth >= 0)
         fetch_add_given(text_span(&load->url));
-    if (ready && (load->depth >= 0 || fetch_add_set(text_span(&load->url), &summary)))
-        fetch_run(&summary);
+    if (ready && (load->depth >= 0 || fetch_add_set(text_span(&load->url), summary)))
+        fetch_run(summary);
     fetch_end();
     node_lock();
-    page_end_loading_locked(text_span(&summary));
+    page_end_loading_locked(text_span(summary));
     node_unlock();
-    text_free(&summary);
     text_free(&load->url);
     text_free(&load->title);
     free(load);
@@ -20898,16 +20835,16 @@ static void order_explain_lifetime(struct order *order, const struct request *re
 /* Says what the URL itself decides. */
 static void order_explain_name(struct order *order, const struct request *request)
 {
-    struct text plain = {0};
+    struct text *plain = text_new();
     struct span name = text_span(&request->name);
     name = span_cut(&name, '#');
-    http_add_url(&plain, &request->url);
+    http_add_url(plain, &request->url);
     if (request->url.secure && request->gateway.trust == TRUST_ROOM)
         order_say(order, 200,
                   "Its host is in HTTPSHosts, so it can be shared if it is asked for at "
                   "http://%s/https/%s.",
                   label_address(settings_proxy_address()).s,
-                  text_string(&plain) + strlen("https://"));
+                  text_string(plain) + strlen("https://"));
     else if (request->url.secure)
         order_say(order, 200,
                   "It is HTTPS, which is tunnelled and not shared. To share it: `p2pcache env` for "
@@ -20916,14 +20853,13 @@ static void order_explain_name(struct order *order, const struct request *reques
         order_say(
             order, 200,
             "Its host is another server on every machine, so it is not shared with the room.");
-    if (request->has_ticket || !span_equal(name, text_span(&plain)))
+    if (request->has_ticket || !span_equal(name, text_span(plain)))
         order_say(order, 200, "It is kept as %.*s, by the setting %s.", SPAN(name),
                   request->has_ticket ? "IgnoreQuery" : "Mirrors");
     else if (span_has(request->url.path, '?'))
         order_say(order, 200,
                   "Its query is part of its name. If that is only a ticket, list the URL's start "
                   "in IgnoreQuery.");
-    text_free(&plain);
 }
 
 /* Says so, if an https:// URL is pinned here. */
@@ -20950,11 +20886,11 @@ static bool order_explain_lesson(struct order *order, const struct request *plai
 static int order_why(struct order *order)
 {
     struct request request = {0};
-    struct text url = {0};
+    struct text *url = text_new();
     u32 variant = 0;
-    fetch_spell(&url, order_field(order, "url"));
+    fetch_spell(url, order_field(order, "url"));
     int status =
-        rules_own_request(&request, text_span(&url), "") ? 200 : order_request(order, &request);
+        rules_own_request(&request, text_span(url), "") ? 200 : order_request(order, &request);
     bool due = status == 200 && !(request.url.secure && order_explain_lesson(order, &request));
     struct object *object = due ? store_match(&request, &variant) : NULL;
     struct exchange *exchange = due && !object ? origin_ask_now(&request) : NULL;
@@ -20990,7 +20926,6 @@ static int order_why(struct order *order)
     }
     origin_finish(&exchange);
     rules_free_request(&request);
-    text_free(&url);
     return status;
 }
 
@@ -21142,7 +21077,7 @@ static void checkup_peer(struct text *out, const struct peer *peer)
 /* Whoever is silent is given the time to miss a roll call. */
 static void checkup_write(struct text *out)
 {
-    struct text warnings = {0};
+    struct text *warnings = text_new();
     checkup_store(out);
     checkup_parent(out);
     checkup_tls(out);
@@ -21153,12 +21088,12 @@ static void checkup_write(struct text *out)
     for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
         while (peer->doubt_ms)
             node_pause_locked(10);
-    report_warnings_locked(&warnings);
-    for (struct span rest = text_span(&warnings); rest.n;) {
+    report_warnings_locked(warnings);
+    for (struct span rest = text_span(warnings); rest.n;) {
         struct span line = span_cut(&rest, '\n');
         report_finding(out, FINDING_FIX, "%.*s", SPAN(line));
     }
-    if (!peers_online(&node.room) && !warnings.n)
+    if (!peers_online(&node.room) && !warnings->n)
         checkup_solitude_locked(out);
     for (int i = 1; i < node.room.peer_top; i++) {
         struct peer peer = node.room.peers[i];
@@ -21168,7 +21103,6 @@ static void checkup_write(struct text *out)
         node_lock();
     }
     node_unlock();
-    text_free(&warnings);
 }
 
 /* ================================================================================================
@@ -21214,14 +21148,13 @@ static bool control_read_form(struct order *order, struct text *form)
 static void control_post(struct order *order, const struct order_row *row)
 {
     struct client *client = order->client;
-    struct text form = {0};
-    bool whole = row->run == order_put || control_read_form(order, &form);
+    struct text *form = text_new();
+    bool whole = row->run == order_put || control_read_form(order, form);
     if (row->run != order_put) /* whose body is no form, so its token is in the query */
-        order->form = text_span(&form);
+        order->form = text_span(form);
     if (!whole || !control_has_token(order)) {
         reply_fail(client, 403,
                    "Only the user who runs this node, or an administrator, may change it");
-        text_free(&form);
         return;
     }
     int status = row->run(order);
@@ -21235,7 +21168,6 @@ static void control_post(struct order *order, const struct order_row *row)
     } else {
         control_reply(client, status, "text/plain; charset=utf-8", &order->answer);
     }
-    text_free(&form);
     if (row->run == order_stop) {
         conn_send_all(client->conn.sock, &client->reply.out, SECOND);
         os_stop();
@@ -21485,14 +21417,13 @@ static bool listener_is_allowed(const struct client *client)
 static void listener_answer_last_hop(struct client *client)
 {
     const struct head *head = &client->request.head;
-    struct text echo = {0};
+    struct text *echo = text_new();
     if (http_method_is(head, "TRACE")) {
-        text_format(&echo, "TRACE %.*s HTTP/1.%d\r\n", SPAN(head->target), head->minor);
-        http_copy_fields(&echo, head, "Authorization Cookie");
-        text_add(&echo, "\r\n");
+        text_format(echo, "TRACE %.*s HTTP/1.%d\r\n", SPAN(head->target), head->minor);
+        http_copy_fields(echo, head, "Authorization Cookie");
+        text_add(echo, "\r\n");
     }
-    reply_own(client, 200, echo.n ? "message/http" : "text/plain", "", text_span(&echo));
-    text_free(&echo);
+    reply_own(client, 200, echo->n ? "message/http" : "text/plain", "", text_span(echo));
 }
 
 /* Whether a request goes over a connection that is logged in, or is about to log one in. */
@@ -21639,6 +21570,7 @@ static void listener_serve(struct slot *slot)
 {
     static bool (*const steps[])(struct slot *) = {listener_read, listener_send, listener_drain};
     for (int turn = 0; listener_is_polled(slot); turn++) {
+        text_free_since(NULL);
         slot->ready = turn == LISTENER_TURN;
         if (slot->ready || !steps[slot->state](slot))
             return;
@@ -21902,15 +21834,14 @@ static void run_invent_passphrase(struct text *out)
 /* Creates a key file, unless there is one. */
 static bool run_create_key(const char *path)
 {
-    struct text text = {0};
+    struct text *text = text_new();
     os_file file = os_open(path, os_is_stick(path) ? OS_PUBLIC : OS_PRIVATE);
     if (file < 0)
         return false;
-    run_invent_passphrase(&text);
-    text_add(&text, "\r\n");
-    bool written = os_write(file, text.p, text.n, 0);
+    run_invent_passphrase(text);
+    text_add(text, "\r\n");
+    bool written = os_write(file, text->p, text->n, 0);
     os_close(file);
-    text_free(&text);
     return written || !os_remove(path);
 }
 
@@ -22059,48 +21990,45 @@ static void run_greet(const struct lab_key *key)
     struct address address = settings_proxy_address();
     struct label proxy = label_address(address);
     bool terminal = os_is_terminal(stdout), open = span_is(text_span(&key->passphrase), "none");
-    struct text out = {0};
-    text_format(&out,
-                "p2pcache " VERSION
-                " is running. Ctrl+C or `p2pcache stop` ends it.\n  Proxy    %s\n",
-                proxy.s);
-    text_format(&out, "  Status   http://%s/%s%s\n", proxy.s, terminal ? "?token=" : "",
+    struct text *out = text_of("p2pcache " VERSION
+                               " is running. Ctrl+C or `p2pcache stop` ends it.\n  Proxy    %s\n",
+                               proxy.s);
+    text_format(out, "  Status   http://%s/%s%s\n", proxy.s, terminal ? "?token=" : "",
                 terminal ? tokens.text.p : "");
     if (store.usable)
-        text_format(&out, "  Cache    %s (up to %s)\n", store.folder,
+        text_format(out, "  Cache    %s (up to %s)\n", store.folder,
                     label_bytes(node.catalog.capacity * KIB).s);
     else
-        text_format(&out, "  Cache    none, so this is a plain proxy: %s\n",
+        text_format(out, "  Cache    none, so this is a plain proxy: %s\n",
                     text_string(&store.problem));
     if (open || !key->path[0])
-        text_format(&out, "  Key      %s\n",
+        text_format(out, "  Key      %s\n",
                     open ? "none: any machine on this network can join" : "from the Key setting");
     else
         text_format(
-            &out, "  Key      %s%s\n", key->path,
+            out, "  Key      %s%s\n", key->path,
             key->apart
                 ? "\n           (this machine's own: copy it beside the program on the others)"
             : key->created ? " (new; every machine needs this same file)"
                            : "");
     if (settings.file[0])
-        text_format(&out, "  Settings %s\n", settings.file);
-    text_format(&out, "  Peers    port %lld; %s\n", setting(SETTING_PORT),
+        text_format(out, "  Settings %s\n", settings.file);
+    text_format(out, "  Peers    port %lld; %s\n", setting(SETTING_PORT),
                 setting(SETTING_DISCOVERY) ? "looking for the room by broadcast"
                 : node.room.seed_count     ? "calling the listed addresses"
                                            : "waiting to be called");
-    text_format(&out, "To use it:\n  browser  set the HTTP proxy to %s, port %u\n",
+    text_format(out, "To use it:\n  browser  set the HTTP proxy to %s, port %u\n",
                 label_ip(address.ip).s, address.port);
     if (!OS_WINDOWS)
-        text_format(&out, "  apt      apt-get -o Acquire::http::Proxy=http://%s update\n", proxy.s);
-    text_format(&out, "  for good %s sets these, and starts the node at every boot\n",
+        text_format(out, "  apt      apt-get -o Acquire::http::Proxy=http://%s update\n", proxy.s);
+    text_format(out, "  for good %s sets these, and starts the node at every boot\n",
                 os_was_double_clicked() ? "type I and Enter to install: that"
                 : OS_WINDOWS            ? "`p2pcache install`"
                                         : "`sudo p2pcache install`");
     if (!address_is_loopback((u32)setting(SETTING_HTTP_ADDRESS)) &&
         !setting_text(SETTING_ALLOWED_NETWORKS)[0])
-        text_add(&out, "Other machines may not use this proxy until AllowedNetworks lists them.\n");
-    log_print("%s", text_string(&out));
-    text_free(&out);
+        text_add(out, "Other machines may not use this proxy until AllowedNetworks lists them.\n");
+    log_print("%s", text_string(out));
 }
 
 static bool run_start(struct lab_key *key, struct text *why)
@@ -22152,11 +22080,10 @@ static bool run_start(struct lab_key *key, struct text *why)
 static bool run_node(void)
 {
     struct lab_key key = {0};
-    struct text why = {0};
+    struct text *why = text_new();
     i64 values[COUNTERS];
-    bool started = run_start(&key, &why) || log_problem("%s.", text_string(&why));
+    bool started = run_start(&key, why) || log_problem("%s.", text_string(why));
     text_free(&key.passphrase);
-    text_free(&why);
     if (!started)
         return false;
     os_wait_for_stop();
@@ -22240,14 +22167,12 @@ struct invocation {
 static bool remote_find(void)
 {
     char path[OS_PATH];
-    struct text folder = {0}, token = {0};
+    struct text *folder = text_new(), *token = text_new();
     u8 bytes[TOKEN_BYTES];
-    bool found = call_ask("/token-folder", NULL, &folder) == 200;
-    if (found && text_load(&token, path_join(path, text_string(&folder), token_file_name().s)) &&
-        span_unhex(text_span(&token), bytes, sizeof bytes))
-        call_token = label_format("%s", token.p);
-    text_free(&folder);
-    text_free(&token);
+    bool found = call_ask("/token-folder", NULL, folder) == 200;
+    if (found && text_load(token, path_join(path, text_string(folder), token_file_name().s)) &&
+        span_unhex(text_span(token), bytes, sizeof bytes))
+        call_token = label_format("%s", token->p);
     return found;
 }
 
@@ -22265,28 +22190,25 @@ static bool remote_require(bool token)
 /* Asks the node, prints its answer, and returns the exit status. */
 static int remote_show(const char *path, const struct text *form)
 {
-    struct text answer = {0};
-    int status = call_ask(path, form, &answer);
+    struct text *answer = text_new();
+    int status = call_ask(path, form, answer);
     if (status == 200)
-        log_print("%s", text_string(&answer));
+        log_print("%s", text_string(answer));
     else
-        log_problem("%.*s", SPAN(status ? span_trim(text_span(&answer))
+        log_problem("%.*s", SPAN(status ? span_trim(text_span(answer))
                                         : span_of("the node has stopped answering.")));
-    text_free(&answer);
     return status == 200 ? EXIT_OK : status == 400 ? EXIT_USAGE : EXIT_FAILED;
 }
 
 /* Gives an order with at most two fields. */
 static int remote_order(const char *path, const char *name, const char *value, const char *second)
 {
-    struct text form = {0};
+    struct text *form = text_new();
     if (value)
-        call_add_field(&form, name, span_of(value));
+        call_add_field(form, name, span_of(value));
     if (second)
-        call_add_field(&form, "value", span_of(second));
-    int status = remote_show(path, &form);
-    text_free(&form);
-    return status;
+        call_add_field(form, "value", span_of(second));
+    return remote_show(path, form);
 }
 
 static int remote_report(const struct invocation *invocation, const char *name)
@@ -22308,6 +22230,7 @@ static int remote_report(const struct invocation *invocation, const char *name)
                       call_token.s[0] ? "?token=" : "", call_token.s);
         if (status || !watch)
             return status;
+        text_free_since(NULL);
     }
 }
 
@@ -22408,13 +22331,12 @@ static bool remote_read_limit(const struct invocation *invocation, enum flag fla
 /* Runs a fetch that is `ready`, or says why it is not. */
 static int remote_finish_fetch(bool ready, struct text *why)
 {
-    struct text summary = {0};
-    bool done = ready && fetch_run(&summary);
+    struct text *summary = text_new();
+    bool done = ready && fetch_run(summary);
     if (why->n)
         log_problem("%s.", why->p);
-    log_print("%s", text_string(&summary));
+    log_print("%s", text_string(summary));
     fetch_end();
-    text_free(&summary);
     text_free(why);
     return done ? EXIT_OK : EXIT_FAILED;
 }
@@ -22644,38 +22566,33 @@ static bool pack_is_same(const struct text *old, struct span new, bool validated
 static bool pack_export_object(struct span line)
 {
     struct pack pack = pack_for(line, false);
-    struct text heads = {0}, old = {0};
+    struct text *heads = text_new(), *old = text_new();
     const struct head *head = &packs.call.head;
     bool done =
         fetch_ask_room(&packs.call, line) || pack_fail(line, "no machine that is on has it");
     if (done) {
-        text_format(&heads, "%.*s\r\n\r\n", SPAN(line));
-        http_add_status_line(&heads, 1, head->status, head->reason);
-        http_copy_fields(&heads, head, "Via Cache-Status Age");
-        text_format(&heads, "Content-Length: %lld\r\n\r\n", packs.call.body.left);
-        bool there = pack_begin(&pack, &old, true) &&
-                     pack_is_same(&old, text_span(&heads),
+        text_format(heads, "%.*s\r\n\r\n", SPAN(line));
+        http_add_status_line(heads, 1, head->status, head->reason);
+        http_copy_fields(heads, head, "Via Cache-Status Age");
+        text_format(heads, "Content-Length: %lld\r\n\r\n", packs.call.body.left);
+        bool there = pack_begin(&pack, old, true) &&
+                     pack_is_same(old, text_span(heads),
                                   http_has(head, "ETag") || http_has(head, "Last-Modified"));
         pack_close(&pack);
         packs.progress.bytes += there ? pack.length : 0;
         done =
-            there || (pack_write(&pack, text_span(&heads), false) && pack_write_body(&pack, line));
+            there || (pack_write(&pack, text_span(heads), false) && pack_write_body(&pack, line));
     }
     pack_close(&pack);
-    text_free(&heads);
-    text_free(&old);
     return done;
 }
 
 static bool pack_may_be_held(struct span line)
 {
-    struct text form = {0}, answer = {0};
-    call_add_field(&form, "url", lesson_cut_url(&line));
-    call_add_field(&form, "lesson", span_of("1"));
-    bool held = call_ask("/holds", &form, &answer) != 200 || !span_starts(text_span(&answer), "0");
-    text_free(&form);
-    text_free(&answer);
-    return held;
+    struct text *form = text_new(), *answer = text_new();
+    call_add_field(form, "url", lesson_cut_url(&line));
+    call_add_field(form, "lesson", span_of("1"));
+    return call_ask("/holds", form, answer) != 200 || !span_starts(text_span(answer), "0");
 }
 
 /* A damaged file must not replace a good copy, so where there is one, all is checked first. The
@@ -22683,20 +22600,20 @@ static bool pack_may_be_held(struct span line)
 static bool pack_import_object(struct span line)
 {
     struct pack pack = pack_for(line, false);
-    struct text heads = {0}, answer = {0};
+    struct text *heads = text_new(), *answer = text_new();
     bool sound =
-        pack_begin(&pack, &heads, false) &&
-        (pack.length > PACK_FRAME ? !pack_may_be_held(line) || pack_begin(&pack, &heads, true)
+        pack_begin(&pack, heads, false) &&
+        (pack.length > PACK_FRAME ? !pack_may_be_held(line) || pack_begin(&pack, heads, true)
                                   : !pack.length || pack_read(&pack, true));
     if (sound && pack.length <= PACK_FRAME && pack.length)
-        text_add_span(&heads, text_span(&pack.frame));
-    bool open = sound && call_begin_put(&packs.call, &heads, pack.length - pack.body_at);
+        text_add_span(heads, text_span(&pack.frame));
+    bool open = sound && call_begin_put(&packs.call, heads, pack.length - pack.body_at);
     while (open && pack.body_at < pack.length && !os_wait(packs.call.conn.sock, POLLIN, 0)) {
         open = (sound = pack_read(&pack, true)) &&
                conn_send_all(packs.call.conn.sock, &pack.frame, MINUTE);
         fetch_show_progress(&packs.progress);
     }
-    int status = sound ? call_finish(&packs.call, &answer, HOUR) : 0;
+    int status = sound ? call_finish(&packs.call, answer, HOUR) : 0;
     packs.progress.bytes += status == 200 ? pack.length : 0;
     packs.stopped |= sound ? status != 200 : !os_exists(packs.folder);
     if (!sound) {
@@ -22704,13 +22621,10 @@ static bool pack_import_object(struct span line)
         pack_fail(line, "%s is %s. Export it again", pack.path,
                   os_exists(pack.path) ? "damaged or cut short" : "missing");
     } else if (status != 200) {
-        pack_fail(
-            line, "%.*s",
-            SPAN(status ? span_trim(text_span(&answer)) : span_of("the node did not answer")));
+        pack_fail(line, "%.*s",
+                  SPAN(status ? span_trim(text_span(answer)) : span_of("the node did not answer")));
     }
     pack_close(&pack);
-    text_free(&heads);
-    text_free(&answer);
     return status == 200;
 }
 
@@ -22727,28 +22641,25 @@ static void pack_go_through(struct span list, bool (*carry)(struct span line))
 
 static void pack_export_set(struct span url)
 {
-    struct text notice = {0}, list = {0}, why = {0};
-    if (fetch_recall(url, &notice, &list, &why)) {
-        struct pack pack = pack_for(board_name(text_span(&notice)), true);
-        text_format(&notice, "\n%s", text_string(&list));
-        if (!pack_read(&pack, false) || !span_equal(text_span(&pack.frame), text_span(&notice))) {
+    struct text *notice = text_new(), *list = text_new(), *why = text_new();
+    if (fetch_recall(url, notice, list, why)) {
+        struct pack pack = pack_for(board_name(text_span(notice)), true);
+        text_format(notice, "\n%s", text_string(list));
+        if (!pack_read(&pack, false) || !span_equal(text_span(&pack.frame), text_span(notice))) {
             pack_close(&pack);
-            pack_write(&pack, text_span(&notice), false);
+            pack_write(&pack, text_span(notice), false);
         }
         pack_close(&pack);
-        pack_go_through(text_span(&list), pack_export_object);
+        pack_go_through(text_span(list), pack_export_object);
     } else {
-        pack_fail(url, "%s", text_string(&why));
+        pack_fail(url, "%s", text_string(why));
     }
-    text_free(&notice);
-    text_free(&list);
-    text_free(&why);
 }
 
 static void pack_import_set(void *unused, const char *name, i64 size, i64 modified_s)
 {
     struct pack pack = {.file = -1};
-    struct text why = {0};
+    struct text *why = text_new();
     (void)unused, (void)size, (void)modified_s;
     path_join(pack.stem, packs.folder, name);
     if (!span_ends(span_of(name), ".set") || name[0] == '.' || packs.stopped)
@@ -22759,13 +22670,12 @@ static void pack_import_set(void *unused, const char *name, i64 size, i64 modifi
         struct span url = span_from(span_cut(&notice, '\n'), strlen("lesson "));
         notice.n -= MIN(list.n + 1, notice.n);
         pack_go_through(list, pack_import_object);
-        if (fetch_publish(url, notice, list, &why) < 0)
-            pack_fail(url, "%s", text_string(&why));
+        if (fetch_publish(url, notice, list, why) < 0)
+            pack_fail(url, "%s", text_string(why));
     } else {
         pack_fail(span_of(pack.stem), "is damaged, or from a later p2pcache. Export it again");
     }
     pack_close(&pack);
-    text_free(&why);
 }
 
 static int pack_conclude(const char *verb)
@@ -22783,7 +22693,8 @@ static int pack_conclude(const char *verb)
 
 static int pack_export(const struct invocation *invocation)
 {
-    struct text urls = {0}, form = {0};
+    struct text form = {0};
+    struct text *urls = text_new();
     char inside[OS_PATH];
     if (!(packs.folder = invocation->words[0]))
         return log_problem("export takes a folder, as in: p2pcache export /media/stick/lessons"),
@@ -22791,22 +22702,21 @@ static int pack_export(const struct invocation *invocation)
     if (!remote_require(true))
         return EXIT_FAILED;
     for (int i = 1; i < invocation->count; i++)
-        text_format(&urls, "%s\n", invocation->words[i]);
-    if (!urls.n && (call_ask("/recall", &form, &urls) != 200 || !urls.n))
-        return text_free(&urls),
+        text_format(urls, "%s\n", invocation->words[i]);
+    if (!urls->n && (call_ask("/recall", &form, urls) != 200 || !urls->n))
+        return text_free(urls),
                log_problem("no set is pinned. `p2pcache fetch --pin URL` makes one."), EXIT_FAILED;
     /* Only the last folder is made: the rest of the path may be a stick that is not there. */
     os_make_folder(packs.folder, false);
     if (!os_exists(path_join(inside, packs.folder, ".")))
-        return text_free(&urls),
+        return text_free(urls),
                log_problem("%s is no folder and cannot be made one. Is the stick plugged in?",
                            packs.folder),
                EXIT_FAILED;
-    for (struct span rest = text_span(&urls); rest.n && !packs.stopped;)
+    for (struct span rest = text_span(urls); rest.n && !packs.stopped;)
         pack_export_set(span_cut(&rest, '\n'));
     if (packs.sets && !packs.stopped && !os_flush_disk(packs.folder))
         pack_fail(span_of(packs.folder), "cannot be written: %s", os_error());
-    text_free(&urls);
     return pack_conclude("Exported");
 }
 
@@ -22990,7 +22900,7 @@ static bool env_finish_npm(const struct env_tool *tool, struct span url)
 
 static void env_add_tool(const struct env_tool *tool)
 {
-    struct text value = {0};
+    struct text *value = text_new();
     char path[OS_PATH];
     if (env_has(tool->variable) || !env_ask(tool->name, tool->question, path))
         return;
@@ -22998,13 +22908,12 @@ static void env_add_tool(const struct env_tool *tool)
     if (tool->gate == GATE_PYPI)
         rest = span_from(rest, span_find(rest, "(default"));
     bool wrapped = tool->marker[0] == '\n'
-                       ? env_wrap_list(&value, tool, env_after(tool->marker))
-                       : env_wrap(&value, tool->name, env_address(rest), tool->gate);
-    if (wrapped && (tool->gate == GATE_GO    ? env_finish_go(&value, rest)
+                       ? env_wrap_list(value, tool, env_after(tool->marker))
+                       : env_wrap(value, tool->name, env_address(rest), tool->gate);
+    if (wrapped && (tool->gate == GATE_GO    ? env_finish_go(value, rest)
                     : tool->gate == GATE_NPM ? env_finish_npm(tool, env_address(rest))
                                              : true))
-        text_format(&env.variables, "%s=%s\n", tool->variable, text_string(&value));
-    text_free(&value);
+        text_format(&env.variables, "%s=%s\n", tool->variable, text_string(value));
 }
 
 /* No variable reaches cargo's source, and uv's would get into uv.lock. So each gets a script of its
@@ -23012,28 +22921,27 @@ static void env_add_tool(const struct env_tool *tool)
 OS_PRINTF(3, 4)
 static bool env_write_wrapper(const char *name, bool wanted, const char *format, ...)
 {
-    struct text script = {0};
+    struct text *script = text_new();
     char path[OS_PATH];
     va_list list;
     va_start(list, format);
-    text_format_list(&script, format, list);
+    text_format_list(script, format, list);
     va_end(list);
     path_join(path, env.folder, name);
     bool written = wanted && !OS_WINDOWS && os_make_folders(env.folder, true) &&
-                   os_save(path, script.p, script.n, OS_PROGRAM);
+                   os_save(path, script->p, script->n, OS_PROGRAM);
     if (!written)
         os_remove(path);
     if (wanted && !written)
         env_leave_out(name, OS_WINDOWS
                                 ? "no variable sends it through the node and spares its lock file"
                                 : os_error());
-    text_free(&script);
     return written;
 }
 
 static bool env_wrap_uv(void)
 {
-    struct text index = {0};
+    struct text *index = text_new();
     char path[OS_PATH] = "";
     bool wanted = env_ask("uv", "pip install --show-settings x", path);
     struct span given = env_after("given: Some("), url = env_address(given);
@@ -23041,22 +22949,21 @@ static bool env_wrap_uv(void)
         wanted = env_leave_out("uv", "it has further indexes");
     if (wanted && !url.n && env_ask("uv", "pip install --help", path))
         url = env_address(env_after("(by default:"));
-    wanted = wanted && env_wrap(&index, "uv", url, GATE_PYPI);
+    wanted = wanted && env_wrap(index, "uv", url, GATE_PYPI);
     wanted = env_write_wrapper("uv", wanted,
                                "#!/bin/sh\n[ \"$1\" = pip ] && export UV_DEFAULT_INDEX='%s'\n"
                                "exec '%s' \"$@\"\n",
-                               text_string(&index), path);
+                               text_string(index), path);
     if (wanted)
         text_add(&env.notes,
                  "Of uv, only `uv pip` is shared: uv.lock would get the node's address.\n");
-    text_free(&index);
     return wanted;
 }
 
 /* cargo tells its default to nobody. A project with sources of its own is left to them. */
 static bool env_wrap_cargo(void)
 {
-    struct text index = {0};
+    struct text *index = text_new();
     char path[OS_PATH] = "";
     bool wanted = env_ask("cargo", "-Zunstable-options config get", path);
     struct span source = rewrite_value(text_span(&env.answer), "source.crates-io.replace-with");
@@ -23066,7 +22973,7 @@ static bool env_wrap_cargo(void)
     if (source.n && !url.n)
         url = rewrite_value(text_span(&env.answer), label_format(".%.*s.index", SPAN(source)).s);
     wanted = wanted && span_starts(url, "sparse+") &&
-             env_wrap(&index, "cargo", env_address(url), GATE_CARGO);
+             env_wrap(index, "cargo", env_address(url), GATE_CARGO);
     wanted = env_write_wrapper(
         "cargo", wanted,
         "#!/bin/sh\nchain=\ncase $1 in +*) chain=$1 && shift ;; esac\n"
@@ -23075,9 +22982,7 @@ static bool env_wrap_cargo(void)
         "'' | '\"%.*s\"') ;;\n*) exec '%s' $chain \"$@\" ;;\nesac\n"
         "exec '%s' $chain --config 'source.crates-io.replace-with=\"p2pcache\"' \\\n"
         "    --config 'source.p2pcache.registry=\"sparse+%s\"' \"$@\"\n",
-        path, span_has(source, '\'') ? 0 : (int)source.n, source.p, path, path,
-        text_string(&index));
-    text_free(&index);
+        path, span_has(source, '\'') ? 0 : (int)source.n, source.p, path, path, text_string(index));
     return wanted;
 }
 
@@ -23247,10 +23152,9 @@ static bool journal_remove(const char *real)
 static void journal_write_file(const char *path, const struct text *content, enum os_mode mode)
 {
     char real[OS_PATH], backup[OS_PATH + sizeof JOURNAL_BACKUP];
-    struct text old = {0};
+    struct text *old = text_new();
     bool exists = journal_exists(path), foreign = exists && !journal_has("file", path);
-    bool same = journal_load(&old, path) && span_equal(text_span(&old), text_span(content));
-    text_free(&old);
+    bool same = journal_load(old, path) && span_equal(text_span(old), text_span(content));
     if (same)
         return;
     journal_make_folder(path_folder(real, path), "folder");
@@ -23266,13 +23170,12 @@ static void journal_write_file(const char *path, const struct text *content, enu
 OS_PRINTF(3, 4)
 static void journal_write_text(const char *path, enum os_mode mode, const char *format, ...)
 {
-    struct text content = {0};
+    struct text *content = text_new();
     va_list list;
     va_start(list, format);
-    text_format_list(&content, format, list);
+    text_format_list(content, format, list);
     va_end(list);
-    journal_write_file(path, &content, mode);
-    text_free(&content);
+    journal_write_file(path, content, mode);
 }
 
 /* An INI file as it was before journal_set_line, with whatever else has changed in it since. */
@@ -23296,27 +23199,24 @@ static void journal_add_original(struct text *out, struct span rest)
 static void journal_set_line(const char *path, const char *name, const char *value)
 {
     char real[OS_PATH];
-    struct text now = {0}, original = {0}, wanted = {0};
+    struct text *now = text_new(), *original = text_new(), *wanted = text_new();
     bool in_main = false;
-    journal_load(&now, path);
-    journal_add_original(&original, text_span(&now));
-    for (struct span rest = text_span(&original); rest.n;) {
+    journal_load(now, path);
+    journal_add_original(original, text_span(now));
+    for (struct span rest = text_span(original); rest.n;) {
         const char *ending = span_has(rest, '\n') ? "\n" : "";
         struct span line = span_cut(&rest, '\n'), pair = line;
         struct span key = span_trim(span_cut(&pair, '='));
         in_main = span_starts(key, "[") ? span_is(key, "[main]") : in_main;
-        text_format(&wanted, "%s%.*s%s", in_main && span_is(key, name) ? JOURNAL_DISABLED : "",
+        text_format(wanted, "%s%.*s%s", in_main && span_is(key, name) ? JOURNAL_DISABLED : "",
                     SPAN(line), ending);
         if (span_is(key, "[main]") && ending[0])
-            text_format(&wanted, JOURNAL_ADDED "\n%s=%s\n", name, value);
+            text_format(wanted, JOURNAL_ADDED "\n%s=%s\n", name, value);
     }
-    if (!span_equal(text_span(&now), text_span(&wanted)) && journal_announce("edit", path) &&
+    if (!span_equal(text_span(now), text_span(wanted)) && journal_announce("edit", path) &&
         journal_note("lines", path))
-        journal_check(!wanted.failed && os_rewrite(journal_locate(real, path), wanted.p, wanted.n),
-                      real);
-    text_free(&now);
-    text_free(&original);
-    text_free(&wanted);
+        journal_check(
+            !wanted->failed && os_rewrite(journal_locate(real, path), wanted->p, wanted->n), real);
 }
 
 /* Runs a command. One that fails is reported, and the rest goes on. */
@@ -23332,31 +23232,28 @@ static bool journal_run(const char *command)
 /* Runs a command once. The format gives it and then, on a second line, the one that undoes it. */
 OS_PRINTF(1, 2) static void journal_run_once(const char *format, ...)
 {
-    struct text pair = {0};
+    struct text *pair = text_new();
     va_list list;
     va_start(list, format);
-    text_format_list(&pair, format, list);
+    text_format_list(pair, format, list);
     va_end(list);
-    char *undo = pair.failed ? NULL : strchr(pair.p, '\n');
+    char *undo = pair->failed ? NULL : strchr(pair->p, '\n');
     if (undo)
         *undo++ = 0;
-    if (undo && !journal_has("run", undo) && journal_run(pair.p) && !journal.dry_run)
+    if (undo && !journal_has("run", undo) && journal_run(pair->p) && !journal.dry_run)
         journal_note("run", undo);
-    text_free(&pair);
 }
 
 /* Notes how to restore a value, before its first change. */
 static bool journal_keep_value(const char *key, const char *name)
 {
-    struct text line = {0};
     struct os_value old;
     bool had = os_registry_read(key, name, &old);
-    text_format(&line, "%s|%s|", key, name);
-    bool noted = journal_has("value", text_string(&line));
-    text_format(&line, "%s|", had ? label_format("%u", old.type).s : "");
-    text_add_hex(&line, old.bytes, had ? old.size : 0);
-    noted = noted || journal_note("value", text_string(&line));
-    text_free(&line);
+    struct text *line = text_of("%s|%s|", key, name);
+    bool noted = journal_has("value", text_string(line));
+    text_format(line, "%s|", had ? label_format("%u", old.type).s : "");
+    text_add_hex(line, old.bytes, had ? old.size : 0);
+    noted = noted || journal_note("value", text_string(line));
     return noted;
 }
 
@@ -23408,15 +23305,13 @@ static void journal_restore_value(struct span line)
 static void journal_restore_lines(const char *path)
 {
     char real[OS_PATH];
-    struct text now = {0}, original = {0};
-    if (journal_load(&now, path) && journal_announce("restore", path)) {
-        journal_add_original(&original, text_span(&now));
-        journal_check(!original.failed &&
-                          os_rewrite(journal_locate(real, path), original.p, original.n),
+    struct text *now = text_new(), *original = text_new();
+    if (journal_load(now, path) && journal_announce("restore", path)) {
+        journal_add_original(original, text_span(now));
+        journal_check(!original->failed &&
+                          os_rewrite(journal_locate(real, path), original->p, original->n),
                       real);
     }
-    text_free(&now);
-    text_free(&original);
 }
 
 static void journal_erase_file(void *folder, const char *name, i64 size, i64 modified_s)
@@ -23594,13 +23489,13 @@ static bool install_is_foreign(struct span s)
  * `certain`, or not plain, is left in charge. */
 static void install_adopt_proxy(struct span proxy, const char *place, bool certain)
 {
-    struct text why = {0};
+    struct text *why = text_new();
     struct parent parent;
     if (setting_value(SETTING_PARENT_PROXY).place || !install_is_foreign(proxy))
         return;
     if (certain && !span_has(proxy, '$') && !span_has(proxy, '`') &&
         settings_parse_parent(proxy, &parent) &&
-        settings_assign(SETTING_PARENT_PROXY, proxy, "", place, &why)) {
+        settings_assign(SETTING_PARENT_PROXY, proxy, "", place, why)) {
         log_print("The proxy %.*s:%u, from %s, becomes ParentProxy.\n", SPAN(parent.host),
                   parent.port, place);
     } else {
@@ -23609,25 +23504,21 @@ static void install_adopt_proxy(struct span proxy, const char *place, bool certa
                   place);
         install.filtered = true;
     }
-    text_free(&why);
 }
 
 /* Takes over the exceptions to that proxy, as far as ParentBypass can say them. */
 static void install_adopt_bypass(struct span list)
 {
-    struct text kept = {0}, why = {0};
+    struct text *kept = text_new(), *why = text_new();
     for (struct span item; list.n;) {
         struct span items = span_cut(&list, ';');
         while (span_next_word(&items, &item))
             if (settings_is_list_item(KIND_HOSTS, item) && !span_has(item, '$') &&
                 !span_is(item, "<-loopback>"))
-                text_format(&kept, "%s%.*s", kept.n ? ", " : "", SPAN(item));
+                text_format(kept, "%s%.*s", kept->n ? ", " : "", SPAN(item));
     }
-    if (kept.n && setting_text(SETTING_PARENT_PROXY)[0] && !setting_text(SETTING_PARENT_BYPASS)[0])
-        settings_assign(SETTING_PARENT_BYPASS, text_span(&kept), "", "the machine's settings",
-                        &why);
-    text_free(&kept);
-    text_free(&why);
+    if (kept->n && setting_text(SETTING_PARENT_PROXY)[0] && !setting_text(SETTING_PARENT_BYPASS)[0])
+        settings_assign(SETTING_PARENT_BYPASS, text_span(kept), "", "the machine's settings", why);
 }
 
 /* What a line of a shell, apt or dnf gives to a name, as a word of its own. */
@@ -23647,12 +23538,12 @@ static bool install_find_value(struct span line, const char *name, struct span *
  * package manager's own may serve nothing but packages. */
 static void install_search_file(const char *path)
 {
-    struct text text = {0};
+    struct text *text = text_new();
     bool dnf = span_any(span_of(path), span_ends, "dnf.conf yum.conf"), in_function = false;
     bool packages = dnf || strstr(path, "/apt/");
     if (!journal_has("file", path))
-        journal_load(&text, path);
-    for (struct span rest = text_span(&text), value; rest.n;) {
+        journal_load(text, path);
+    for (struct span rest = text_span(text), value; rest.n;) {
         struct span line = span_trim(span_cut(&rest, '\n'));
         in_function |= span_contains(line, "()") || span_starts(line, "function ");
         if (!packages && install_find_value(line, "http_proxy", &value))
@@ -23670,7 +23561,6 @@ static void install_search_file(const char *path)
         }
         in_function &= !span_ends(line, "}");
     }
-    text_free(&text);
 }
 
 /* A file that was put aside, as NAME.bak or NAME~, is not in effect. */
@@ -23727,16 +23617,15 @@ static bool install_read_present(void)
 {
     char real[OS_PATH];
     bool given[SETTINGS];
-    struct text unused = {0};
+    struct text *unused = text_new();
     install.present = journal_has("file", install.settings);
     install.present_port = install.present ? 3128 : setting(SETTING_HTTP_PORT);
     for (enum setting which = 0; which < SETTINGS; which++)
         given[which] = setting_value(which).place;
     if (install.present)
         settings_read_lines(journal_locate(real, install.settings), install_read_old_line, given,
-                            &unused);
+                            unused);
     install.proxy = label_address(settings_proxy_address());
-    text_free(&unused);
     return install.present;
 }
 
@@ -23787,79 +23676,74 @@ static void install_add_setting(struct text *out, enum setting which, struct spa
 static void install_write_settings(bool given)
 {
     char copy[OS_PATH];
-    struct text out = {0}, list = {0};
+    struct text *out = text_new(), *list = text_new();
     for (enum setting which = 0; which < SETTINGS; which++) {
         struct span value =
             span_of(which == SETTING_CACHE_FOLDER ? install.cache : setting_text(which));
         path_join(copy, install.folder,
                   which == SETTING_CA_FILE ? "p2pcache.pem" : "p2pcache.peers");
-        text_clear(&list);
+        text_clear(list);
         if ((which == SETTING_ADDRESS_FILE ||
              (which == SETTING_CA_FILE && install_is_on_stick(value.p))) &&
-            value.n && !span_is(value, copy) && journal_check(text_load(&list, value.p), value.p)) {
-            journal_write_file(copy, &list, OS_PUBLIC);
+            value.n && !span_is(value, copy) && journal_check(text_load(list, value.p), value.p)) {
+            journal_write_file(copy, list, OS_PUBLIC);
             value = span_of(copy);
         }
         if (which == SETTING_ACCESS_LOG && install_is_on_stick(setting_text(which)))
             value = span_of(path_join(copy, install.cache, "access.log"));
         if (which == SETTING_CACHE_FOLDER || (setting_value(which).place && which != SETTING_KEY))
-            install_add_setting(&out, which, value);
+            install_add_setting(out, which, value);
     }
     if (given || !install.present)
-        journal_write_file(install.settings, &out,
+        journal_write_file(install.settings, out,
                            span_has(span_of(setting_text(SETTING_PARENT_PROXY)), '@') ? OS_PRIVATE
                                                                                       : OS_PUBLIC);
-    text_free(&out);
-    text_free(&list);
 }
 
 /* The stick's key, or else the installed one, which the stick then gets: a lab stays one. */
 static bool install_choose_key(struct lab_key *key, bool replace, struct text *why)
 {
     char real[OS_PATH], folder[OS_PATH], beside[OS_PATH];
-    struct text old = {0}, file = {0};
+    struct text *old = text_new(), *file = text_new();
     if (journal_exists(install.key))
-        settings_read_lines(journal_locate(real, install.key), run_read_key_line, &old, why);
+        settings_read_lines(journal_locate(real, install.key), run_read_key_line, old, why);
     text_clear(why);
     bool portable = run_program_folder(folder) && !run_is_system_folder(folder);
-    bool found = run_find_key(key, portable && !old.n && !journal.dry_run, why);
-    if (!found && !portable && !old.n && !os_exists(key->path)) {
+    bool found = run_find_key(key, portable && !old->n && !journal.dry_run, why);
+    if (!found && !portable && !old->n && !os_exists(key->path)) {
         run_invent_passphrase(&key->passphrase);
         found = key->apart = true;
     }
-    if (old.n && (found ? key->apart : !os_exists(key->path))) {
-        text_set(&key->passphrase, text_span(&old));
+    if (old->n && (found ? key->apart : !os_exists(key->path))) {
+        text_set(&key->passphrase, text_span(old));
         span_copy(span_of(real), key->path, sizeof key->path);
         found = true;
         key->apart = false;
     }
-    bool same = old.n && span_equal(text_span(&key->passphrase), text_span(&old));
+    bool same = old->n && span_equal(text_span(&key->passphrase), text_span(old));
     if (same && !journal.dry_run && portable && !run_find_file(beside, folder, KEY_FILE) &&
-        text_load(&file, real) &&
-        os_save(beside, file.p, file.n, os_is_stick(beside) ? OS_PUBLIC : OS_PRIVATE))
+        text_load(file, real) &&
+        os_save(beside, file->p, file->n, os_is_stick(beside) ? OS_PUBLIC : OS_PRIVATE))
         log_print("This machine's key is now also in %s, for the others.\n", beside);
     if (same)
         span_copy(span_of(real), key->path, sizeof key->path);
-    if (found && old.n && !same && !replace)
+    if (found && old->n && !same && !replace)
         found = text_fail(why,
                           "this machine has another lab's key, in %s. To keep the lab whole, copy "
                           "that to the stick. To leave it, add --replace-key",
                           install.key);
     else
         found |= journal.dry_run;
-    text_free(&old);
-    text_free(&file);
     return found;
 }
 
 static bool install_copy_files(bool settings_given, bool replace_key)
 {
     char self[OS_PATH];
-    struct text program = {0}, key_file = {0}, why = {0};
+    struct text *program = text_new(), *key_file = text_new(), *why = text_new();
     struct lab_key key = {0};
-    bool ready =
-        install_choose_key(&key, replace_key, &why) || log_problem("%s.", text_string(&why));
-    ready = ready && ((os_program_path(self) && text_load(&program, self)) ||
+    bool ready = install_choose_key(&key, replace_key, why) || log_problem("%s.", text_string(why));
+    ready = ready && ((os_program_path(self) && text_load(program, self)) ||
                       log_problem("cannot read this program's own file."));
     if (ready) {
         const char *quote = span_has(text_span(&key.passphrase), '"') ? "'" : "\"";
@@ -23870,15 +23754,12 @@ static bool install_copy_files(bool settings_given, bool replace_key)
         install_choose_cache();
         journal_make_folder(install.folder, "folder");
         journal_make_folder(install.cache, "cache");
-        journal_write_file(install.program, &program, OS_PROGRAM);
-        if (!text_load(&key_file, key.path))
-            text_format(&key_file, "%s%s%s\r\n", quote, text_string(&key.passphrase), quote);
-        journal_write_file(install.key, &key_file, OS_PRIVATE);
+        journal_write_file(install.program, program, OS_PROGRAM);
+        if (!text_load(key_file, key.path))
+            text_format(key_file, "%s%s%s\r\n", quote, text_string(&key.passphrase), quote);
+        journal_write_file(install.key, key_file, OS_PRIVATE);
         install_write_settings(settings_given);
     }
-    text_free(&program);
-    text_free(&key_file);
-    text_free(&why);
     text_free(&key.passphrase);
     return ready;
 }
@@ -23909,17 +23790,16 @@ static void install_stop_node(i64 port)
 static void install_note_policy(void *found, const char *name, i64 size, i64 modified_s)
 {
     char *folder = found, path[OS_PATH];
-    struct text text = {0};
+    struct text *text = text_new();
     (void)size, (void)modified_s;
     if (folder[0] && !journal_has("file", path_join(path, folder, name)) &&
-        journal_load(&text, path) && span_contains(text_span(&text), "\"Proxy") &&
+        journal_load(text, path) && span_contains(text_span(text), "\"Proxy") &&
         !setting_text(SETTING_PARENT_PROXY)[0]) {
         log_print("One browser keeps the proxy in %s. To use the cache, install again with -o "
                   "ParentProxy=HOST:PORT.\n",
                   path);
         folder[0] = 0;
     }
-    text_free(&text);
 }
 
 /* Every browser gets files of our own, even one that is installed later. Firefox has but one
@@ -24029,11 +23909,10 @@ static void install_point_windows_https(void)
 /* Adds the /24 of each listed peer, since one teaches the node the others around it. */
 static void install_add_peers_networks(struct text *networks)
 {
-    struct text listed = {0};
     struct address address;
-    text_format(&listed, "%s\n", setting_text(SETTING_PEERS));
-    text_load(&listed, setting_text(SETTING_ADDRESS_FILE));
-    for (struct span lines = text_span(&listed); lines.n;)
+    struct text *listed = text_of("%s\n", setting_text(SETTING_PEERS));
+    text_load(listed, setting_text(SETTING_ADDRESS_FILE));
+    for (struct span lines = text_span(listed); lines.n;)
         for (struct span line = span_cut(&lines, '\n'), rest = span_trim(span_cut(&line, '#')),
                          word;
              span_next_word(&rest, &word);) {
@@ -24043,27 +23922,26 @@ static void install_add_peers_networks(struct text *networks)
             if (distant && !span_among(span_of(network.s), text_string(networks)))
                 text_format(networks, "%s%s", networks->n ? "," : "", network.s);
         }
-    text_free(&listed);
 }
 
 /* A machine that has no address yet opens its port to all private networks. */
 static void install_open_linux_firewall(void)
 {
     struct os_interface interfaces[32];
-    struct text networks = {0};
+    struct text *networks = text_new();
     i64 port = setting(SETTING_PORT);
     for (int i = os_interfaces(interfaces, COUNT(interfaces)); i--;) {
         int bits = 0;
         for (u32 mask = interfaces[i].mask; mask; mask <<= 1)
             bits++;
         if (node_broadcast_ip(&interfaces[i]))
-            text_format(&networks, "%s/%d ", label_ip(interfaces[i].ip & interfaces[i].mask).s,
+            text_format(networks, "%s/%d ", label_ip(interfaces[i].ip & interfaces[i].mask).s,
                         bits);
     }
-    if (!networks.n)
-        text_add(&networks, "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 169.254.0.0/16");
-    install_add_peers_networks(&networks);
-    for (struct span rest = text_span(&networks), network; span_next_word(&rest, &network);) {
+    if (!networks->n)
+        text_add(networks, "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 169.254.0.0/16");
+    install_add_peers_networks(networks);
+    for (struct span rest = text_span(networks), network; span_next_word(&rest, &network);) {
         if (journal_exists("/usr/sbin/ufw"))
             journal_run_once(
                 "ufw allow from %.*s to any port %lld\nufw delete allow from %.*s to any port %lld",
@@ -24079,7 +23957,6 @@ static void install_open_linux_firewall(void)
                              rule, rule);
         }
     }
-    text_free(&networks);
 }
 
 /* Returns the command that starts the service. */
@@ -24138,14 +24015,13 @@ static const char *install_linux_service(void)
 /* Adds the command that starts the node. */
 static void install_linux(struct text *start)
 {
-    struct text users = {0};
-    text_add(&users, "\n");
-    journal_load(&users, "/etc/passwd");
-    if (span_find(text_span(&users), "\np2pcache:") == users.n)
+    struct text *users = text_new();
+    text_add(users, "\n");
+    journal_load(users, "/etc/passwd");
+    if (span_find(text_span(users), "\np2pcache:") == users->n)
         journal_run_once(journal_exists("/usr/sbin/useradd")
                              ? "useradd -r -M -d / -s /bin/false p2pcache\nuserdel p2pcache"
                              : "adduser -S -H -h / -s /bin/false p2pcache\ndeluser p2pcache");
-    text_free(&users);
     const char *command = install_linux_service();
     install_open_linux_firewall();
     if (!install.filtered)
@@ -24229,15 +24105,15 @@ static void install_point_winhttp(void)
 static void install_open_windows_firewall(void)
 {
     const char *program = install.program;
-    struct text networks = {0};
-    text_add(&networks, "localsubnet");
-    install_add_peers_networks(&networks);
+    struct text *networks = text_new();
+    text_add(networks, "localsubnet");
+    install_add_peers_networks(networks);
     if (os_is_before(6, 0))
         journal_run_once("netsh firewall add allowedprogram \"%s\" p2pcache ENABLE %s%s\n"
                          "netsh firewall delete allowedprogram \"%s\"",
-                         program, span_has(text_span(&networks), ',') ? "CUSTOM " : "SUBNET",
-                         span_has(text_span(&networks), ',') ? networks.p : "", program);
-    for (struct span rest = text_span(&networks), network;
+                         program, span_has(text_span(networks), ',') ? "CUSTOM " : "SUBNET",
+                         span_has(text_span(networks), ',') ? networks->p : "", program);
+    for (struct span rest = text_span(networks), network;
          !os_is_before(6, 0) && span_next_word(&rest, &network);) {
         struct label name = label_format("p2pcache-%.*s", SPAN(network));
         name.s[span_is(network, "localsubnet") ? strlen("p2pcache") : strlen(name.s)] = 0;
@@ -24246,7 +24122,6 @@ static void install_open_windows_firewall(void)
                          "netsh advfirewall firewall delete rule name=%s",
                          name.s, program, SPAN(network), name.s);
     }
-    text_free(&networks);
 }
 
 static void install_windows(struct text *start)
@@ -24285,12 +24160,10 @@ static void install_windows(struct text *start)
 /* Whether a node is running that can store. */
 static bool install_is_well(void)
 {
-    struct text findings = {0};
-    bool well = remote_find() && call_ask("/checkup", NULL, &findings) == 200 &&
-                !span_contains(text_span(&findings), "Writing to the cache has failed") &&
-                !span_contains(text_span(&findings), "cannot use its cache folder");
-    text_free(&findings);
-    return well;
+    struct text *findings = text_new();
+    return remote_find() && call_ask("/checkup", NULL, findings) == 200 &&
+           !span_contains(text_span(findings), "Writing to the cache has failed") &&
+           !span_contains(text_span(findings), "cannot use its cache folder");
 }
 
 /* Starts the node, and sees that it answers. */
@@ -24330,7 +24203,7 @@ static int install_conclude(const char *done)
 /* On a Windows machine that has the service, another user needs only their browser's setting. */
 static int install_command(const struct invocation *invocation)
 {
-    struct text start = {0};
+    struct text *start = text_new();
     if (!install_prepare(invocation))
         return EXIT_FAILED;
     bool given = invocation->has_options ||
@@ -24348,7 +24221,7 @@ static int install_command(const struct invocation *invocation)
     given |= !had_parent && setting_value(SETTING_PARENT_PROXY).place;
     if (!install_copy_files(given, invocation->flags[FLAG_REPLACE_KEY]))
         return EXIT_FAILED;
-    (OS_WINDOWS ? install_windows : install_linux)(&start);
+    (OS_WINDOWS ? install_windows : install_linux)(start);
     if (invocation->flags[FLAG_HTTPS] || journal_has("file", INSTALL_APT "-https"))
         (OS_WINDOWS ? install_point_windows_https : install_point_linux_https)();
     if (journal.changes || (!journal.root[0] && !install_is_well())) {
@@ -24356,9 +24229,8 @@ static int install_command(const struct invocation *invocation)
             install_stop_node(install.present_port);
         install_stop_node(port);
         install_adopt_cache();
-        install_start_node(text_string(&start));
+        install_start_node(text_string(start));
     }
-    text_free(&start);
     journal.failed |= journal.incomplete;
     return install_conclude(install.filtered
                                 ? "p2pcache is installed, but nothing uses it yet: see above."
@@ -24395,10 +24267,10 @@ static int install_undo_command(const struct invocation *invocation)
 static void doctor_check_key(struct text *out)
 {
     struct lab_key key = {0};
-    struct text why = {0};
-    if (!run_find_key(&key, false, &why))
+    struct text *why = text_new();
+    if (!run_find_key(&key, false, why))
         report_finding(out, text_load(&key.passphrase, key.path) ? FINDING_FIX : FINDING_NOTE,
-                       "Key: %s.", text_string(&why));
+                       "Key: %s.", text_string(why));
     else if (span_is(text_span(&key.passphrase), "none"))
         report_finding(
             out, FINDING_NOTE,
@@ -24407,7 +24279,6 @@ static void doctor_check_key(struct text *out)
         report_finding(out, FINDING_OK, "The key is in %s.",
                        key.path[0] ? key.path : "the Key setting");
     text_free(&key.passphrase);
-    text_free(&why);
 }
 
 static void doctor_check_port(struct text *out, int type, enum setting ip, enum setting port)
@@ -24428,17 +24299,16 @@ static void doctor_check_port(struct text *out, int type, enum setting ip, enum 
 static void doctor_check_node(struct text *out)
 {
     struct label proxy = label_address(settings_proxy_address());
-    struct text findings = {0};
-    if (remote_find() && call_ask("/checkup", NULL, &findings) == 200) {
+    struct text *findings = text_new();
+    if (remote_find() && call_ask("/checkup", NULL, findings) == 200) {
         report_finding(out, FINDING_OK, "The node is running at %s.", proxy.s);
-        text_add_span(out, text_span(&findings));
+        text_add_span(out, text_span(findings));
     } else {
         report_finding(out, FINDING_FIX, "No node is running at %s. %s", proxy.s, run_advice());
         doctor_check_port(out, SOCK_STREAM, SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT);
         doctor_check_port(out, SOCK_STREAM, SETTING_PEER_ADDRESS, SETTING_PORT);
         doctor_check_port(out, SOCK_DGRAM, SETTING_PEER_ADDRESS, SETTING_PORT);
     }
-    text_free(&findings);
 }
 
 static void doctor_check_client(struct text *out, const char *client, struct span proxy)
@@ -24454,7 +24324,7 @@ static void doctor_check_client(struct text *out, const char *client, struct spa
 static void doctor_check_clients(struct text *out)
 {
     char text[OS_PATH] = "";
-    struct text script = {0};
+    struct text *script = text_new();
     struct os_value value;
     if (OS_WINDOWS) {
         bool detects = false;
@@ -24471,28 +24341,27 @@ static void doctor_check_clients(struct text *out)
         return;
     }
     if (!os_environment("http_proxy", text) && os_environment("SUDO_USER", text))
-        text_load(&script, INSTALL_PROFILE); /* sudo hides the variable */
-    doctor_check_client(out, "http_proxy", script.n ? text_span(&script) : span_of(text));
-    text_clear(&script);
-    text_load(&script, "/etc/chromium/policies/managed/p2pcache.json");
-    doctor_check_client(out, "The browsers' policy", text_span(&script));
-    text_clear(&script);
-    if (text_load(&script, "/etc/firefox/policies/policies.json") &&
-        span_contains(text_span(&script), "\"Proxy\""))
+        text_load(script, INSTALL_PROFILE); /* sudo hides the variable */
+    doctor_check_client(out, "http_proxy", script->n ? text_span(script) : span_of(text));
+    text_clear(script);
+    text_load(script, "/etc/chromium/policies/managed/p2pcache.json");
+    doctor_check_client(out, "The browsers' policy", text_span(script));
+    text_clear(script);
+    if (text_load(script, "/etc/firefox/policies/policies.json") &&
+        span_contains(text_span(script), "\"Proxy\""))
         report_finding(out, FINDING_NOTE, "Firefox follows the proxy in its policies.json.");
     if (os_exists("/var/lib/flatpak/app"))
         report_finding(
             out, FINDING_NOTE,
             "A browser from Flatpak reads no policy of this machine. Set its proxy by hand.");
-    text_clear(&script);
+    text_clear(script);
     if (os_exists(INSTALL_APT))
-        text_load(&script, INSTALL_ETC "/apt-proxy");
+        text_load(script, INSTALL_ETC "/apt-proxy");
     if (os_exists("/etc/apt"))
-        doctor_check_client(out, "apt", text_span(&script));
-    text_clear(&script);
-    if (text_load(&script, "/etc/dnf/dnf.conf"))
-        doctor_check_client(out, "dnf", text_span(&script));
-    text_free(&script);
+        doctor_check_client(out, "apt", text_span(script));
+    text_clear(script);
+    if (text_load(script, "/etc/dnf/dnf.conf"))
+        doctor_check_client(out, "dnf", text_span(script));
 }
 
 static void doctor_check_tools(struct text *out)
@@ -24513,31 +24382,30 @@ static void doctor_check_tools(struct text *out)
 
 static int doctor_command(const struct invocation *invocation)
 {
-    struct text out = {0};
+    struct text *out = text_new();
     int problems = 0;
     (void)invocation;
-    report_finding(&out, FINDING_OK, "%s%s.",
+    report_finding(out, FINDING_OK, "%s%s.",
                    settings.file[0] ? "The settings are in "
                                     : "There is no p2pcache.conf, and none is needed",
                    settings.file);
-    doctor_check_key(&out);
+    doctor_check_key(out);
     if (clock_is_set())
-        report_finding(&out, FINDING_OK, "The clock says %s.",
+        report_finding(out, FINDING_OK, "The clock says %s.",
                        http_label_date(os_wall_ms() / SECOND).s);
     else
-        report_finding(&out, FINDING_FIX,
+        report_finding(out, FINDING_FIX,
                        "The clock says %s. The cache copes, but HTTPS sites will not. Set the "
                        "date, and check the machine's battery.",
                        http_label_date(MAX(os_wall_ms(), 0) / SECOND).s);
-    doctor_check_node(&out);
-    doctor_check_clients(&out);
-    doctor_check_tools(&out);
-    for (struct span rest = text_span(&out); rest.n;)
+    doctor_check_node(out);
+    doctor_check_clients(out);
+    doctor_check_tools(out);
+    for (struct span rest = text_span(out); rest.n;)
         problems += span_starts(span_cut(&rest, '\n'), finding_names[FINDING_FIX]);
-    log_print("%s\n%s\n", text_string(&out),
+    log_print("%s\n%s\n", text_string(out),
               problems ? label_format("%d thing%s to fix.", problems, problems == 1 ? "" : "s").s
                        : "Nothing to fix.");
-    text_free(&out);
     return problems ? EXIT_FAILED : EXIT_OK;
 }
 
@@ -24606,35 +24474,34 @@ struct arguments {
 
 static void main_help(const struct command *only)
 {
-    struct text out = {0};
+    struct text *out = text_new();
     if (only)
-        text_format(&out, "Usage: p2pcache %s%s%s [OPTION]...\n\n  %s\n", only->name,
+        text_format(out, "Usage: p2pcache %s%s%s [OPTION]...\n\n  %s\n", only->name,
                     only->words[0] ? " " : "", only->words, only->help);
     else
-        text_add(&out, "p2pcache makes a room of computers share one web cache.\n\n"
-                       "Usage: p2pcache COMMAND [OPTION]...\n\n");
+        text_add(out, "p2pcache makes a room of computers share one web cache.\n\n"
+                      "Usage: p2pcache COMMAND [OPTION]...\n\n");
     for (const struct command *command = commands; !only && command < commands + COUNT(commands);
          command++)
-        text_format(&out, "  %-22s %s\n", label_format("%s %s", command->name, command->words).s,
+        text_format(out, "  %-22s %s\n", label_format("%s %s", command->name, command->words).s,
                     command->help);
-    text_add(&out, "\nOptions:\n");
+    text_add(out, "\nOptions:\n");
     for (int flag = 0; only && flag < FLAGS; flag++)
         if (only->flags >> flag & 1)
-            text_format(&out, "  %-22s %s\n",
+            text_format(out, "  %-22s %s\n",
                         label_format("%s %s", flag_rows[flag].name,
                                      flag_rows[flag].value ? flag_rows[flag].value : "")
                             .s,
                         flag_rows[flag].help);
-    text_format(&out,
+    text_format(out,
                 "  %-22s read settings from this file\n"
                 "  %-22s give one setting; p2pcache.conf.example lists them\n",
                 "-c FILE", "-o Name=value");
     if (!only)
-        text_format(&out,
+        text_format(out,
                     "  %-22s show this, or a command's own options\n  %-22s show the version\n",
                     "--help", "--version");
-    log_print("%s", text_string(&out));
-    text_free(&out);
+    log_print("%s", text_string(out));
 }
 
 static int main_manual(const struct invocation *invocation)
@@ -24642,69 +24509,65 @@ static int main_manual(const struct invocation *invocation)
     static const char *const reaches[] = {[AT_START] = "Read at the start.",
                                           [LIVE] = "\\fBset\\fR changes it.",
                                           [ROOM] = "\\fBset\\fR and \\fBset --room\\fR change it."};
-    struct text out = {0};
+    struct text *out = text_new();
     (void)invocation;
-    text_add(&out, ".TH P2PCACHE 1 \"\" \"p2pcache " VERSION "\"\n"
-                   ".SH NAME\np2pcache - one web cache for a room of computers\n"
-                   ".SH SYNOPSIS\n.B p2pcache\nCOMMAND [OPTION]...\n"
-                   ".SH OPTIONS\n.TP\n.B -c FILE\nread settings from this file\n"
-                   ".TP\n.B -o Name=value\ngive one setting\n.SH COMMANDS\n");
+    text_add(out, ".TH P2PCACHE 1 \"\" \"p2pcache " VERSION "\"\n"
+                  ".SH NAME\np2pcache - one web cache for a room of computers\n"
+                  ".SH SYNOPSIS\n.B p2pcache\nCOMMAND [OPTION]...\n"
+                  ".SH OPTIONS\n.TP\n.B -c FILE\nread settings from this file\n"
+                  ".TP\n.B -o Name=value\ngive one setting\n.SH COMMANDS\n");
     for (const struct command *command = commands; command < commands + COUNT(commands);
          command++) {
-        text_format(&out, ".TP\n.B %s %s\n%s\n", command->name, command->words, command->help);
-        text_add(&out, command->flags ? ".RS\n" : "");
+        text_format(out, ".TP\n.B %s %s\n%s\n", command->name, command->words, command->help);
+        text_add(out, command->flags ? ".RS\n" : "");
         for (int flag = 0; flag < FLAGS; flag++)
             if (command->flags >> flag & 1)
-                text_format(&out, ".TP\n.B %s %s\n%s\n", flag_rows[flag].name,
+                text_format(out, ".TP\n.B %s %s\n%s\n", flag_rows[flag].name,
                             flag_rows[flag].value ? flag_rows[flag].value : "",
                             flag_rows[flag].help);
-        text_add(&out, command->flags ? ".RE\n" : "");
+        text_add(out, command->flags ? ".RE\n" : "");
     }
-    text_add(&out,
+    text_add(out,
              ".SH EXIT STATUS\n0 for success, 1 for a failure, and 2 for a wrong command line.\n"
              ".SH SETTINGS\n");
     for (const struct setting_row *row = setting_rows; row < setting_rows + SETTINGS; row++) {
-        text_format(&out, ".TP\n.B %s\nDefault: %s.\n", row->name,
+        text_format(out, ".TP\n.B %s\nDefault: %s.\n", row->name,
                     row->standard[0] ? row->standard : "none");
         if (row->low[0])
-            text_format(&out, "%s %s%s%s.\n", row->high[0] ? "From" : "One of", row->low,
+            text_format(out, "%s %s%s%s.\n", row->high[0] ? "From" : "One of", row->low,
                         row->high[0] ? " to " : "", row->high);
-        text_format(&out, "%s\n", reaches[row->reach]);
+        text_format(out, "%s\n", reaches[row->reach]);
     }
-    for (struct span rest = text_span(&out); rest.n;) { /* roff's plain - is a hyphen */
+    for (struct span rest = text_span(out); rest.n;) { /* roff's plain - is a hyphen */
         const char *minus = span_has(rest, '-') ? "\\-" : "";
         struct span piece = span_cut(&rest, '-');
         log_print("%.*s%s", SPAN(piece), minus);
     }
-    text_free(&out);
     return EXIT_OK;
 }
 
 static int main_completion(const struct invocation *invocation)
 {
-    struct text names = {0}, cases = {0}, settings_ = {0};
+    struct text *names = text_new(), *cases = text_new(), *settings_ = text_new();
     (void)invocation;
     for (const struct command *command = commands; command < commands + COUNT(commands);
          command++) {
-        text_format(&names, " %s", command->name);
-        text_format(&cases, "    %s:*:-*) words='--help", command->name);
+        text_format(names, " %s", command->name);
+        text_format(cases, "    %s:*:-*) words='--help", command->name);
         for (int flag = 0; flag < FLAGS; flag++)
             if (command->flags >> flag & 1)
-                text_format(&cases, " %s", flag_rows[flag].name);
-        text_add(&cases, "' ;;\n");
+                text_format(cases, " %s", flag_rows[flag].name);
+        text_add(cases, "' ;;\n");
     }
     for (enum setting which = 0; which < SETTINGS; which++)
-        text_format(&settings_, " %s", setting_rows[which].name);
+        text_format(settings_, " %s", setting_rows[which].name);
     log_print("# Completion of p2pcache for bash.\n"
               "_p2pcache() {\n    local words=\n    case ${COMP_WORDS[1]}:$3:$2 in\n%s"
               "    *:-o:* | set:set:* | set:--room:*) words='%s' ;;\n"
               "    *) [ \"$COMP_CWORD\" != 1 ] || words='--help --version%s' ;;\n"
               "    esac\n    mapfile -t COMPREPLY < <(compgen -W \"$words\" -- \"$2\")\n}\n"
               "complete -o default -F _p2pcache p2pcache\n",
-              text_string(&cases), text_string(&settings_), text_string(&names));
-    text_free(&names);
-    text_free(&cases);
-    text_free(&settings_);
+              text_string(cases), text_string(settings_), text_string(names));
     return EXIT_OK;
 }
 
@@ -24797,18 +24660,17 @@ static bool main_find_settings(char path[OS_PATH])
 static int main_load_settings(struct arguments *arguments)
 {
     char path[OS_PATH];
-    struct text why = {0};
+    struct text *why = text_new();
     const char *file = arguments->file ? arguments->file : main_find_settings(path) ? path : NULL;
     settings.given = arguments->file;
     arguments->invocation.has_options = arguments->option_count;
-    int status = !file || settings_read_file(file, &why) ? EXIT_OK : EXIT_FAILED;
+    int status = !file || settings_read_file(file, why) ? EXIT_OK : EXIT_FAILED;
     for (int i = 0; !status && i < arguments->option_count; i++)
-        status = settings_option(span_of(arguments->options[i]), &why) ? EXIT_OK : EXIT_USAGE;
+        status = settings_option(span_of(arguments->options[i]), why) ? EXIT_OK : EXIT_USAGE;
     if (status == EXIT_FAILED && arguments->command->run == install_undo_command)
         status = EXIT_OK; /* nothing may stand in its way */
     if (status)
-        log_problem("%s%s", text_string(&why), span_ends(text_span(&why), "?") ? "" : ".");
-    text_free(&why);
+        log_problem("%s%s", text_string(why), span_ends(text_span(why), "?") ? "" : ".");
     return status;
 }
 
