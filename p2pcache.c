@@ -5726,7 +5726,7 @@ static bool rules_tags_match_weakly(struct span a, struct span b)
                       span_from(b, span_starts(b, "W/") ? 2 : 0));
 }
 
-/* Whether two heads name the same version, by the best validator that the second has. */
+/* Whether nothing in a second head says that it is of another version. That alone is no proof. */
 static bool rules_same_version(const struct head *stored, const struct head *news)
 {
     struct span tag = http_value(news, "ETag"), modified = http_value(news, "Last-Modified");
@@ -5808,83 +5808,112 @@ enum effect {
     EFFECT_DROP     /* the copy is out of date, and the answer cannot take its place */
 };
 
-enum { RULES_TAGS = 6 };
+enum { RULES_TAGS = 6, RULES_SMALL_BYTES = 16 * 1024 };
 
-/* The ETags that have come with one date and length, oldest first, each with its host. Servers
- * behind one name, and mirrors, give the same bytes each under a tag of its own. */
+/* Hosts that the user lists in Mirrors give the same file each under an ETag of its own. These are
+ * the tags that have come with a copy's date and length, oldest first, one for each host. */
 struct aliases {
     u64 tags[RULES_TAGS];
-    bool farm; /* a host has gone back to an earlier tag */
 };
 
-/* The top 16 bits stand for the host. */
+static bool rules_is_mirrored(const struct request *request)
+{
+    for (struct span rest = span_of(setting_text(SETTING_MIRRORS)), word;
+         span_next_word(&rest, &word);)
+        if (rules_prefix_length(&request->name, word))
+            return true;
+    return false;
+}
+
+/* The top 16 bits stand for the host, and the rest for the tag. */
 static u64 rules_tag_mark(const struct request *request, const struct head *response)
 {
     struct span tag = http_value(response, "ETag"), host = request->url.authority;
     return (wire_checksum(host.p, host.n, 0) | 1) << 48 | wire_checksum(tag.p, tag.n, 0) >> 16;
 }
 
-/* The place of a host's latest tag, or -1. */
-static int rules_latest_tag(const struct aliases *aliases, u64 mark)
+/* Whether a request may be content with a mirror's copy. One who insists or logs in is not. */
+static bool rules_takes_alias(const struct request *request)
 {
-    int at = RULES_TAGS;
-    while (at-- && aliases->tags[at] >> 48 != mark >> 48)
-        continue;
-    return at;
+    return rules_is_mirrored(request) && !request->asks.no_cache && !request->has_cookies &&
+           !request->has_authorization;
 }
 
-/* Whether a copy's ETag may well not be the one that a request's host has for it. */
-static bool rules_tag_is_uncertain(const struct aliases *aliases, const struct request *request,
-                                   const struct head *copy)
+/* Whether a copy's ETag may be another mirror's, which a request's host would not know. */
+static bool rules_tag_is_foreign(const struct aliases *aliases, const struct request *request,
+                                 const struct head *copy)
 {
-    u64 own = rules_tag_mark(request, copy);
-    bool foreign = aliases->tags[RULES_TAGS - 1] && aliases->tags[RULES_TAGS - 1] != own;
-    return (aliases->farm || foreign || aliases->tags[RULES_TAGS - 2]) &&
+    u64 newest = aliases->tags[RULES_TAGS - 1];
+    bool several = aliases->tags[RULES_TAGS - 2];
+    return newest && (several || newest != rules_tag_mark(request, copy)) &&
            rules_has_strong_tag(copy) && http_has(copy, "Last-Modified") &&
-           !request->asks.no_cache && !request->has_cookies && !request->has_authorization;
+           rules_takes_alias(request);
 }
 
-/* Notes an answer's tag, and says whether it is merely another name for a copy's bytes: it has
- * their date and length, and comes from another mirror or from a farm. Else a new tag is a new
- * version. */
+/* Notes an answer's tag, and says whether it is a mirror's name for a copy's bytes: the answer has
+ * their date and length, and its host has given no other tag for them. A host that gives another
+ * tag than it did has another version, always. */
 static bool rules_note_alias(struct aliases *aliases, const struct request *request,
                              const struct version *copy, const struct version *answer)
 {
-    u64 mark = rules_tag_mark(request, answer->head);
+    u64 mark = rules_tag_mark(request, answer->head), earlier = 0;
+    for (int i = 0; i < RULES_TAGS; i++)
+        if (aliases->tags[i] >> 48 == mark >> 48)
+            earlier = aliases->tags[i];
+
     i64 modified_s = http_date(answer->head, "Last-Modified");
     bool alike = copy && modified_s >= 0 && modified_s == http_date(copy->head, "Last-Modified") &&
                  http_date(answer->head, "Date") > modified_s && answer->length == copy->length &&
                  answer->length != ENDLESS &&
                  span_equal(http_value(answer->head, "Content-Encoding"),
                             http_value(copy->head, "Content-Encoding"));
-    if (!alike)
-        *aliases = (struct aliases){.farm = aliases->farm};
-    int latest = rules_latest_tag(aliases, mark);
-    bool known = latest >= 0 && aliases->tags[latest] == mark,
-         new_host = latest < 0 && aliases->tags[RULES_TAGS - 1];
-    for (int i = 0; i < latest && !known; i++)
-        aliases->farm |= aliases->tags[i] == mark;
-    if (!known) {
+    bool is_alias = alike && aliases->tags[RULES_TAGS - 1] && (!earlier || earlier == mark) &&
+                    rules_takes_alias(request);
+
+    if (!is_alias)
+        *aliases = (struct aliases){{0}};
+    if (!is_alias || !earlier) {
         memmove(aliases->tags, aliases->tags + 1, sizeof aliases->tags - sizeof mark);
         aliases->tags[RULES_TAGS - 1] = mark;
     }
-    return alike && (known || new_host || aliases->farm) && !request->asks.no_cache &&
-           !request->has_cookies && !request->has_authorization;
+    return is_alias;
 }
 
-/* Whether an answer without a body says that a copy is what its request would get. */
+/* Apache adds a coding to the ETag of what it compresses, and then does not know that tag again. It
+ * answers a condition with the whole body, so such a copy is better validated by a HEAD. */
+static bool rules_tag_is_disowned(const struct head *copy)
+{
+    return rules_has_strong_tag(copy) &&
+           span_any(http_value(copy, "ETag"), span_ends, "-gzip\" -br\"");
+}
+
+static bool rules_lengths_agree(i64 a, i64 b)
+{
+    return a == b || a == ENDLESS || b == ENDLESS;
+}
+
+/* Whether an answer says that a copy is what its request would get, so that no body is needed. */
 static bool rules_vouches(const struct request *request, enum purpose purpose,
                           const struct version *copy, const struct version *answer)
 {
     const struct head *head = answer->head;
     if (head->status == 304)
         return purpose == ASKED_IF_CHANGED && !rules_contradicts(copy->head, head);
-    return head->status == copy->head->status &&
-           (answer->is_alias ||
-            ((request->is_head || answer->bodiless) && rules_has_validator(head) &&
-             rules_same_version(copy->head, head) &&
-             (answer->length == copy->length || answer->length == ENDLESS ||
-              copy->length == ENDLESS)));
+    if (head->status != copy->head->status || !rules_lengths_agree(answer->length, copy->length))
+        return false;
+    if (answer->is_alias)
+        return true;
+
+    if (request->is_head || answer->bodiless) {
+        const char *name = http_has(copy->head, "ETag") ? "ETag" : "Last-Modified";
+        return http_value(head, name).n && rules_same_version(copy->head, head);
+    }
+
+    /* The origin has ignored our condition, but its strong ETag proves the copy all the same. A
+     * small body has arrived by now, and is taken instead. */
+    return purpose == ASKED_IF_CHANGED && rules_has_strong_tag(head) && answer->validator &&
+           answer->validator == copy->validator && answer->length > RULES_SMALL_BYTES &&
+           !request->asks.no_cache;
 }
 
 /* Whether another variant's copy is worth offering to the origin: it varies by who asks, which
@@ -5938,6 +5967,19 @@ static bool rules_is_about_object(const struct version *copy, const struct head 
                                      : storable && rules_explicit_lifetime_ms(answer, &says) >= 0;
 }
 
+/* Whether an answer's bytes may go on where a copy's end. Without a validator they are only worth
+ * comparing with what the copy has; if that is nothing, the heads must be the same too. */
+static bool rules_extends(const struct version *copy, const struct version *answer, bool storable)
+{
+    if (!rules_lengths_agree(answer->length, copy->length))
+        return false;
+    if (copy->validator)
+        return answer->validator == copy->validator || answer->is_alias;
+    return storable && answer->head->status == copy->head->status &&
+           rules_same_version(copy->head, answer->head) &&
+           (!copy->unproven || rules_repeats_head(copy->head, answer->head));
+}
+
 /* Nothing else drops a copy for a reason of HTTP. `copy` is NULL if there is none. */
 static enum effect rules_effect(const struct request *request, enum purpose purpose,
                                 const struct version *copy, const struct version *answer)
@@ -5948,23 +5990,18 @@ static enum effect rules_effect(const struct request *request, enum purpose purp
     bool personal = request->has_cookies || request->has_authorization;
     if (!copy)
         return storable ? EFFECT_REPLACE : EFFECT_RELAY;
-    bool same_status = head->status == copy->head->status;
-    bool same_length =
-        answer->length == copy->length || answer->length == ENDLESS || copy->length == ENDLESS;
+
     if (purpose != ASKED_FOR_BYTES && rules_vouches(request, purpose, copy, answer)) {
         struct text *updated = text_new();
         bool shared = rules_update(updated, request, copy->head, head);
         return shared ? EFFECT_CONFIRM : personal ? EFFECT_RELAY : EFFECT_DROP;
     }
-    /* For all that a date tells, a body that was asked for with cookies may be that client's
-     * own. */
-    if (purpose == ASKED_FOR_BYTES && same_length &&
-        (shareable || !personal || rules_has_strong_tag(head)) &&
-        (copy->validator
-             ? answer->validator == copy->validator || (answer->is_alias && answer->validator)
-             : same_status && storable && rules_same_version(copy->head, head) &&
-                   (!copy->unproven || rules_repeats_head(copy->head, head))))
+
+    /* For all that a date tells, a body that was asked for with cookies may be that client's own. */
+    bool impersonal = shareable || !personal || rules_has_strong_tag(head);
+    if (purpose == ASKED_FOR_BYTES && impersonal && rules_extends(copy, answer, storable))
         return EFFECT_EXTEND;
+
     if (purpose == ASKED_FOR_BYTES && head->status == 416)
         return EFFECT_DROP;
     if (!rules_is_about_object(copy, head, shareable) || (personal && !shareable))
@@ -6468,7 +6505,7 @@ static struct entry *catalog_victim(struct catalog *catalog, u32 now_s)
  *   HELLO, HELLO_RESPONSE   your ip:4  card
  *     card                  own ip:4  group:4  name  objects  used  capacity  n  n counters
  *                           from release 2.0 on:  release  sharing:4  board:8  held:8
- *                           uplink rate  farm:8  stamp:2
+ *                           uplink rate  unused:8  stamp:2
  *     stamp                 the asker's clock, which an answer repeats; 0 if nobody asked
  *   REQUEST_PEER, GOODBYE   nothing
  *   REQUEST_REPLY           address:6 ...
@@ -6514,9 +6551,9 @@ enum {
     ROOM_PURGES = 256,  /* 32 bytes each; the oldest is forgotten, but not its time */
     ROOM_NOTICES = 128, /* 40 bytes each and its text: see board */
     ROOM_OFFERS = 32,   /* 48 bytes each; the copy is simply dropped, and a pin tried later */
-    ROOM_FARMS = 16,    /* 8 bytes each; the oldest is forgotten */
-    ROOM_TASKS = 8,     /* 64 bytes each; the offer is left to be repeated */
-    ROOM_ROSTER = 96,   /* 24 bytes each, for each affinity group; the rest are two hops away */
+
+    ROOM_TASKS = 8,   /* 64 bytes each; the offer is left to be repeated */
+    ROOM_ROSTER = 96, /* 24 bytes each, for each affinity group; the rest are two hops away */
     LISTING_HOLDERS = 4,
     QUERY_HOLDERS = 16
 };
@@ -6531,7 +6568,7 @@ struct card {
     u32 sharing;     /* a byte of digest for each of settings_to_agree */
     u64 board, held; /* a digest of its notices, and a bit for each set that it holds whole */
     i64 uplink_rate; /* the best that it has had from origins lately, in bytes a millisecond */
-    u64 farm;        /* the server that it last found to be a farm: see struct aliases */
+
     i64 counters[COUNTERS_SHARED];
 };
 
@@ -6649,8 +6686,7 @@ struct room {
     i64 unsettled_ms; /* until then, homes may not have heard from holders */
     i64 advertise_ms, gossip_ms, roster_ms, roll_call_ms, second_ms;
     int newest_peer;
-    u64 farms[ROOM_FARMS]; /* see struct aliases */
-    u32 farm_count;
+
     i64 lan_rate;                 /* of bodies that peers had ready, in bytes a millisecond, or 0 */
     i64 gained[COUNTERS_SHARED];  /* by the peers' counters while we watched */
     i64 earlier[COUNTERS_SHARED]; /* their sum before that, as far as we know */
@@ -7024,7 +7060,7 @@ static void peers_send_card(struct room *room, enum message_type type, struct ad
     wire_put(wire, 8, card->board);
     wire_put(wire, 8, card->held);
     wire_put_number(wire, card->uplink_rate);
-    wire_put(wire, 8, card->farm);
+    wire_put(wire, 8, 0);
     wire_put(wire, 2, stamp);
     peers_post(room, &draft, to, to_boot);
 }
@@ -7056,7 +7092,7 @@ static struct card peers_get_card(struct wire *wire)
     card.board = wire_get(wire, 8);
     card.held = wire_get(wire, 8);
     card.uplink_rate = wire_get_number(wire) % most;
-    card.farm = wire_get(wire, 8);
+    wire_take(wire, 8);
     return card;
 }
 
@@ -7155,26 +7191,6 @@ static void peers_set_board(struct room *room, u64 digest, u64 held)
 {
     room->peers[0].card.board = digest;
     room->peers[0].card.held = held;
-}
-
-static bool peers_know_farm(const struct room *room, u64 server)
-{
-    for (int i = 0; i < ROOM_FARMS; i++)
-        if (room->farms[i] == server)
-            return true;
-    return false;
-}
-
-/* With `tell`, the room hears of it at once, before the next machine makes a second copy. */
-static void peers_note_farm(struct room *room, u64 server, bool tell)
-{
-    if (peers_know_farm(room, server))
-        return;
-    room->farms[room->farm_count++ % ROOM_FARMS] = server;
-    if (tell)
-        room->peers[0].card.farm = server;
-    for (struct peer *peer = NULL; tell && (peer = peers_next(room, peer));)
-        peers_ask(room, peer);
 }
 
 /* Notes how fast a body came. The uplink is judged by its best, since origins can be slower. */
@@ -7351,8 +7367,7 @@ static void peers_on_hello(struct room *room, struct message *message)
     for (int i = 0; i < COUNTERS_SHARED; i++)
         room->gained[i] =
             MIN(room->gained[i] + MAX(card.counters[i] - peer->card.counters[i], 0), ENDLESS);
-    if (card.farm != peer->card.farm)
-        peers_note_farm(room, card.farm | 1, false);
+
     peer->place = place;
     peer->card = card;
     peer->card_ms = now_ms;
@@ -9346,6 +9361,8 @@ struct stored_head {
     u64 variant;
     struct span url, head;
     struct aliases aliases;
+    bool
+        unsure; /* release 2.0 took other ETags for this copy's, so its bytes may be any version's */
     bool set_cookie; /* it came with one, and nobody else has been told that it is theirs too */
 };
 
@@ -9472,8 +9489,7 @@ static enum verdict store_judge_locked(const struct object *object, const struct
 /* Whether two copies have the same bytes, so that one can go on where the other ends. */
 static bool store_can_join(const struct metadata *a, const struct metadata *b)
 {
-    bool lengths_agree = a->length == b->length || a->length == ENDLESS || b->length == ENDLESS;
-    return lengths_agree &&
+    return rules_lengths_agree(a->length, b->length) &&
            (a->edition == b->edition || (a->validator && a->validator == b->validator));
 }
 
@@ -9506,7 +9522,7 @@ static bool store_write_head(struct text *out, const struct stored_head *stored)
     wire_put(&wire, 8, stored->variant);
     wire_put_span(&wire, stored->url);
     wire_put_span(&wire, stored->head);
-    wire_put(&wire, 1, (u64)(stored->aliases.farm | stored->set_cookie << 1));
+    wire_put(&wire, 1, (u64)(stored->unsure | stored->set_cookie << 1));
     for (int i = RULES_TAGS; i-- && stored->aliases.tags[i];)
         wire_put(&wire, 8, stored->aliases.tags[i]);
     return wire_end_text(out, &wire);
@@ -9520,7 +9536,8 @@ static bool store_read_head(const struct text *plain, struct stored_head *stored
     stored->url = wire_get_span(&wire);
     stored->head = wire_get_span(&wire);
     u64 flags = wire_left(&wire) ? wire_get(&wire, 1) : 0;
-    stored->aliases = (struct aliases){.farm = flags & 1};
+    stored->aliases = (struct aliases){{0}};
+    stored->unsure = flags & 1;
     stored->set_cookie = flags & 2;
     for (int i = RULES_TAGS; i-- && wire_left(&wire) >= 8;)
         stored->aliases.tags[i] = wire_get(&wire, 8);
@@ -10047,7 +10064,8 @@ static struct object *store_match_any(const struct request *request, u32 *varian
     store_lock_for(&request->id);
     for (int i = 0, count = store_variants_locked(&request->id, variants); i < count; i++) {
         struct object *object = store_open_locked(&request->id, variants[i]);
-        if (object && store_decrypt_locked(object, text_span(&request->name))) {
+        if (object && store_decrypt_locked(object, text_span(&request->name)) &&
+            (!object->stored.unsure || object->entry->flags & ENTRY_PINNED)) {
             u64 selected = object->stored.variant ? rules_variant(request, &object->head) : 0;
             wanted = wanted ? wanted : (u32)selected;
             bool suits = selected == object->stored.variant;
@@ -10575,6 +10593,7 @@ static struct tls_child *tls_reserve(u64 server, bool *crowded)
 
 static void tls_release(struct tls_child *slot)
 {
+    OS_WATCHED(ASSERT(!node_is_locked));
     os_child_end(&slot->child);
     os_lock(&tls.lock);
     slot->server = 0;
@@ -11035,14 +11054,19 @@ static struct channel channel_to(u64 server, struct address address)
     return (struct channel){conn_over(-1), server, .address = address};
 }
 
-/* Closes what `to` had. */
-static void channel_move(struct channel *to, struct channel *from)
+/* Returns a channel's connection for somebody else to have, and leaves it without one. */
+static struct channel channel_give_up(struct channel *channel)
 {
-    if (to->server)
-        conn_close(&to->conn);
-    *to = *from;
-    *from = channel_to(0, from->address);
-    conn_shrink(&to->conn);
+    struct channel taken = *channel;
+    *channel = channel_to(0, taken.address);
+    return taken;
+}
+
+/* This may wait for a TLS child to end, so it is never done under the node lock. */
+static void channel_close(struct channel *channel)
+{
+    if (channel->server)
+        conn_close(&channel->conn);
 }
 
 /* Connects a channel by taking the newest to its server that has been idle for less than a time. */
@@ -11056,8 +11080,9 @@ static bool channel_take(struct channel *channel, i64 idle_ms)
                 (!found || idle->idle_ms > found->idle_ms))
                 found = idle;
         if (found)
-            channel_move(channel, found);
+            *channel = channel_give_up(found);
         node_unlock();
+
         if (!found || conn_is_quiet(channel->conn.sock))
             return found;
         conn_close(&channel->conn);
@@ -11071,27 +11096,39 @@ static void channel_keep(struct channel *channel)
     if (channel->conn.sock < 0 || channel->conn.in.n)
         return;
     channel->idle_ms = clock_ms();
+    conn_shrink(&channel->conn);
+
     node_lock();
     for (int i = 0; i < CHANNEL_POOL; i++)
         if (channels[i].idle_ms < slot->idle_ms)
             slot = &channels[i];
-    channel_move(slot, channel);
+    struct channel displaced = *slot;
+    *slot = channel_give_up(channel);
     node_unlock();
+    channel_close(&displaced);
 }
 
 /* Closes those that have been idle too long, and if asked the oldest that has a child. */
 static void channel_expire(bool free_child)
 {
-    struct channel *oldest = NULL, none = channel_to(0, (struct address){0, 0});
-    node_lock();
-    for (struct channel *idle = channels; idle < channels + CHANNEL_POOL; idle++)
-        if (idle->server && clock_ms() - idle->idle_ms >= CHANNEL_IDLE_MS)
-            channel_move(idle, &none);
-        else if (idle->conn.tls && (!oldest || idle->idle_ms < oldest->idle_ms))
-            oldest = idle;
-    if (oldest && free_child)
-        channel_move(oldest, &none);
-    node_unlock();
+    for (;; free_child = false) {
+        struct channel *oldest = NULL, taken = {0};
+        node_lock();
+        for (struct channel *idle = channels; idle < channels + CHANNEL_POOL; idle++) {
+            bool may_go = free_child
+                              ? idle->conn.tls != NULL
+                              : idle->server && clock_ms() - idle->idle_ms >= CHANNEL_IDLE_MS;
+            if (may_go && (!oldest || idle->idle_ms < oldest->idle_ms))
+                oldest = idle;
+        }
+        if (oldest)
+            taken = channel_give_up(oldest);
+        node_unlock();
+
+        if (!oldest)
+            return;
+        channel_close(&taken);
+    }
 }
 
 /* ================================================================================================
@@ -11102,11 +11139,10 @@ static void channel_expire(bool free_child)
 enum { ORIGIN_ADDRESSES = 8, ORIGIN_OUTAGES = 16, ORIGIN_STAGGER_MS = 200, ORIGIN_REDIRECTS = 10 };
 enum { ORIGIN_CONNECT_MS = 20000, ORIGIN_CLIENT_CHECK_MS = 10000 };
 
-/* With a stored copy to fall back on, we are less patient. A failure that took long is remembered,
- * so that the next request need not wait for it. */
-enum { ORIGIN_HASTY_CONNECT_MS = 2000, ORIGIN_HASTY_HEAD_MS = 4000, ORIGIN_SLOW_FAILURE_MS = 500 };
-
-enum { ORIGIN_HASTY_TLS_MS = 10000 }; /* a child does not tell when it has connected */
+/* With a stored copy to fall back on, we give up on a connection after its third call. A server that
+ * has taken the request is waited for as long as ever. A failure that took long is remembered, for
+ * that one host and for a moment, so that the other parts of a page need not wait for it too. */
+enum { ORIGIN_HASTY_CONNECT_MS = 4000, ORIGIN_SLOW_FAILURE_MS = 500, ORIGIN_OUT_MS = 10000 };
 
 /* A router may have forgotten a kept connection, and then says nothing. */
 enum { ORIGIN_KEPT_HEAD_MS = 3500, ORIGIN_HELD_UP_MS = 2000 };
@@ -11114,6 +11150,10 @@ enum { ORIGIN_KEPT_HEAD_MS = 3500, ORIGIN_HELD_UP_MS = 2000 };
 /* Each lookup holds a worker, so there are fewer at once than workers. Others wait for a slot, and
  * those who want the same name share one. A slot costs 250 bytes. */
 enum { ORIGIN_LOOKUPS = 20 };
+
+/* A request carries no Via, since nginx and others then send their answer uncompressed. A loop can
+ * only go through a parent proxy, so a parent gets this field instead, with the nodes so far. */
+#define ORIGIN_HOPS "P2pcache-Via"
 
 struct endpoints {
     union os_endpoint all[ORIGIN_ADDRESSES];
@@ -11171,7 +11211,7 @@ struct exchange {
 };
 
 static struct {
-    struct label via; /* our name in Via, which is how a loop shows */
+    struct label via; /* our name in Via and in ORIGIN_HOPS */
     struct lookup {
         u64 server;
         i64 done_ms; /* ENDLESS while it goes on */
@@ -11179,11 +11219,9 @@ static struct {
     } lookups[ORIGIN_LOOKUPS];
     struct outage {
         u64 server;
-        i64 until_ms;
+        i64 until_ms, probed_ms;
     } outages[ORIGIN_OUTAGES];
-    u64 last_failed;   /* the server that failed last, if none has answered since */
-    i64 uplink_out_ms; /* until then, two different ones have */
-    i64 probe_ms;
+
 } origins;
 
 static const struct url *origin_url(const struct exchange *exchange, const struct request *request)
@@ -11223,40 +11261,19 @@ static u64 origin_next_server(const struct url *url)
                                        : origin_server(url->host, url->port);
 }
 
-static bool origin_is_out(const struct url *url)
+/* Whether a URL's host has just been found to be out of reach. If so, `probe` says whether it is
+ * time to try it again in the background. */
+static bool origin_is_out(const struct url *url, bool *probe)
 {
     u64 server = origin_server(url->host, url->port);
-    const struct outage *outage = &origins.outages[server / 2 % ORIGIN_OUTAGES];
+    struct outage *outage = &origins.outages[server / 2 % ORIGIN_OUTAGES];
+
     node_lock();
-    bool out =
-        clock_ms() < MAX(origins.uplink_out_ms, outage->server == server ? outage->until_ms : 0);
+    bool out = outage->server == server && clock_ms() < outage->until_ms;
+    if (probe && (*probe = out && clock_ms() - outage->probed_ms >= SECOND))
+        outage->probed_ms = clock_ms();
     node_unlock();
     return out;
-}
-
-/* What is known of a copy's aliases, or with no copy of a new one's. That its host is a farm is
- * remembered for the host's other objects. Peers tell of farms by odd numbers, so their word never
- * counts for HTTPS. */
-static struct aliases origin_aliases_locked(const struct url *url, const struct aliases *of_copy)
-{
-    ASSERT_LOCKED();
-    u64 server = origin_server(url->host, url->port) + url->secure;
-    struct aliases aliases = of_copy ? *of_copy : (struct aliases){0};
-    if (aliases.farm)
-        peers_note_farm(&node.room, server, !url->secure);
-    aliases.farm = peers_know_farm(&node.room, server);
-    return aliases;
-}
-
-/* Whether it is time to try again, in the background, what is out of reach. */
-static bool origin_take_probe(void)
-{
-    node_lock();
-    bool due = clock_ms() - origins.probe_ms >= SECOND;
-    if (due)
-        origins.probe_ms = clock_ms();
-    node_unlock();
-    return due;
 }
 
 static void origin_note_outage(const struct url *url, bool out)
@@ -11265,10 +11282,7 @@ static void origin_note_outage(const struct url *url, bool out)
     struct outage *outage = &origins.outages[server / 2 % ORIGIN_OUTAGES];
     node_lock();
     if (out || outage->server == server)
-        *outage = (struct outage){server, out ? clock_ms() + 5 * MINUTE : 0};
-    if (!out || (origins.last_failed && origins.last_failed != server))
-        origins.uplink_out_ms = out ? clock_ms() + 5 * MINUTE : 0;
-    origins.last_failed = out ? server : 0;
+        *outage = (struct outage){server, .until_ms = out ? clock_ms() + ORIGIN_OUT_MS : 0};
     node_unlock();
 }
 
@@ -11415,16 +11429,19 @@ static void origin_add_request(struct text *out, const struct exchange *exchange
         http_add_path(out, origin_url(exchange, request));
     text_format(out, " HTTP/1.1\r\nHost: %.*s\r\n", SPAN(origin_url(exchange, request)->authority));
     bool elsewhere = !span_alike(origin_url(exchange, request)->authority, request->url.authority);
-    snprintf(omit, sizeof omit, "Host %s %s %s %s", elsewhere ? "Authorization" : "",
-             head->minor ? "" : "Expect", hops > 0 ? "Max-Forwards" : "",
-             exchange->terms.omit ? exchange->terms.omit : "");
+    snprintf(omit, sizeof omit, "Host " ORIGIN_HOPS " %s %s %s %s",
+             elsewhere ? "Authorization" : "", head->minor ? "" : "Expect",
+             hops > 0 ? "Max-Forwards" : "", exchange->terms.omit ? exchange->terms.omit : "");
     http_copy_fields(out, head, omit);
     text_add_span(out, text_span(&exchange->terms.extra));
     out->failed |= exchange->terms.extra.failed;
     if (hops > 0)
         text_format(out, "Max-Forwards: %lld\r\n", hops - 1);
-    if (origin_is_proxied(exchange))
+    if (origin_is_proxied(exchange)) {
         origin_add_credentials(out, exchange, request);
+        http_copy_only(out, head, ORIGIN_HOPS);
+        text_format(out, ORIGIN_HOPS ": %s\r\n", origins.via.s);
+    }
     if (origin_wants_upgrade(head)) {
         http_copy_only(out, head, "Upgrade");
         text_add(out, "Connection: upgrade\r\n");
@@ -11433,7 +11450,7 @@ static void origin_add_request(struct text *out, const struct exchange *exchange
         text_add(out, "Transfer-Encoding: chunked\r\n");
     else if (http_has(head, "Content-Length"))
         text_format(out, "Content-Length: %lld\r\n", request->body.left);
-    text_format(out, "Via: 1.%d %s\r\n\r\n", head->minor, origins.via.s);
+    text_add(out, "\r\n");
 }
 
 /* Gives a connection its TLS child. Only Schannel needs a socket to start from. */
@@ -11534,7 +11551,7 @@ static enum exchange_state origin_start(struct exchange *exchange, const struct 
     *channel = channel_to(server, (struct address){0, 0});
     exchange->logged_in = !fresh && bound && bound->server == server;
     if (exchange->logged_in)
-        channel_move(channel, bound);
+        *channel = channel_give_up(bound);
     exchange->reused =
         exchange->logged_in ||
         (!fresh && !request->remote &&
@@ -11768,8 +11785,10 @@ static void origin_release(struct exchange *exchange)
     if (exchange->persists && exchange->body.done && exchange->upload.state == FLOW_DONE) {
         if (!exchange->logged_in)
             channel_keep(channel);
-        else if (exchange->terms.bound && !channel->conn.in.n && channel->conn.sock >= 0)
-            channel_move(exchange->terms.bound, channel);
+        else if (exchange->terms.bound && !channel->conn.in.n && channel->conn.sock >= 0) {
+            channel_close(exchange->terms.bound);
+            *exchange->terms.bound = channel_give_up(channel);
+        }
     }
     conn_close(&channel->conn);
     exchange->persists = false;
@@ -11921,15 +11940,16 @@ static enum exchange_state origin_converse(struct exchange *exchange, const stru
     i64 silent_ms = clock_ms() - exchange->heard_ms;
     bool kept = exchange->reused && !exchange->logged_in &&
                 (silent_ms < ORIGIN_KEPT_HEAD_MS || !origin_is_long_poll(exchange, request));
-    i64 patience_ms = terms->hasty && origin_is_proxied(exchange) ? ORIGIN_HASTY_HEAD_MS
-                      : may_repeat && kept                        ? ORIGIN_KEPT_HEAD_MS
-                      : terms->hasty && exchange->tls             ? ORIGIN_HASTY_TLS_MS
-                      : terms->patience_ms                        ? terms->patience_ms
-                                                                  : setting(SETTING_SILENCE);
+    i64 patience_ms = terms->patience_ms ? terms->patience_ms : setting(SETTING_SILENCE);
+    if (may_repeat && kept)
+        patience_ms = ORIGIN_KEPT_HEAD_MS;
+
     /* openssl reads nothing until it has connected, and would try for minutes. */
-    if (exchange->tls == TLS_OPENSSL && !exchange->reused && request->body.done &&
-        !os_all_has_arrived(conn->sock))
-        patience_ms = MIN(patience_ms, ORIGIN_CONNECT_MS);
+    bool connecting = exchange->tls == TLS_OPENSSL && !exchange->reused && request->body.done &&
+                      !os_all_has_arrived(conn->sock);
+    if (connecting)
+        patience_ms =
+            MIN(patience_ms, terms->hasty ? 2 * ORIGIN_HASTY_CONNECT_MS : ORIGIN_CONNECT_MS);
     bool late = silent_ms >= patience_ms;
     if (result == IO_END || (late && may_repeat && patience_ms == ORIGIN_KEPT_HEAD_MS))
         return origin_lose(exchange, request, may_repeat);
@@ -11973,9 +11993,9 @@ static int origin_step(struct exchange *exchange, const struct request *request,
         bool answered = exchange->state == EXCHANGE_ANSWERED;
         counter_add(COUNTER_ORIGIN_REQUESTS,
                     before == EXCHANGE_ASKING && exchange->state >= EXCHANGE_ANSWERED);
-        bool hung_up = before == EXCHANGE_ASKING && exchange->failure == 502 && !exchange->tls;
-        if (answered || (exchange->failure >= 502 && !exchange->head.status && !hung_up &&
-                         clock_ms() - exchange->started_ms > ORIGIN_SLOW_FAILURE_MS))
+        bool reached = before == EXCHANGE_ASKING && !exchange->tls;
+        bool slow = clock_ms() - exchange->started_ms > ORIGIN_SLOW_FAILURE_MS;
+        if (answered || (exchange->failure >= 502 && !exchange->head.status && !reached && slow))
             origin_note_outage(origin_url(exchange, request), !answered);
     }
     return exchange && exchange->state == EXCHANGE_ANSWERED ? 1 : IO_FAILED;
@@ -12366,8 +12386,7 @@ static void link_release(struct asker *asker)
             break;
     if (asker->link.channel.server && asker->state == ASKER_IDLE)
         channel_keep(&asker->link.channel);
-    if (asker->link.channel.server)
-        conn_close(&asker->link.channel.conn);
+    channel_close(&asker->link.channel);
     asker->state = ASKER_IDLE;
     asker->got = 0;
 }
@@ -13054,8 +13073,7 @@ static void source_open_range(struct source *source, const struct request *reque
     range.to = MIN(range.to, object->meta.length);
     /* A body of unknown length may be all here, and a range past its end would be refused. */
     range.from -= range.from && object->meta.length == ENDLESS;
-    struct aliases aliases = origin_aliases_locked(&request->url, &object->stored.aliases);
-    bool by_date = rules_tag_is_uncertain(&aliases, request, &object->head);
+    bool by_date = rules_tag_is_foreign(&object->stored.aliases, request, &object->head);
     if (object->meta.validator && (range.from || range.to < object->meta.length))
         text_format(&terms.extra, "Range: bytes=%lld-%s\r\nIf-Range: %.*s\r\n", range.from,
                     range.to == ENDLESS ? "" : label_format("%lld", range.to - 1).s,
@@ -13120,7 +13138,7 @@ static enum effect source_effect_locked(struct source *source, const struct requ
                                          .bodiless = source->origin->terms.head_only};
     struct range extent;
     source->vouches = false;
-    source->aliases = origin_aliases_locked(&request->url, object ? &object->stored.aliases : NULL);
+    source->aliases = object ? object->stored.aliases : (struct aliases){{0}};
     if (source->origin->doubtful || !origin_extent(source->origin, &extent, &answer.length))
         return EFFECT_RELAY;
     if (request->is_head || answer.bodiless)
@@ -13134,7 +13152,7 @@ static enum effect source_effect_locked(struct source *source, const struct requ
         answer.is_alias =
             rules_note_alias(&source->aliases, request, object ? &copy : NULL, &answer) &&
             answer.validator != copy.validator;
-    origin_aliases_locked(&request->url, &source->aliases);
+
     source->vouches = object && rules_vouches(request, purpose, &copy, &answer);
     return rules_effect(request, purpose, object ? &copy : NULL, &answer);
 }
@@ -16468,7 +16486,8 @@ static bool search_consider(struct search *search)
     bool valid = store_unseal_head(plain, source->peer.reply.sealed_head, &source->key) &&
                  store_read_head(plain, &stored, &head) &&
                  span_equal(stored.url, text_span(&request->name)) &&
-                 (u32)stored.variant == meta->variant && rules_may_trust(request, &head, false);
+                 (u32)stored.variant == meta->variant && !stored.unsure &&
+                 rules_may_trust(request, &head, false);
     u64 selected = valid ? rules_variant(request, &head) : 0;
     if (valid && selected != stored.variant)
         search->variant = (u32)selected;
@@ -16612,15 +16631,16 @@ static struct terms search_terms_locked(struct search *search)
     struct client *client = search->client;
     struct terms terms = {.omit = SOURCE_OWN_FIELDS};
     const struct object *object = search->object;
-    struct aliases aliases =
-        origin_aliases_locked(&request->url, object ? &object->stored.aliases : NULL);
+
     bool anothers = object && (search->borrowed || object->stored.set_cookie ||
                                !rules_is_impersonal(request, &object->freshness));
     /* A date and a length can only be had by a HEAD, and so can a tag without taking a private
      * body. */
     terms.head_only =
         !search->probed && !search->restarted && !request->is_head &&
-        (object ? !anothers && rules_tag_is_uncertain(&aliases, request, &object->head)
+        (object ? !anothers &&
+                      (rules_tag_is_foreign(&object->stored.aliases, request, &object->head) ||
+                       (rules_tag_is_disowned(&object->head) && !request->asks.no_cache))
                 : client && request->has_cookies && !request->has_authorization &&
                       !line_pass_ms_locked(&request->id) && rules_may_be_large(request));
     search->conditional = object && !search->restarted && !terms.head_only &&
@@ -16658,8 +16678,9 @@ static enum step search_ask_origin(struct search *search, struct wait *wait)
     if (search->polling && !(object && store_is_listed(object)))
         return STEP_DONE;
     search->may_stand_in = !request->asks.only_if_cached && search_may_stand_in(search, true);
-    if (search->may_stand_in && origin_is_out(&request->url)) {
-        if (origin_take_probe())
+    bool probe;
+    if (search->may_stand_in && origin_is_out(&request->url, &probe)) {
+        if (probe)
             search_start(request, NULL, true);
         return search_stand_in(search, true);
     }
@@ -16890,7 +16911,7 @@ static enum step search_take_answer(struct search *search)
     bool anothers = search->object &&
                     (search->borrowed || !rules_is_impersonal(request, &search->object->freshness));
     node_unlock();
-    if (source->vouches && (head->status == 304 || !anothers))
+    if (source->vouches && (search->conditional || !anothers))
         return search_confirm(search, effect);
     if (source->origin->terms.head_only)
         return search_after_probe(search);
@@ -17103,7 +17124,8 @@ static bool search_is_for_peer_locked(const struct client *client)
 {
     ASSERT_LOCKED();
     const struct peer *peer = NULL;
-    if (!client || !http_has(&client->request.head, "Via"))
+    if (!client ||
+        !(http_has(&client->request.head, ORIGIN_HOPS) || http_has(&client->request.head, "Via")))
         return false;
     while ((peer = peers_next(&node.room, peer)) && peer->address.ip != client->address.ip)
         continue;
@@ -17119,7 +17141,7 @@ static bool search_start(const struct request *request, struct client *client, b
         return false;
     struct download *download = &search->download;
     bool alone = request->is_head || request->has_authorization || request->asks.only_if_cached ||
-                 (polling && origin_is_out(&request->url));
+                 (polling && origin_is_out(&request->url, NULL));
     search->client = client;
     search->polling = polling;
     source_set_url(&download->source, text_span(&request->name));
@@ -17695,7 +17717,7 @@ static bool audit_compare(struct spot_check *check, struct wait *wait)
     if (download_read(reader, block, sizeof block, &ours) != READ_DATA)
         return false;
     int n = source_read(&check->download.source, reader->at, theirs, MIN(ours.n, sizeof theirs),
-                        ORIGIN_HASTY_HEAD_MS, wait);
+                        ORIGIN_STALL_MS, wait);
     if (n <= 0)
         return n == IO_AGAIN;
     bool same = !memcmp(theirs, ours.p, (size_t)n);
@@ -21442,11 +21464,11 @@ static void listener_route(struct slot *slot)
     const struct head *head = &request->head;
     const char *cause = NULL;
     int refusal = gateway_enter(&client->request, &cause);
-    struct members hops = http_members(head, span_of("Via"));
-    bool looped = false, own = span_starts(head->target, "/");
+
+    bool looped = http_lists(head, ORIGIN_HOPS, span_of(origins.via.s)),
+         own = span_starts(head->target, "/");
     bool allowed = !request->remote || listener_is_allowed(client);
-    for (struct span hop; http_next_member(&hops, &hop);)
-        looped |= span_ends(hop, origins.via.s);
+
     reply_begin(client, allowed && !own);
     if (!allowed) {
         reply_close_after(client);
@@ -23411,6 +23433,7 @@ static struct {
     bool system_wide, present; /* present: an earlier install has written its settings */
     bool filtered;     /* the machine has a proxy or a script that could not be taken over */
     bool own_proxy[2]; /* apt, or dnf, has one for itself */
+    bool cache_moved;  /* the installed settings name another */
     i64 present_port;
     struct label proxy;
 } install;
@@ -23423,19 +23446,50 @@ static bool install_is_on_stick(const char *path)
            span_starts(span_of(path), path_join(folder, folder, ""));
 }
 
-/* On Linux the folder is given to the service's user, so it must be one that install has made. */
-static void install_choose_cache(void)
+/* Whether a setting comes from the installed file. The service's user of an earlier release could
+ * write that, so an administrator must not act on a path in it. */
+static bool install_is_inherited(enum setting which)
 {
-    struct text unused = {0};
-    if (install_is_on_stick(setting_text(SETTING_CACHE_FOLDER)))
-        settings_assign(SETTING_CACHE_FOLDER, span_of(""), "", NULL, &unused);
+    char real[OS_PATH];
+    const char *place = setting_value(which).place;
+    return install.system_wide && place &&
+           span_contains(span_of(place), journal_locate(real, install.settings));
+}
+
+/* The folder is given to the service's user, so it must be one that install makes or has made. */
+static bool install_choose_cache(void)
+{
+    const char *given = setting_text(SETTING_CACHE_FOLDER);
+    char *cache = install.cache;
+    if (install_is_inherited(SETTING_CACHE_FOLDER) && !journal_has("cache", given)) {
+        log_print(
+            "The installed settings name a cache folder that install did not make, so that is "
+            "not used. To move the cache, install with -o CacheFilePath=FOLDER.\n");
+        install.cache_moved = true;
+        struct span lines = text_span(&journal.lines);
+        lines = span_from(lines, span_find(lines, "\ncache ") + strlen("\ncache "));
+        given = text_string(text_of("%.*s", (int)span_find(lines, "\n"), lines.p));
+    }
+    settings_assign(SETTING_CACHE_FOLDER, span_of(install_is_on_stick(given) ? "" : given), "",
+                    NULL, text_new());
+
     if (!install.system_wide || setting_text(SETTING_CACHE_FOLDER)[0])
-        run_cache_folder(install.cache);
+        run_cache_folder(cache);
     else
-        path_join(install.cache, OS_WINDOWS ? install.folder : "/var/cache",
+        path_join(cache, OS_WINDOWS ? install.folder : "/var/cache",
                   OS_WINDOWS ? "cache" : "p2pcache");
-    if (!OS_WINDOWS && journal_exists(install.cache) && !journal_has("cache", install.cache))
-        path_join(install.cache, install.cache, "p2pcache");
+    if (!install.system_wide || journal_has("cache", cache))
+        return true;
+
+    if (journal_exists(cache))
+        path_join(cache, cache, "p2pcache");
+    bool taken = journal_exists(cache) && !journal_has("cache", cache);
+    bool in_ours = !OS_WINDOWS && (span_starts(span_of(cache), INSTALL_ETC) ||
+                                   span_any(span_of(cache), span_contains, "/.. /./ //"));
+    return !(taken || in_ours) ||
+           log_problem("%s cannot be the cache, since the node's user would get to own it. Give a "
+                       "new folder, with -o CacheFilePath=FOLDER.",
+                       cache);
 }
 
 /* Works out where things go, and reads the journal. */
@@ -23685,7 +23739,8 @@ static void install_write_settings(bool given)
         text_clear(list);
         if ((which == SETTING_ADDRESS_FILE ||
              (which == SETTING_CA_FILE && install_is_on_stick(value.p))) &&
-            value.n && !span_is(value, copy) && journal_check(text_load(list, value.p), value.p)) {
+            value.n && !span_is(value, copy) && !install_is_inherited(which) &&
+            journal_check(text_load(list, value.p), value.p)) {
             journal_write_file(copy, list, OS_PUBLIC);
             value = span_of(copy);
         }
@@ -23694,7 +23749,7 @@ static void install_write_settings(bool given)
         if (which == SETTING_CACHE_FOLDER || (setting_value(which).place && which != SETTING_KEY))
             install_add_setting(out, which, value);
     }
-    if (given || !install.present)
+    if (given || !install.present || install.cache_moved)
         journal_write_file(install.settings, out,
                            span_has(span_of(setting_text(SETTING_PARENT_PROXY)), '@') ? OS_PRIVATE
                                                                                       : OS_PUBLIC);
@@ -23742,7 +23797,9 @@ static bool install_copy_files(bool settings_given, bool replace_key)
     char self[OS_PATH];
     struct text *program = text_new(), *key_file = text_new(), *why = text_new();
     struct lab_key key = {0};
-    bool ready = install_choose_key(&key, replace_key, why) || log_problem("%s.", text_string(why));
+    bool ready = install_choose_cache();
+    ready = ready &&
+            (install_choose_key(&key, replace_key, why) || log_problem("%s.", text_string(why)));
     ready = ready && ((os_program_path(self) && text_load(program, self)) ||
                       log_problem("cannot read this program's own file."));
     if (ready) {
@@ -23751,7 +23808,6 @@ static bool install_copy_files(bool settings_given, bool replace_key)
             log_print("The key is this machine's own. The others share with it only if they have a "
                       "copy of %s, there or on their stick, when they install.\n",
                       install.key);
-        install_choose_cache();
         journal_make_folder(install.folder, "folder");
         journal_make_folder(install.cache, "cache");
         journal_write_file(install.program, program, OS_PROGRAM);
@@ -24026,7 +24082,12 @@ static void install_linux(struct text *start)
     install_open_linux_firewall();
     if (!install.filtered)
         install_point_linux_clients();
-    text_format(start, "chown -hR p2pcache %s %s '", install.key, install.settings);
+
+    /* Root reads the key and the settings too, so the service may read them and no more. */
+    const char *files = text_string(text_of("%s %s", install.key, install.settings));
+    text_format(start,
+                "chown -h 0:$(id -g p2pcache) %s && chmod g+r,go-w %s && chown -hR p2pcache '",
+                files, files);
     for (struct span rest = span_of(install.cache); rest.n;) {
         const char *quote = span_has(rest, '\'') ? "'\\''" : "";
         struct span piece = span_cut(&rest, '\'');
