@@ -5,12 +5,12 @@
 # make usb          the folder usb/, to copy onto a stick
 # make dist         the source tarball
 # make deb          a package for Debian and its kin; DEBFULLNAME and DEBEMAIL name its maintainer
-# make test         the tests; T='word ...' picks those with a word in their name
+# make test         the tests, with assertions on; T='word ...' picks those with a word in the name
 # make test-BUILD   the tests against another build: asan, tsan, x86_64, i686, aarch64, arm, win64
 # make test-boot    installs on a Debian machine under qemu; needs root, debootstrap,
 #                   qemu-system-x86, dosfstools and mtools
 # make BUILD        just that build, in .build/BUILD/
-# make released     the last release, from the git history, in .build/released/
+# make released     the releases, from the git history, in .build/released/COMMIT/
 # make lint, format, bench, experiments, fuzz, chaos, coverage, test/sim, clean
 
 CFLAGS ?= -O2 -Wall -Wextra
@@ -167,17 +167,19 @@ VERSION_4 = $(shell echo $(VERSION).0.0.0 | cut -d. -f1-4)
 	printf '%s\n' "$$RESOURCES_TEXT" >$(@D)/resources.rc
 	$(patsubst %-gcc,%-windres,$(firstword $(cc.$*))) $(@D)/resources.rc $@
 
-# Machines are upgraded one by one, so the tests put the last release in a room with this build.
-RELEASED = df9dd32
-.build/released/p2pcache: Makefile
+# Machines are upgraded one by one, so the tests put each release in a room with this build.
+# The newest is last. A commit never changes, so nothing makes its build out of date.
+RELEASED = df9dd32 f52396a
+$(RELEASED:%=.build/released/%/p2pcache): .build/released/%/p2pcache:
 	@mkdir -p $(@D)
 	set -e; for file in p2pcache.c sha1.c sha1.h ini.h; do \
-	    git show $(RELEASED):$$file >$(@D)/$$file; done
+	    git show $*:$$file >$(@D)/$$file; done
 	$(CC) $(CFLAGS) -pthread -o $@ $(@D)/p2pcache.c $(@D)/sha1.c
 
 STATIC = x86_64 i686 aarch64 arm
-.PHONY: asan tsan $(STATIC) win64 released
-asan tsan $(STATIC) released: %: .build/%/p2pcache
+.PHONY: native asan tsan $(STATIC) win64 released
+native asan tsan $(STATIC): %: .build/%/p2pcache
+released: $(RELEASED:%=.build/released/%/p2pcache)
 win64: .build/win64/p2pcache.exe
 windows: p2pcache.exe
 
@@ -358,9 +360,9 @@ deb: .build/deb/p2pcache .build/p2pcache.1 .build/p2pcache.bash
 
 # ---- Tests and measurements --------------------------------------------------------------------
 
-test: p2pcache
-	$(PYTHON) test/run.py $(T)
+test: test-native
 
+command.native  = .build/native/p2pcache
 command.asan    = .build/asan/p2pcache
 command.tsan    = .build/tsan/p2pcache
 command.x86_64  = .build/x86_64/p2pcache
@@ -369,9 +371,9 @@ command.aarch64 = qemu-aarch64 .build/aarch64/p2pcache
 command.arm     = qemu-arm .build/arm/p2pcache
 command.win64   = wine64 .build/win64/p2pcache.exe
 
-OTHER_TESTS = $(addprefix test-,asan tsan $(STATIC) win64)
-.PHONY: $(OTHER_TESTS)
-$(OTHER_TESTS): test-%: %
+BUILD_TESTS = $(addprefix test-,native asan tsan $(STATIC) win64)
+.PHONY: $(BUILD_TESTS)
+$(BUILD_TESTS): test-%: %
 	P2PCACHE='$(command.$*)' $(PYTHON) test/run.py $(T)
 
 .PHONY: test-boot

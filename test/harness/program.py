@@ -17,6 +17,9 @@ from .waiting import PATIENCE_S
 
 ROOT = Path(__file__).resolve().parents[2]
 
+# The released commits, oldest first.
+RELEASES = re.search(r"^RELEASED = (.+)", (ROOT / "Makefile").read_text(), re.M)[1].split()
+
 # A file or class says `BUILDS = NATIVE` if it does not depend on the binary under test, or suits
 # only the ordinary one; or `BUILDS = LINUX` if it cannot run under Wine.
 NATIVE = ("native", "coverage")
@@ -114,12 +117,11 @@ class Program:
         return cls(need("wine64"), make(".build/win64/p2pcache.exe"))
 
     @classmethod
-    def released(cls):
-        """The last release, for Linux: room.add(program=Program.released())."""
-        commit = re.search(r"^RELEASED = (\w+)", (ROOT / "Makefile").read_text(), re.M)[1]
+    def released(cls, commit=RELEASES[-1]):
+        """A release for Linux, the newest by default: room.add(program=Program.released())."""
         if run(need("git"), "cat-file", "-e", commit, cwd=ROOT, check=False).returncode:
             raise unittest.SkipTest(f"needs the git history, with the released commit {commit}")
-        return cls(make(".build/released/p2pcache"))
+        return cls(make(f".build/released/{commit}/p2pcache"))
 
     def spell(self, value):
         """A value as this program must be given it: a Path becomes Z:\\... under Wine."""

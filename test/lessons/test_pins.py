@@ -155,7 +155,7 @@ class Released(LessonTestCase):
     def test_its_pins_hold_after_an_upgrade_and_are_listed_by_site(self):
         webs = self.origin(), self.origin()
         kept, removed = map(Course, webs)
-        node = self.node(program=Program.released(), CacheSize="2M")
+        node = self.node(program=Program.released("df9dd32"), CacheSize="2M")
         for course in kept, removed:
             course.pin(node)
         node.program = harness.UNDER_TEST
@@ -172,7 +172,7 @@ class Released(LessonTestCase):
 
     def test_it_reads_a_lesson_and_keeps_the_second_copy_if_no_other_machine_can(self):
         course, room = Course(self.origin()), self.room(1)
-        old = room.add(program=Program.released())
+        old = room.add(program=Program.released("df9dd32"))
         course.pin(room[0], "Maps")
         wait_until(lambda: course.keepers([old]), "the second copy")
         room[0].stop()
@@ -181,7 +181,7 @@ class Released(LessonTestCase):
 
     def test_its_pins_are_not_listed_twice_once_they_are_part_of_a_set(self):
         file = publish(self.origin(), "/sheet.pdf")
-        node = self.node(program=Program.released())
+        node = self.node(program=Program.released("df9dd32"))
         node.cli("fetch", "--pin", file.url)
         node.program = harness.UNDER_TEST
         node.restart().cli("fetch", "--pin", "--title", "Sheet", file.url)

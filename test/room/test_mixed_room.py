@@ -1,9 +1,9 @@
-"""A lab is upgraded machine by machine: this build and the last release are one room."""
+"""A lab is upgraded machine by machine: this build and any release are one room."""
 
 import shutil
 
 import harness
-from harness import Program, wait_until
+from harness import UNDER_TEST, Program, wait_until
 from harness.line import KIB, MIB, ONLY_IF_CACHED, byte_range, line_up, wait_until_idle
 
 BUILDS = (*harness.NATIVE, "asan", "tsan")
@@ -14,8 +14,10 @@ def pins(node):
 
 
 class MixedRoom(harness.TestCase):
+    RELEASE = "f52396a"
+
     def setUp(self):
-        released = Program.released()
+        released = Program.released(self.RELEASE)
         self.web, self.nodes = self.origin(), self.room(1)
         self.new, self.old = self.nodes[0], self.nodes.add(program=released)
 
@@ -88,9 +90,17 @@ class MixedRoom(harness.TestCase):
             self.nodes.wait_until_met()
 
 
+class MixedRoomWithTheFirstRelease(MixedRoom):
+    RELEASE = "df9dd32"
+
+
 class Upgrade(harness.TestCase):
-    def check_opens_whole(self, **settings):
-        web, old = self.origin(), self.node(program=Program.released(), **settings)
+    """A cache folder goes from a release to this build, and back if the upgrade is undone."""
+
+    RELEASE = "f52396a"
+
+    def check_opens_whole(self, writer, reader, **settings):
+        web, old = self.origin(), self.node(program=writer, **settings)
         files = [web.add(f"/{size}-{framing}", size=size, framing=framing)
                  for size in (0, 900, 2 * MIB + 1) for framing in ("length", "chunked")]
         files.append(web.add("/no-validator", size=200_000, etag=None, modified=None))
@@ -107,8 +117,9 @@ class Upgrade(harness.TestCase):
             bodies[language] = old.get(page.url, {"Accept-Language": language}).body
         wait_until_idle([old])
         old.stop()
+        self.assertGreater(pins(old), 0)
 
-        new, asked = self.node(start=False, **settings), len(web.requests)
+        new, asked = self.node(start=False, program=reader, **settings), len(web.requests)
         shutil.copytree(old.cache, new.cache)
         new.start()
         for file in files:
@@ -116,12 +127,19 @@ class Upgrade(harness.TestCase):
         for language, body in bodies.items():
             self.assertServed(new.get(page.url, {"Accept-Language": language}), body, "local")
         self.assertServed(new.get(film.url, byte_range(span)), film, "local", span)
-        self.assertEqual((len(web.requests), pins(new)), (asked, 1))
+        self.assertEqual((len(web.requests), pins(new)), (asked, pins(old)))
         self.assertServed(new.get(film.url), film)
         self.assertEqual(film.bytes_sent, 3 * MIB)
 
     def test_a_cache_folder_of_the_release_opens_whole(self):
-        self.check_opens_whole()
+        self.check_opens_whole(Program.released(self.RELEASE), UNDER_TEST)
 
     def test_so_does_an_encrypted_one(self):
-        self.check_opens_whole(EncryptCache=True)
+        self.check_opens_whole(Program.released(self.RELEASE), UNDER_TEST, EncryptCache=True)
+
+    def test_the_release_opens_one_of_this_build(self):
+        self.check_opens_whole(UNDER_TEST, Program.released(self.RELEASE))
+
+
+class UpgradeFromTheFirstRelease(Upgrade):
+    RELEASE = "df9dd32"

@@ -114,8 +114,9 @@ class Notes(Story):
         self.assertIn(version, ann.cli("peers").stdout)
 
     @only_on(*harness.NATIVE, "asan")
-    def test_the_last_release_is_called_old_and_goes_on_sharing(self):
-        released, room, file = Program.released(), self.room(2), self.origin().add("/file")
+    def test_the_first_release_is_called_old_and_goes_on_sharing(self):
+        released = Program.released("df9dd32")
+        room, file = self.room(2), self.origin().add("/file")
         ann, bob, old = *room, room.add(program=released)
         ann.cli("set", "--room", "CacheSize", "70M")
         self.assertReaches([bob], "CacheSize", "70M")
