@@ -54,7 +54,8 @@ class RealBrowsers(Story):
         self.do("install")
         self.assertEqual({name: self.read(name) for name in files}, files)
 
-    def goes_through_the_node(self, *browser):
+    def visit(self, *browser):
+        """Has it open a new page, and returns that."""
         page = self.web.add(f"/{len(self.web.requests)}", "hello",
                             headers={"Content-Type": "text/html"})
         home = self.folder()
@@ -62,12 +63,13 @@ class RealBrowsers(Story):
             need("unshare", "util-linux"), "--mount", "sh", "-c",
             'mount -t overlay overlay -o "lowerdir=$0:/etc" /etc && exec "$@"', self.root / "etc",
             *browser, page.url, env={"HOME": home}, cwd=home, timeout_s=240)
-        return "Via" in page.requests[0].headers
+        return page
 
     def assertFollowsTheNode(self, *browser):
-        self.assertTrue(self.goes_through_the_node(*browser))
+        page = self.visit(*browser)
+        self.assertServed(self.machine.get(page.url), page, "local")
         self.machine.stop()
-        self.assertFalse(self.goes_through_the_node(*browser))
+        self.assertTrue(self.visit(*browser).requests)
 
     def test_chromium(self):
         self.install({f"{CHROMIUM}/school.json": '{"TranslateEnabled": false}'})

@@ -31,7 +31,7 @@ class Installing(Story):
                       self.read("etc/p2pcache/p2pcache.key"))
         self.assertEqual(self.mode("usr/local/bin/p2pcache"), 0o755)
         self.assertEqual(self.mode("var/cache/p2pcache"), 0o700)
-        self.assertEqual(self.mode("etc/p2pcache/p2pcache.key"), 0o600)
+        self.assertIn(self.mode("etc/p2pcache/p2pcache.key"), (0o600, 0o640))
         self.assertUninstalls(before)
 
     def test_with_an_init_script_and_dnf(self):
@@ -230,11 +230,16 @@ class TheInstalledSystem(Story):
         config = self.home / "apt.conf"
         config.write_text(f'Dir "{self.root}";\nAPT::Sandbox::User "root";\n{hook}')
         (self.root / "etc/apt/apt.conf.d/99p2pcache").unlink()
-        for through_node in True, False:
+
+        def download():
             run(need("/usr/lib/apt/apt-helper", "apt"), "download-file", self.file.url,
                 self.folder() / "file", env={"APT_CONFIG": config})
-            self.assertEqual("Via" in self.file.requests[-1].headers, through_node)
-            self.installed.stop()
+
+        download()
+        self.assertServed(self.installed.get(self.file.url), self.file, "local")
+        self.installed.stop()
+        download()
+        self.assertEqual(len(self.file.requests), 2)
 
     @only_on(*harness.NATIVE)
     def test_a_login_gets_http_proxy_only_while_the_node_runs(self):

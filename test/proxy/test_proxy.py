@@ -72,7 +72,6 @@ class Connections(ProxyTestCase):
             self.assertServed(response, file)
             self.assertTrue(client.at_end())
             self.assertEqual(file.requests[0].version, "HTTP/1.1")
-            self.assertRegex(file.requests[0].headers["Via"], r"^1\.0 ")
 
     def test_an_http_1_0_origin_does_not_cost_the_client_its_connection(self):
         client = self.ann.client()
@@ -223,7 +222,7 @@ class Messages(ProxyTestCase):
         seen = file.requests[0].headers
         self.assertEqual({name for name, _ in seen.items()}, {"Host", "X-New", "Via"})
         self.assertEqual((seen["Host"], seen["X-New"]), (self.web.authority, "caf\xe9"))
-        self.assertRegex(seen["Via"], r"^1\.0 fred, 1\.1 ")
+        self.assertEqual(seen.all("Via"), ["1.0 fred"])
 
     def test_a_path_reaches_the_origin_byte_for_byte(self):
         self.web.route("*", lambda request: request.reply(
