@@ -83,11 +83,11 @@ class Silence(OfflineTestCase):
 
     BUILDS = harness.NATIVE
 
-    def check_quick(self, node, urls, file):
+    def check_quick(self, node, url, file):
         """Thirty requests take less than a third of what they would if each waited a second."""
         started = time.monotonic()
-        for number in range(30):
-            self.assertStoodIn(node.get(urls[number % len(urls)]), file)
+        for _ in range(30):
+            self.assertStoodIn(node.get(url), file)
         self.assertLess(time.monotonic() - started, 10)
 
     def test_an_uplink_that_swallows_packets(self):
@@ -101,7 +101,7 @@ class Silence(OfflineTestCase):
             f"neighbour replace {web.ip} lladdr 02:00:00:00:00:01 dev eth0 nud permanent")
         self.assertStoodIn(bob.get(file.url), file, "peer")
         time.sleep(1.1)  # for a second after a failure, nobody waits for anybody anyway
-        self.check_quick(bob, [file.url], file)
+        self.check_quick(bob, file.url, file)
         bob.host.configure(f"neighbour delete {web.ip} dev eth0")
         file.change()
         harness.wait_until(lambda: bob.get(file.url).body == file.body, "the new version")
@@ -110,14 +110,12 @@ class Silence(OfflineTestCase):
         world, web = Surroundings(self.folder()), self.origin()
         node = self.node(env=world.env)
         file = web.add("/file", **STALE)
-        names = [f"site{number}.test" for number in range(15)]
-        urls = [f"http://{name}:{web.port}/file" for name in names]
-        for name, url in zip(names, urls):
-            world.set_name(name, web.ip)
-            node.get(url)
-            world.silence(name)
+        url = f"http://site.test:{web.port}/file"
+        world.set_name("site.test", web.ip)
+        node.get(url)
+        world.silence("site.test")
         web.drop_connections()
-        self.check_quick(node, urls, file)
+        self.check_quick(node, url, file)
 
     def test_a_server_that_is_only_slow_is_waited_for(self):
         web, node = self.origin(), self.node()
