@@ -4868,6 +4868,17 @@ static bool http_parse_range(struct span s, struct range *range)
            http_parse_range_item(span_trim(span_from(s, strlen("bytes="))), range);
 }
 
+/* Asks for a range, and with a validator only of that version. */
+static void http_add_range(struct text *out, struct range range, struct span validator)
+{
+    text_add_number(out, "Range: bytes=", range.from, range.from < 0 ? "" : "-");
+    if (range.to < ENDLESS)
+        text_add_number(out, "", range.to - 1, "");
+    text_add(out, "\r\n");
+    if (validator.n)
+        http_add_field(out, (struct field){span_of("If-Range"), validator});
+}
+
 /* The bytes that a range means in a body of some length, which may be none. */
 static struct range http_fit_range(struct range range, i64 length)
 {
@@ -5007,6 +5018,15 @@ static bool http_repair(struct span text, struct text *out)
     }
     text_add(out, "\r\n");
     return certain;
+}
+
+/* Adds a piece of a body, as a chunk if the body is sent in those. */
+static void http_add_content(struct text *out, struct span data, bool chunked)
+{
+    if (chunked && data.n)
+        text_format(out, "%x\r\n", (unsigned)data.n);
+    text_add_span(out, data);
+    text_add(out, chunked && data.n ? "\r\n" : "");
 }
 
 static bool http_chunk_end_line(struct body *body)
@@ -10055,9 +10075,9 @@ static bool store_is_better(const struct object *object, const struct object *be
 }
 
 /* The newest stored response that suits a request. Even without one, the heads of other variants
- * can tell which `variant` it wants, and one of them may be `spare`: see rules_may_borrow. */
+ * can tell which `variant` it wants, and one of them may be a `sibling`: see rules_may_borrow. */
 static struct object *store_match_any(const struct request *request, u32 *variant,
-                                      struct object **spare)
+                                      struct object **sibling)
 {
     struct object *best = NULL;
     u32 variants[STORE_VARIANTS], wanted = 0;
@@ -10069,10 +10089,10 @@ static struct object *store_match_any(const struct request *request, u32 *varian
             u64 selected = object->stored.variant ? rules_variant(request, &object->head) : 0;
             wanted = wanted ? wanted : (u32)selected;
             bool suits = selected == object->stored.variant;
-            struct object **slot = suits ? &best : spare;
+            struct object **slot = suits ? &best : sibling;
             if (slot && rules_may_trust(request, &object->head, object->local_only) &&
                 (suits ? store_is_better(object, best)
-                       : !*spare && rules_may_borrow(request, &object->head))) {
+                       : !*sibling && rules_may_borrow(request, &object->head))) {
                 struct object *worse = *slot;
                 *slot = object;
                 object = worse;
@@ -10749,19 +10769,19 @@ struct conn {
     struct tls_child *tls; /* at the other end of the socket, if any */
 };
 
-enum { WAIT_SOCKETS = 4, WAIT_GATHER_MS = 20 };
+enum { WAIT_SOCKETS = 4 };
 
 /* What something that cannot go on is waiting for: any of some sockets, or a time. */
 struct wait {
     struct pollfd polls[WAIT_SOCKETS];
     int count;
-    int due_bytes; /* that are on their way to its one socket, if that is known */
+
     i64 until_ms;
 };
 
 static void wait_clear(struct wait *wait)
 {
-    wait->count = wait->due_bytes = 0;
+    wait->count = 0;
     wait->until_ms = ENDLESS;
 }
 
@@ -10784,26 +10804,11 @@ static int wait_for(struct wait *wait, int sock, short events, i64 until_ms)
     return wait_until(wait, until_ms);
 }
 
-/* A wake-up for each packet costs more than its bytes do, and again on every machine down the line.
- * So bytes that are due may gather for WAIT_GATHER_MS. Windows ignores that. */
-static void wait_gather(struct wait *wait, i64 bytes)
-{
-    wait->due_bytes = wait->count == 1 ? (int)bytes : 0;
-}
-
 /* Blocks for at most so long. Returns whether a socket is ready. */
 static bool wait_poll(struct wait *wait, i64 ms)
 {
-    i64 until_ms = MIN(clock_ms() + ms, wait->until_ms);
     bool ready = false;
-    if (wait->due_bytes > 1) {
-        os_option(wait->polls[0].fd, SOL_SOCKET, SO_RCVLOWAT, wait->due_bytes);
-        ready = os_wait(wait->polls[0].fd, POLLIN, MIN(until_ms - clock_ms(), WAIT_GATHER_MS));
-        os_option(wait->polls[0].fd, SOL_SOCKET, SO_RCVLOWAT, 1);
-    }
-    if (ready)
-        return true;
-    os_poll(wait->polls, wait->count, until_ms - clock_ms());
+    os_poll(wait->polls, wait->count, MIN(ms, wait->until_ms - clock_ms()));
     for (int i = 0; i < wait->count; i++)
         ready |= wait->polls[i].revents != 0;
     return ready;
@@ -10938,7 +10943,6 @@ struct flow {
     i64 bytes;
 };
 
-enum { FLOW_MARGIN = 16 }; /* before and after the data in a flow's buffer, for chunk framing */
 enum { FLOW_TURN = 8 };
 
 static struct flow flow_between(struct conn *from, int to, struct body body, bool chunked)
@@ -10973,20 +10977,12 @@ static struct pollfd flow_interest(const struct flow *flow)
                        : (struct pollfd){flow->from->sock, POLLIN, 0};
 }
 
-/* Sends data from within a flow's buffer, and keeps what the socket does not take. */
-static bool flow_send(struct flow *flow, u8 *data, size_t n)
+/* Sends data, and keeps what the socket does not take. */
+static bool flow_send(struct flow *flow, struct span data)
 {
-    if (flow->chunked) {
-        struct label size = label_format("%x\r\n", (unsigned)n);
-        data[n++] = '\r';
-        data[n++] = '\n';
-        data -= strlen(size.s);
-        n += strlen(size.s);
-        memcpy(data, size.s, strlen(size.s));
-    }
-    int sent = flow->out.n ? 0 : os_send(flow->to, data, n);
-    if (sent >= 0 && (size_t)sent < n)
-        text_add_bytes(&flow->out, data + sent, n - (size_t)sent);
+    int sent = flow->out.n || flow->chunked ? 0 : os_send(flow->to, data.p, data.n);
+    if (sent >= 0 && (size_t)sent < data.n)
+        http_add_content(&flow->out, span_from(data, (size_t)sent), flow->chunked);
     return sent >= 0;
 }
 
@@ -10996,11 +10992,10 @@ static bool flow_step(struct flow *flow, u8 *buffer, size_t size)
     int n = IO_AGAIN;
     bool writable = true;
     if (flow->state == FLOW_OPEN && flow->out.n < TEXT_KEPT)
-        n = conn_read_body(flow->from, &flow->body, buffer + FLOW_MARGIN,
-                           size - (size_t)2 * FLOW_MARGIN);
+        n = conn_read_body(flow->from, &flow->body, buffer, size);
     if (n > 0) {
         flow->bytes += n;
-        writable = flow_send(flow, buffer + FLOW_MARGIN, (size_t)n);
+        writable = flow_send(flow, (struct span){(char *)buffer, (size_t)n});
     }
     if (flow->state == FLOW_OPEN && flow->body.done) {
         text_add(&flow->out, flow->chunked ? "0\r\n\r\n" : "");
@@ -12029,6 +12024,7 @@ enum { ORIGIN_ANSWERS = 4, ORIGIN_OUTAGE_MS = 60000 };
 /* The attempts since the last new byte. */
 struct retry {
     int attempts, answers;
+    bool reached; /* the last one was answered */
     i64 began_ms, due_ms;
 };
 
@@ -12050,6 +12046,7 @@ static bool origin_plan_retry(struct retry *retry, const struct exchange *failed
         *retry = (struct retry){.began_ms = clock_ms()};
     i64 rest_ms = MIN(ORIGIN_REST_MS << MIN(retry->attempts, 8), ORIGIN_LONGEST_REST_MS);
     retry->attempts++;
+    retry->reached = answered;
     retry->answers += answered && !moved;
     retry->due_ms = clock_ms() + MAX(moved ? 0 : rest_ms, asked_ms);
     return asked_ms >= 0 && retry->answers < ORIGIN_ANSWERS && !setting(SETTING_OFFLINE) &&
@@ -12727,9 +12724,9 @@ static void worker_run_parked(void *unused)
 }
 
 /* ================================================================================================
- * line: a download's place in the room's line for an object, and the holders that it may ask.
+ * line: a place in the room's line for an object, and the holders that may be asked for it.
  *
- * Until the head of an answer is known, one download on each node is deciding, and the others who
+ * Until the head of an answer is known, one search on each node is deciding, and the others who
  * want the object wait for it: searches on this node, and peers with a later ticket.
  * ============================================================================================= */
 
@@ -12742,19 +12739,24 @@ enum { LINE_DECISION_MS = 10000, LINE_LATE_MS = 5000, LINE_RELOAD_LATE_MS = 1000
 struct line {
     struct id id;
     u32 variant;
-    struct job *job;
+    struct job *job; /* of the search or the download that has this place */
     enum place {
         PLACE_NONE,
-        PLACE_WAITING, /* for another's decision */
-        PLACE_DECIDING,
-        PLACE_ALONE /* it neither waits nor is waited for */
+        PLACE_WAITING,    /* for another's decision */
+        PLACE_DECIDING,   /* others wait for its head */
+        PLACE_VALIDATING, /* others need not wait for its head, but may for its body */
+        PLACE_ALONE       /* it neither waits nor is waited for */
     } place;
     i64 entered_ms, deciding_ms;
+
     struct query query; /* has its ticket */
-    bool querying;      /* a stage of the query has begun, and its holders are not yet taken */
-    bool at_origin;     /* it reads from the origin, and else from `source` */
-    struct address source, holders[LINE_HOLDERS];
+    enum { QUERY_UNPLANNED, QUERY_BETWEEN_STAGES, QUERY_IN_STAGE } querying;
+    bool joined; /* a home has listed this node as a holder */
+    struct address holders[LINE_HOLDERS];
     int count, tried;
+
+    bool at_origin; /* it reads from the origin, and else from `source` */
+    struct address source;
     struct line *next;
 };
 
@@ -12798,10 +12800,10 @@ static void line_tell_peers_locked(void)
     lines.peers_wait = false;
 }
 
-static void line_wake_locked(void *job)
+static void line_wake_locked(void *line)
 {
     ASSERT_LOCKED();
-    worker_wake_locked(job);
+    worker_wake_locked(((struct line *)line)->job);
 }
 
 static void line_enter_locked(struct line *line, const struct id *id, struct job *job)
@@ -12837,7 +12839,7 @@ static void line_leave_locked(struct line *line)
     struct line **link = &lines.all;
     line_move_locked(line, PLACE_NONE);
     query_cancel(&node.room, &line->query);
-    if (line->query.stage >= STAGE_HOME && line->query.mode == QUERY_JOIN)
+    if (line->joined)
         directory_withdraw(&node.room, &line->id, line->variant);
     while (*link != line)
         link = &(*link)->next;
@@ -12863,6 +12865,16 @@ static i64 line_decision_due_locked(const struct id *id, u32 variant, u64 ticket
             line->deciding_ms > MAX(too_old_ms, clock_ms() - LINE_DECISION_MS))
             return line->deciding_ms + LINE_DECISION_MS;
     return 0;
+}
+
+/* Whether a peer who wants bytes that are not here yet should wait for them. */
+static bool line_promises_body_locked(const struct id *id, u64 ticket)
+{
+    ASSERT_LOCKED();
+    for (const struct line *line = lines.all; line; line = line->next)
+        if (line->place == PLACE_VALIDATING && id_equal(&line->id, id) && line_admits(line, ticket))
+            return true;
+    return false;
 }
 
 /* Returns whether to wait for somebody else on this node who is deciding. */
@@ -12912,16 +12924,16 @@ static void line_reset_locked(struct line *line)
     query_drop_ticket(&line->query);
 }
 
-/* Starts a search of the room, for the object or (from 1) one part of it. A `thorough` one ends by
- * asking everybody. */
+/* Plans a search of the room, for the object or (from 1) one part of it. It begins when the holders
+ * that are known have been tried. A `thorough` one ends by asking everybody. */
 static void line_search_locked(struct line *line, u32 variant, i64 part, bool thorough)
 {
     ASSERT_LOCKED();
     bool joins = !line->query.ticket && (thorough || line->place != PLACE_ALONE);
-    line->querying = false;
+    line->querying = QUERY_BETWEEN_STAGES;
     query_cancel(&node.room, &line->query);
     query_begin(&line->query, &line->id, variant, part, joins ? QUERY_JOIN : QUERY_PEEK);
-    query_set_options(&line->query, thorough, line_wake_locked, line->job);
+    query_set_options(&line->query, thorough, line_wake_locked, line);
 }
 
 static void line_add_holder(struct line *line, struct address holder)
@@ -12957,33 +12969,39 @@ static bool line_defer_last(struct line *line)
     return true;
 }
 
-/* Finds the next holder worth asking, going through the stages of the search if `search` is set.
+/* Finds the next holder worth asking, going through the stages of the search if one is planned.
  * Returns 1, IO_AGAIN, or IO_END if there is none. */
-static int line_next_holder_locked(struct line *line, bool search, struct address *holder,
-                                   struct wait *wait)
+static int line_next_holder_locked(struct line *line, struct address *holder, struct wait *wait)
 {
     ASSERT_LOCKED();
     struct query *query = &line->query;
     line->at_origin = false;
+
     for (;;) {
         if (query->unanswered && node_check_query_locked(query))
             return wait_until(wait, clock_ms() + 20);
-        for (int i = 0; line->querying && i < query->count; i++)
-            line_add_holder(line, query->holders[i]);
-        if (line->querying)
-            line_tell_peers_locked();
-        line->querying = false;
+        if (line->querying == QUERY_IN_STAGE) {
+            for (int i = 0; i < query->count; i++)
+                line_add_holder(line, query->holders[i]);
+            line->querying = QUERY_BETWEEN_STAGES;
+            line_tell_peers_locked(); /* we have a ticket now */
+        }
+
         while (line->tried < line->count)
             if (peers_is_usable(&node.room, *holder = line->holders[line->tried++]))
                 return 1;
-        if (!search || !(line->querying = query_advance(&node.room, query)))
+
+        if (!line->querying || !query_advance(&node.room, query))
             return IO_END;
+        line->querying = QUERY_IN_STAGE;
+        line->joined |= query->stage == STAGE_HOME && query->mode == QUERY_JOIN;
     }
 }
 
 /* ================================================================================================
- * source: where a download's bytes come from, be it a peer or an origin. Either is opened at an
- * offset of a given version, read, and closed.
+ * source: where an object's head and bytes come from, be it a peer or an origin. Either is asked,
+ * read and closed. A source also has the request that it serves and its place in the line. A search
+ * has it until the head is known, and then hands it to a download.
  * ============================================================================================= */
 
 /* A peer lags when it has been the bottleneck for SOURCE_LAG_MS at a rate that a 100 Mbit/s port
@@ -12997,23 +13015,56 @@ enum { SOURCE_SLOW_RATE = 3000, SOURCE_PORT_RATE = 1250 };
 #define SOURCE_OWN_FIELDS SOURCE_CONDITIONS " If-Match If-Unmodified-Since If-Range Range"
 
 struct source {
+    struct request request; /* a copy, since a download may outlast its client */
+    struct line line;
     struct asker peer;
     struct exchange *origin;
-    bool keyless;             /* it serves a host, which keeps the bytes sealed */
     struct key key, rest_key; /* of the object, and of the peer's copy if that is sealed */
-    i64 at;                   /* the offset of the next byte to arrive */
-    i64 heard_ms;
-    struct aliases aliases; /* with that of the origin's last answer */
+
+    struct aliases aliases; /* the object's, with the tag of the origin's last answer */
     bool vouches;           /* that answer says that the object is what was asked for */
     u64 fork;               /* if not 0, the edition that the peer's copy has become */
-    i64 window_ms, window_at;
-    i64 began_ms, began_at; /* of the body */
-    i64 backlog_bytes;      /* that came from a peer with more ready */
+
+    i64 at; /* the offset of the next byte to arrive */
+    i64 heard_ms;
+    i64 began_ms, began_at;   /* of the body */
+    i64 window_ms, window_at; /* of the stretch whose rate is being measured */
+    i64 backlog_bytes;        /* that came from a peer with more ready */
 };
+
+/* A source for a request, in the line on behalf of a job. A host has only an ID, and no request. */
+static struct source *source_new_locked(const struct request *request, const struct id *id,
+                                        struct job *job)
+{
+    ASSERT_LOCKED();
+    struct source *source = calloc(1, sizeof *source);
+    if (source && request && !rules_copy_request(&source->request, request)) {
+        rules_free_request(&source->request);
+        free(source);
+        return NULL;
+    }
+
+    if (source && request)
+        source->key = seal_object_key(text_span(&request->name));
+    if (source)
+        line_enter_locked(&source->line, id, job);
+    return source;
+}
+
+/* A host does not know the URL, so it keeps the bytes sealed and cannot ask the origin. */
+static bool source_is_keyless(const struct source *source)
+{
+    return !source->request.name.n;
+}
 
 static bool source_is_remote_origin(const struct source *source)
 {
     return source->origin && !address_is_loopback(source->origin->channel.address.ip);
+}
+
+static bool source_is_peer(const struct source *source)
+{
+    return source->peer.state == ASKER_STREAMING;
 }
 
 /* A large body tells how fast the uplink is, or the LAN if the peer had it ready. */
@@ -13034,53 +13085,16 @@ static void source_close(struct source *source)
 
 static void source_free(struct source *source)
 {
+    if (!source)
+        return;
+    node_lock();
+    line_leave_locked(&source->line);
+    node_unlock();
+
     source_close(source);
     text_free(&source->peer.payload);
-}
-
-/* Without a URL, the source is keyless. */
-static void source_set_url(struct source *source, struct span url)
-{
-    source->keyless = !url.n;
-    if (url.n)
-        source->key = seal_object_key(url);
-}
-
-static bool source_is_peer(const struct source *source)
-{
-    return source->peer.state == ASKER_STREAMING;
-}
-
-static void source_open_peer(struct source *source, struct address holder, struct get_file get)
-{
-    source_close(source);
-    get.sealed_copy = source->keyless;
-    link_ask(&source->peer, holder, &get);
-}
-
-static void source_open_origin(struct source *source, struct terms terms)
-{
-    source_close(source);
-    source->origin = origin_begin(terms);
-}
-
-/* Asks the origin for a range of a stored object, or for all of it if it has no validator. */
-static void source_open_range(struct source *source, const struct request *request,
-                              const struct object *object, struct range range, struct terms terms)
-{
-    terms.omit = SOURCE_OWN_FIELDS;
-    node_lock();
-    range.to = MIN(range.to, object->meta.length);
-    /* A body of unknown length may be all here, and a range past its end would be refused. */
-    range.from -= range.from && object->meta.length == ENDLESS;
-    bool by_date = rules_tag_is_foreign(&object->stored.aliases, request, &object->head);
-    if (object->meta.validator && (range.from || range.to < object->meta.length))
-        text_format(&terms.extra, "Range: bytes=%lld-%s\r\nIf-Range: %.*s\r\n", range.from,
-                    range.to == ENDLESS ? "" : label_format("%lld", range.to - 1).s,
-                    SPAN(by_date ? http_value(&object->head, "Last-Modified")
-                                 : rules_strong_validator(&object->head)));
-    node_unlock();
-    source_open_origin(source, terms);
+    rules_free_request(&source->request);
+    free(source);
 }
 
 static void source_begin_window(struct source *source)
@@ -13096,29 +13110,88 @@ static void source_begin_body(struct source *source, i64 offset)
     source_begin_window(source);
 }
 
-/* Returns false while the peer's reply has yet to come. */
-static bool source_await_peer(struct source *source, struct wait *wait)
+/* ---- Asking ---- */
+
+/* Puts a GET_FILE to the next holder in the line. Returns 1 once that one has replied or failed,
+ * IO_AGAIN, or IO_END if there are no more holders. */
+static int source_ask_peer(struct source *source, struct get_file get, struct wait *wait)
 {
-    const struct asker *peer = &source->peer;
-    if (!link_await_reply(&source->peer, source->keyless ? NULL : &source->key, wait))
-        return false;
-    if (source_is_peer(source) && peer->reply.meta.sealed && !source->keyless)
+    struct asker *peer = &source->peer;
+    struct line *line = &source->line;
+    bool keyless = source_is_keyless(source);
+
+    if (peer->state == ASKER_IDLE || peer->state == ASKER_STREAMING) {
+        struct address holder;
+        source_close(source);
+        node_lock();
+        int found = line_next_holder_locked(line, &holder, wait);
+        bool waits = get.meta.edition || line->place != PLACE_ALONE;
+        get.ticket = waits ? line->query.ticket : 0;
+        node_unlock();
+        if (found <= 0)
+            return found;
+
+        get.id = line->id;
+        get.sealed_copy = keyless;
+        link_ask(peer, holder, &get);
+    }
+
+    if (!link_await_reply(peer, keyless ? NULL : &source->key, wait))
+        return IO_AGAIN;
+    if (source_is_peer(source) && peer->reply.meta.sealed && !keyless)
         source->rest_key = store_rest_key(&source->key, peer->reply.meta.salt);
     source_begin_body(source, peer->get.meta.edition ? peer->get.range.from : 0);
-    return true;
+    return 1;
 }
 
-/* Returns as origin_step does. */
-static int source_await_origin(struct source *source, const struct request *request,
-                               struct wait *wait)
+static void source_open_origin(struct source *source, struct terms terms)
 {
-    struct range extent = {0, 0};
+    source_close(source);
+    source->origin = origin_begin(terms);
+}
+
+/* Asks the origin for a range of a stored object, or for all of it if it has no validator. */
+static void source_open_range(struct source *source, const struct object *object,
+                              struct range range, i64 patience_ms)
+{
+    struct terms terms = {SOURCE_OWN_FIELDS, .patience_ms = patience_ms};
+
+    node_lock();
+    const struct head *head = &object->head;
+    range.to = MIN(range.to, object->meta.length);
+    if (range.from && object->meta.length == ENDLESS)
+        range.from--; /* it may be all here, and a range past its end would be refused */
+    bool by_date = rules_tag_is_foreign(&object->stored.aliases, &source->request, head);
+    if (object->meta.validator && (range.from || range.to < object->meta.length))
+        http_add_range(&terms.extra, range,
+                       by_date ? http_value(head, "Last-Modified") : rules_strong_validator(head));
+    node_unlock();
+
+    source_open_origin(source, terms);
+}
+
+/* Works towards the head of the origin's answer. Returns as origin_step does. */
+static int source_ask_origin(struct source *source, struct wait *wait)
+{
+    struct range extent;
     i64 length;
-    int result = origin_step(source->origin, request, wait);
+    int result = origin_step(source->origin, &source->request, wait);
     if (result > 0)
         source_begin_body(source,
                           origin_extent(source->origin, &extent, &length) ? extent.from : 0);
     return result;
+}
+
+/* Whether the request to the origin has one of these fields from us, and not from the client. */
+static bool source_has_added(const struct source *source, const char *names)
+{
+    return source->origin &&
+           span_any(text_span(&source->origin->terms.extra), span_contains, names);
+}
+
+static bool source_ignores_range(const struct source *source)
+{
+    return source_has_added(source, "Range:") && source->origin->head.status == 200;
 }
 
 /* Gives up the exchange, for somebody else to finish. */
@@ -13129,32 +13202,37 @@ static struct exchange *source_yield_origin(struct source *source)
     return exchange;
 }
 
-/* What the origin's answer does to an object, which may be NULL. */
-static enum effect source_effect_locked(struct source *source, const struct request *request,
-                                        enum purpose purpose, const struct object *object)
+/* ---- What the origin's answer means ---- */
+
+/* What the answer does to an object, which may be NULL. */
+static enum effect source_effect_locked(struct source *source, enum purpose purpose,
+                                        const struct object *object)
 {
     ASSERT_LOCKED();
-    struct version copy = {0}, answer = {.head = &source->origin->head,
-                                         .bodiless = source->origin->terms.head_only};
+    const struct request *request = &source->request;
+    const struct exchange *exchange = source->origin;
+    struct version copy = {0}, answer = {&exchange->head, .bodiless = exchange->terms.head_only};
+    const struct version *stored = object ? &copy : NULL;
     struct range extent;
+
     source->vouches = false;
     source->aliases = object ? object->stored.aliases : (struct aliases){{0}};
-    if (source->origin->doubtful || !origin_extent(source->origin, &extent, &answer.length))
+    if (exchange->doubtful || !origin_extent(exchange, &extent, &answer.length))
         return EFFECT_RELAY;
-    if (request->is_head || answer.bodiless)
-        answer.length = http_content_length(answer.head);
+
     if (object)
         copy = (struct version){&object->head, object->meta.length, object->meta.validator,
                                 .pinned = object->entry->flags & ENTRY_PINNED,
                                 .unproven = !object->proven};
+    if (request->is_head || answer.bodiless)
+        answer.length = http_content_length(answer.head);
     answer.validator = rules_validator_mark(text_span(&request->name), answer.head);
     if (answer.validator && rules_has_strong_tag(answer.head))
-        answer.is_alias =
-            rules_note_alias(&source->aliases, request, object ? &copy : NULL, &answer) &&
-            answer.validator != copy.validator;
+        answer.is_alias = rules_note_alias(&source->aliases, request, stored, &answer) &&
+                          answer.validator != copy.validator;
 
     source->vouches = object && rules_vouches(request, purpose, &copy, &answer);
-    return rules_effect(request, purpose, object ? &copy : NULL, &answer);
+    return rules_effect(request, purpose, stored, &answer);
 }
 
 /* The times of an object that the origin's answer brings or vouches for. */
@@ -13169,26 +13247,29 @@ static struct metadata source_times(const struct source *source)
 
 /* Updates an object's head from an answer that vouches for it (RFC 9111, 3.2), unless that was for
  * this client alone. */
-static void source_refresh(const struct source *source, const struct request *request,
-                           struct object *object)
+static void source_refresh(const struct source *source, struct object *object)
 {
     const struct head *answer = &source->origin->head;
     struct metadata times = source_times(source);
-    struct text *text = text_new();
+    struct text *head = text_new();
+
     node_lock();
     struct stored_head stored = object->stored;
-    bool shared = rules_update(text, request, &object->head, answer);
+    bool shared = rules_update(head, &source->request, &object->head, answer);
     node_unlock();
+
     if (answer->status != 206)
         stored.period_ms =
             http_has(answer, "Set-Cookie") ? 0 : rules_next_period_ms(stored.period_ms, false);
     stored.aliases = source->aliases;
     stored.set_cookie = false;
-    stored.url = text_span(&request->name);
-    stored.head = text_span(text);
+    stored.url = text_span(&source->request.name);
+    stored.head = text_span(head);
     if (shared)
         store_refresh(object, &stored, &times);
 }
+
+/* ---- Reading ---- */
 
 /* Whether the source has much more ready than we can take in. */
 static bool source_has_backlog(const struct source *source)
@@ -13197,23 +13278,11 @@ static bool source_has_backlog(const struct source *source)
     return source_is_peer(source) && frame->type == MESSAGE_DATA && frame->flags & FRAME_BACKLOG;
 }
 
-/* What a peer is sure to send next: the rest of a frame, or what it has said is ready. */
-static i64 source_due_bytes(const struct source *source)
-{
-    const struct asker *peer = &source->peer;
-    i64 left = MIN(peer->get.range.to, peer->reply.meta.length) - source->at;
-    i64 due = source_has_backlog(source) ? MIN(left, LINK_BACKLOG)
-              : peer->got >= LINK_HEADER ? (i64)peer->frame.size + LINK_HEADER
-                                         : 0;
-    return due - (i64)peer->got;
-}
-
 static int source_read_peer(struct source *source, u8 *out, size_t capacity, struct wait *wait)
 {
     struct asker *peer = &source->peer;
     int result = link_receive(peer, out, capacity, wait);
-    if (result == IO_AGAIN)
-        wait_gather(wait, source_due_bytes(source));
+
     if (result == IO_FAILED)
         link_blame(peer);
     if (result <= 0)
@@ -13226,7 +13295,7 @@ static int source_read_peer(struct source *source, u8 *out, size_t capacity, str
     }
     if (peer->frame.type != MESSAGE_DATA)
         return peer->frame.type == MESSAGE_END && number == source->at ? IO_END : IO_FAILED;
-    if (peer->reply.meta.sealed && !source->keyless)
+    if (peer->reply.meta.sealed && !source_is_keyless(source))
         store_flip(&source->rest_key, source->at, out, peer->frame.size);
     source->at += (i64)peer->frame.size;
     source->backlog_bytes += peer->frame.flags & FRAME_BACKLOG ? (i64)peer->frame.size : 0;
@@ -13247,11 +13316,8 @@ static int source_read_origin(struct source *source, i64 offset, u8 *out, size_t
         source->heard_ms = clock_ms();
         return early ? IO_AGAIN : n;
     }
-    if (n == IO_AGAIN && clock_ms() - source->heard_ms < patience_ms) {
-        wait_for(wait, exchange->channel.conn.sock, POLLIN, source->heard_ms + patience_ms);
-        wait_gather(wait, MIN(exchange->body.left, (i64)capacity));
-        return IO_AGAIN;
-    }
+    if (n == IO_AGAIN && clock_ms() - source->heard_ms < patience_ms)
+        return wait_for(wait, exchange->channel.conn.sock, POLLIN, source->heard_ms + patience_ms);
     struct range extent;
     if (exchange->head.status == 206)
         http_parse_content_range(http_value(&exchange->head, "Content-Range"), &extent, &length);
@@ -13268,12 +13334,6 @@ static int source_read(struct source *source, i64 offset, u8 *out, size_t capaci
                           : source_read_peer(source, out, capacity, wait);
 }
 
-static bool source_ignores_range(const struct source *source)
-{
-    return source->origin && source->origin->head.status == 200 &&
-           span_contains(text_span(&source->origin->terms.extra), "Range:");
-}
-
 static u64 source_take_fork(struct source *source)
 {
     u64 edition = source->fork;
@@ -13281,21 +13341,25 @@ static u64 source_take_fork(struct source *source)
     return edition;
 }
 
-/* Measures the rate window by window, and says whether another source might be faster. A peer
- * that is itself kept waiting gets the time to find one first. */
+/* Measures the rate window by window, and says whether another source might be faster. */
 static bool source_lags(struct source *source)
 {
     const struct exchange *exchange = source->origin;
-    i64 span_ms = exchange || source_has_backlog(source)     ? SOURCE_LAG_MS
-                  : source->peer.frame.flags & FRAME_STARVED ? 2 * SOURCE_LAG_MS
-                                                             : 0;
-    i64 elapsed_ms = clock_ms() - source->window_ms;
-    if (elapsed_ms < span_ms)
+    bool is_bottleneck = exchange || source_has_backlog(source);
+    if (!is_bottleneck && !(source->peer.frame.flags & FRAME_STARVED)) {
+        source_begin_window(source);
         return false;
-    i64 rate = (source->at - source->window_at) / MAX(elapsed_ms, 1);
+    }
+
+    /* A peer that is itself kept waiting gets the time to find a better source first. */
+    i64 elapsed_ms = clock_ms() - source->window_ms;
+    if (elapsed_ms < (is_bottleneck ? SOURCE_LAG_MS : 2 * SOURCE_LAG_MS))
+        return false;
+    i64 rate = (source->at - source->window_at) / elapsed_ms;
     source_begin_window(source);
+
     if (!exchange)
-        return span_ms && rate < SOURCE_SLOW_RATE;
+        return rate < SOURCE_SLOW_RATE;
     return rate >= SOURCE_PORT_RATE / 4 && rate <= SOURCE_PORT_RATE &&
            source_is_remote_origin(source) &&
            http_lists(&exchange->head, "Accept-Ranges", span_of("bytes"));
@@ -13393,9 +13457,9 @@ static bool reader_any_locked(const struct object *object, struct range at, i64 
  * download: the effort to fill a range of one object. It belongs to the object, not to a client,
  * and goes on for as long as anybody reads. It is a state machine:
  *
- *   IDLE -> LOCATING -> ASKING_PEER | ASKING_ORIGIN [-> COMPARING] -> STREAMING -> DONE -> IDLE
- *              ^                                                         |
- *              +------------ RESTING <---- the source failed ------------+    or FAILED, CHANGED
+ *   NEW -> LOCATING -> ASKING_PEER -> ASKING_ORIGIN [-> COMPARING] -> STREAMING -> DONE
+ *              ^                                                          |
+ *              +------------ RESTING <---- the source failed -------------+   or FAILED, CHANGED
  *
  * Every waiting state has a deadline, so failover, resuming and reopening a stalled connection are
  * all that one way back. Only an origin is given a rest; download_move has every arrow. Bytes are
@@ -13407,7 +13471,7 @@ static bool reader_any_locked(const struct object *object, struct range at, i64 
  * ============================================================================================= */
 
 enum download_state {
-    DOWNLOAD_IDLE,
+    DOWNLOAD_NEW,
     DOWNLOAD_LOCATING,
     DOWNLOAD_ASKING_PEER,
     DOWNLOAD_ASKING_ORIGIN,
@@ -13428,27 +13492,38 @@ enum { DOWNLOAD_ABANDON_MS = 1000, DOWNLOAD_STRAGGLER_MS = 1000, DOWNLOAD_DRAIN_
  * DOWNLOAD_YIELD_BYTES are left. */
 enum { DOWNLOAD_HOPS = 2, DOWNLOAD_YIELD_BYTES = 8 << 20 };
 
-enum { DOWNLOAD_HURRY_MS = 2000 }; /* that an origin may be silent once a new reader has come */
+/* A silent origin gets only DOWNLOAD_HURRY_MS once a new reader has come. The client that began the
+ * download comes within DOWNLOAD_OWN_CLIENT_MS of the body's start, and is not new. */
+enum { DOWNLOAD_HURRY_MS = 2000, DOWNLOAD_OWN_CLIENT_MS = 200 };
 
 /* A download manager asks for the whole and then for its parts, and a connection that is cut short
  * wastes all that was on its way. So readers wait for what an origin will have sent within
  * DOWNLOAD_REACH_MS, judged by its pace over at least DOWNLOAD_PACE_MS. */
 enum { DOWNLOAD_REACH_MS = 3000, DOWNLOAD_PACE_MS = 300 };
 
+/* A search promises its client nothing until the missing bytes have a source. The download tells it
+ * so here, once, under the lock. */
+struct receipt {
+    struct job *job;
+    enum { RECEIPT_AWAITED, RECEIPT_COMING, RECEIPT_FAILED, RECEIPT_CHANGED } state;
+    enum tier tier; /* where the bytes are coming from */
+    struct address peer;
+    struct source *source; /* given back if they are not, with the origin's last answer */
+};
+
 struct download {
     struct job job;
-    struct request request; /* a copy, since the download may outlast the client */
-    struct line line;
-    struct source source;
-    struct writer writer;
     enum download_state state;
+    struct source *source;
+    struct writer writer;
+    struct receipt *receipt;   /* until it has been filled in */
+    struct hosting_task *task; /* if the copy is one that this node has agreed to host */
 
     /* What readers see, under the lock. */
     struct object *object;
     struct range range;
     i64 at; /* of the block being filled */
     size_t have;
-    u8 *block;
     bool behind;     /* its source has much more ready than it can take in */
     bool sequential; /* its origin ignores ranges, so waiting for it is the quickest way */
     i64 reach;     /* how far ahead its origin is worth waiting for; ENDLESS until that is known */
@@ -13456,47 +13531,53 @@ struct download {
     i64 compared_to; /* if not 0, nothing is read until the bytes up to here have proved equal */
     struct download *next;
 
-    u64 old_digest, new_digest; /* of those bytes */
-    bool promised;              /* a client has been given the object's head */
+    enum {
+        BEGUN_AT_GAP,
+        BEGUN_AT_PEER,  /* its client was told so */
+        BEGUN_WITH_HEAD /* the object comes from this node's own request to the origin */
+    } begun;
     bool unattended;            /* it goes on even though nobody is reading */
-    bool first;                 /* the object came from this node's own request to the origin */
-    bool from_peer;             /* its client was told so */
-    bool searched;              /* it has searched the room since it last made progress */
-    bool moved;                 /* its source has brought new bytes */
-    bool spared; /* it has gone back to the room from an origin that ignores ranges */
-    int hops;
+    u64 old_digest, new_digest; /* of the bytes that are being compared */
+    i64 opened_at;              /* the first byte that the present source was to add */
+    int hops, returns;          /* from a source that lags; from an origin to the room */
     struct retry retry;
     i64 unwanted_ms, drain_ms;
     i64 floor; /* readers before it have been left behind */
+    u8 block[];
 };
 
 enum reading { READ_DATA, READ_END, READ_WAIT, READ_GAP, READ_CUT };
 
-static struct download *downloads; /* those that have an object */
+static struct download *downloads;
 
 static i64 download_position(const struct download *download)
 {
     return download->at + (i64)download->have;
 }
 
-/* The one place where a download changes its state. */
+/* Whether the present source has added anything. */
+static bool download_has_moved(const struct download *download)
+{
+    return download_position(download) > download->opened_at;
+}
+
+/* The one place where a download changes its state. One that is under way may also end at any time. */
 static void download_move(struct download *download, enum download_state state)
 {
 #define TO(name) (1 << DOWNLOAD_##name)
     static const int legal[DOWNLOAD_STATES] = {
-        [DOWNLOAD_IDLE] = TO(LOCATING),
-        [DOWNLOAD_LOCATING] = TO(ASKING_PEER) | TO(ASKING_ORIGIN) | TO(STREAMING) | TO(FAILED),
-        [DOWNLOAD_ASKING_PEER] = TO(STREAMING) | TO(LOCATING),
+        [DOWNLOAD_NEW] = TO(LOCATING) | TO(ASKING_PEER) | TO(STREAMING),
+        [DOWNLOAD_LOCATING] = TO(ASKING_PEER) | TO(ASKING_ORIGIN),
+        [DOWNLOAD_ASKING_PEER] = TO(STREAMING) | TO(ASKING_ORIGIN),
         [DOWNLOAD_ASKING_ORIGIN] =
-            TO(STREAMING) | TO(COMPARING) | TO(LOCATING) | TO(RESTING) | TO(FAILED) | TO(CHANGED),
-        [DOWNLOAD_RESTING] = TO(LOCATING) | TO(ASKING_ORIGIN) | TO(FAILED),
-        [DOWNLOAD_COMPARING] = TO(STREAMING) | TO(RESTING) | TO(FAILED) | TO(CHANGED),
-        [DOWNLOAD_STREAMING] = TO(LOCATING) | TO(RESTING) | TO(FAILED),
+            TO(STREAMING) | TO(COMPARING) | TO(ASKING_PEER) | TO(RESTING) | TO(CHANGED),
+        [DOWNLOAD_RESTING] = TO(LOCATING) | TO(ASKING_ORIGIN),
+        [DOWNLOAD_COMPARING] = TO(STREAMING) | TO(RESTING) | TO(CHANGED),
+        [DOWNLOAD_STREAMING] = TO(LOCATING) | TO(ASKING_PEER) | TO(RESTING),
     };
+    int endings = download->state < DOWNLOAD_DONE ? TO(DONE) | TO(FAILED) : 0;
 #undef TO
-    ASSERT(state == download->state || legal[download->state] >> state & 1 ||
-           state == DOWNLOAD_IDLE ||
-           (state == DOWNLOAD_DONE && download->state && download->state < DOWNLOAD_DONE));
+    ASSERT(state == download->state || (legal[download->state] | endings) >> state & 1);
     download->state = state;
 }
 
@@ -13504,8 +13585,7 @@ static void download_move(struct download *download, enum download_state state)
 static void download_notify_locked(const struct download *download)
 {
     ASSERT_LOCKED();
-    if (download->object)
-        reader_wake_locked(download->object, false);
+    reader_wake_locked(download->object, false);
     line_tell_peers_locked();
 }
 
@@ -13519,74 +13599,9 @@ static void download_set_range_locked(struct download *download, struct range ra
     download->have = 0;
 }
 
-/* Makes a download responsible for a range of an object, or with no object for nothing. */
-static void download_aim_locked(struct download *download, struct object *object,
-                                struct range range)
-{
-    ASSERT_LOCKED();
-    struct download **link = &downloads;
-    download_notify_locked(download);
-    while (*link && *link != download)
-        link = &(*link)->next;
-    if (!object != !*link) {
-        struct download *rest = object ? NULL : download->next;
-        *link = object ? download : rest;
-        download->next = NULL;
-    }
-    if (object)
-        store_hold_locked(object);
-    store_release_locked(download->object);
-    download->object = object;
-    download_set_range_locked(download, range);
-    download->searched = download->moved = download->sequential = download->spared = false;
-    download->compared_to = download->unwanted_ms = download->drain_ms = download->floor = 0;
-    download->reach = 0;
-    download->retry = (struct retry){0};
-    download_move(download, DOWNLOAD_IDLE);
-    download_move(download, object ? DOWNLOAD_LOCATING : DOWNLOAD_IDLE);
-}
-
-static void download_stop(struct download *download)
-{
-    node_lock();
-    download_aim_locked(download, NULL, download->range);
-    node_unlock();
-}
-
-/* Allocates a struct that starts with a download, for a request or else for an ID. */
-static void *download_new(size_t size, const struct request *request)
-{
-    struct download *download = os_resize(NULL, size);
-    if (!download)
-        return NULL;
-    memset(download, 0, size);
-    download->writer.file = -1;
-    if (!request || rules_copy_request(&download->request, request))
-        return download;
-    rules_free_request(&download->request);
-    free(download);
-    return NULL;
-}
-
-/* Ends the job that a download is. Returns false, as its `run` must. */
-static bool download_free(struct download *download)
-{
-    node_lock();
-    download_aim_locked(download, NULL, download->range);
-    line_leave_locked(&download->line);
-    node_unlock();
-    store_close_writer(&download->writer);
-    source_free(&download->source);
-    rules_free_request(&download->request);
-    free(download->block);
-    free(download);
-    return false;
-}
-
 /* ---- What readers see ---- */
 
-/* The download that has a byte of an object in memory, or else one that will soon. Without a
- * validator an object cannot be fetched in parts, so any distance is soon enough. */
+/* The download that has a byte of an object in memory, or else one that will soon. */
 static struct download *download_of_byte_locked(const struct object *object, i64 offset, u64 ticket)
 {
     ASSERT_LOCKED();
@@ -13596,10 +13611,12 @@ static struct download *download_of_byte_locked(const struct object *object, i64
             continue;
         if (offset < download_position(download))
             return download;
-        if (line_admits(&download->line, ticket) &&
-            (offset - download->at < MAX(download->reach, DOWNLOAD_LOOKAHEAD) ||
-             !object->meta.validator || download->sequential ||
-             offset < download->range.from + BLOCK))
+
+        /* If the object cannot be fetched in parts, any distance is soon enough. */
+        bool in_parts = object->meta.validator && !download->sequential;
+        bool soon = offset - download->at < MAX(download->reach, DOWNLOAD_LOOKAHEAD) ||
+                    offset < download->range.from + BLOCK;
+        if ((soon || !in_parts) && line_admits(&download->source->line, ticket))
             coming = download;
     }
     return coming;
@@ -13623,14 +13640,6 @@ static void download_nudge_locked(const struct object *object, bool newcomer)
             download->joined_ms = newcomer ? clock_ms() : download->joined_ms;
             worker_wake_locked(&download->job);
         }
-}
-
-static void download_attach_locked(struct reader *reader, struct object *object, struct range range,
-                                   u64 ticket, struct bell *bell)
-{
-    ASSERT_LOCKED();
-    reader_attach_locked(reader, object, range, ticket, bell);
-    download_nudge_locked(object, true);
 }
 
 static void download_detach_locked(struct reader *reader)
@@ -13665,6 +13674,14 @@ static int download_gauge_locked(const struct reader *reader)
     return ready > LINK_BACKLOG ? FRAME_BACKLOG : behind ? FRAME_STARVED : 0;
 }
 
+static void download_attach_locked(struct reader *reader, struct object *object, struct range range,
+                                   u64 ticket, struct bell *bell)
+{
+    ASSERT_LOCKED();
+    reader_attach_locked(reader, object, range, ticket, bell);
+    download_nudge_locked(object, true);
+}
+
 /* Reads from memory, if that is where the next bytes are. READ_GAP means that they are not. */
 static enum reading download_read_memory_locked(struct reader *reader, u8 *buffer,
                                                 struct span *data)
@@ -13675,32 +13692,37 @@ static enum reading download_read_memory_locked(struct reader *reader, u8 *buffe
         return READ_END;
     if (object->state == OBJECT_DROPPED)
         return READ_CUT;
+
     const struct download *download = download_of_byte_locked(object, reader->at, reader->ticket);
-    bool held = download_is_comparing_locked(object);
-    if (!held && (object->body || (download && reader->at < download_position(download)))) {
+    bool in_block = download && reader->at < download_position(download);
+    bool withheld = download_is_comparing_locked(object);
+    if ((object->body || in_block) && !withheld) {
+        const u8 *block = object->body ? object->body : download->block;
+        size_t size = object->body ? (size_t)object->meta.length : download->have;
         size_t skip = (size_t)(reader->at % BLOCK);
-        *data = (struct span){(char *)buffer,
-                              (object->body ? (size_t)object->meta.length : download->have) - skip};
-        memcpy(buffer, (object->body ? object->body : download->block) + skip, data->n);
+        *data = (struct span){memcpy(buffer, block + skip, size - skip), size - skip};
         return READ_DATA;
     }
-    if (!held && !download)
+    if (!download && !withheld)
         return READ_GAP;
+
+    /* A peer may wait for a download without a ticket only until that has one. */
     reader_sleep_locked(reader);
-    if (download && !download->line.query.ticket && reader->ticket != ENDLESS)
+    if (download && !download->source->line.query.ticket && reader->ticket != ENDLESS)
         line_note_waiting_peer_locked();
     return READ_WAIT;
 }
 
 /* Gives the next bytes as they are stored, without passing over them. The buffer is a whole number
- * of blocks. A download may write a block just after it was found missing, so that is tried
- * twice. */
+ * of blocks. */
 static enum reading download_read_raw(struct reader *reader, u8 *buffer, size_t capacity,
                                       struct span *data)
 {
     struct object *object = reader->object;
     i64 start = reader->at - reader->at % BLOCK;
     i64 wanted = MIN((reader->end - start + BLOCK - 1) / BLOCK * BLOCK, (i64)capacity);
+
+    /* A download may write a block just after it was found missing, so the disk is tried twice. */
     node_lock();
     enum reading result = download_read_memory_locked(reader, buffer, data);
     for (int tries = 0; result == READ_GAP && tries < 2; tries++) {
@@ -13709,8 +13731,10 @@ static enum reading download_read_raw(struct reader *reader, u8 *buffer, size_t 
         bool sound = object->state != OBJECT_DROPPED && !download_is_comparing_locked(object);
         result = good && sound ? READ_DATA : download_read_memory_locked(reader, buffer, data);
     }
-    result = result == READ_GAP && reader->cut_at == start ? READ_CUT : result;
+    if (result == READ_GAP && reader->cut_at == start)
+        result = READ_CUT;
     node_unlock();
+
     data->n = result == READ_DATA ? (size_t)MIN((i64)data->n, reader->end - reader->at) : 0;
     return result;
 }
@@ -13725,7 +13749,7 @@ static enum reading download_read(struct reader *reader, u8 *buffer, size_t capa
     return result;
 }
 
-/* ---- The states ---- */
+/* ---- Finding a source ---- */
 
 /* Ranges have lines of their own, one for each MiB that they start in. */
 static i64 download_part(struct range range, i64 length)
@@ -13733,24 +13757,43 @@ static i64 download_part(struct range range, i64 length)
     return range.from || range.to < length ? 1 + MAX(range.from, 0) / MIB % INT32_MAX : 0;
 }
 
+/* Tells the search that is waiting, if one is, that the bytes are on their way. */
+static void download_promise_locked(struct download *download, enum tier tier)
+{
+    ASSERT_LOCKED();
+    struct receipt *receipt = download->receipt;
+    if (!receipt)
+        return;
+
+    *receipt =
+        (struct receipt){receipt->job, RECEIPT_COMING, tier, download->source->line.source, NULL};
+    download->receipt = NULL;
+    download->begun = tier == TIER_PEER ? BEGUN_AT_PEER : BEGUN_AT_GAP;
+    line_move_locked(&download->source->line, PLACE_NONE);
+    worker_wake_locked(receipt->job);
+}
+
 /* The source is open at the download's position. */
 static enum download_state download_accept_source_locked(struct download *download)
 {
     ASSERT_LOCKED();
-    const struct source *source = &download->source;
+    struct source *source = download->source;
     struct address peer =
         source->origin ? (struct address){0, 0} : source->peer.link.channel.address;
-    line_set_source_locked(&download->line, peer);
+    line_set_source_locked(&source->line, peer);
     if (peer.port)
         store_note_partner_locked(download->object, peer, false);
-    download->behind = download->moved = false;
+
+    download->behind = false;
+    download->opened_at = MAX(download_position(download), download->compared_to);
     download->reach = source->origin ? ENDLESS : 0;
-    if (source_ignores_range(source)) { /* the rest would cost all of it again */
+    if (source_ignores_range(source)) { /* to ask for the rest later would cost all of it again */
         download->sequential = true;
         download->unattended |= !download->retry.attempts;
         download->range.to = ENDLESS;
     }
-    download->from_peer |= peer.port && !download->promised;
+
+    download_promise_locked(download, peer.port ? TIER_PEER : TIER_ORIGIN);
     download_notify_locked(download);
     return download->compared_to ? DOWNLOAD_COMPARING : DOWNLOAD_STREAMING;
 }
@@ -13765,62 +13808,91 @@ static i64 download_patience_ms_locked(const struct download *download)
                                                        : origin_stall_ms(&download->retry);
 }
 
+/* Ends the range where the next stored blocks, or another download, begin. An object without a
+ * validator is filled in one run instead, so that it can be compared at any point. */
+static enum download_state download_trim(struct download *download, struct wait *wait)
+{
+    struct object *object = download->object;
+    struct range rest = {download->at + BLOCK, download->range.to};
+    (void)wait;
+
+    node_lock();
+    for (const struct download *other = downloads; other; other = other->next)
+        if (other->object == object && other->range.from >= rest.from)
+            rest.to = MIN(rest.to, other->range.from);
+    node_unlock();
+    i64 to = object->meta.validator ? store_next_sound_block(object, rest) : ENDLESS;
+
+    node_lock();
+    if (object->meta.validator)
+        download->range.to = MIN(to, download->range.to);
+    else
+        download_set_range_locked(download, (struct range){MIN(download->at, object->proven), to});
+    download_notify_locked(download);
+    node_unlock();
+    return DOWNLOAD_LOCATING;
+}
+
 static enum download_state download_open_origin(struct download *download)
 {
     const struct object *object = download->object;
+    struct source *source = download->source;
+    source_close(source);
+
+    /* With no ETag or date, nothing shows that the origin still has the body that the stored head
+     * describes. A new download could put other bytes under that head, so it is tried only if the
+     * head has just come from there, or a client has had bytes that the new ones can be held against. */
     node_lock();
-    /* Without a validator, an older head goes only with its own body. */
-    bool hopeless = !object->meta.validator && !download->first &&
-                    !(download->promised && (download_position(download) || object->proven));
-    struct terms terms = {.patience_ms =
-                              download->promised ? download_patience_ms_locked(download) : 0};
-    if (!hopeless)
-        line_set_source_locked(&download->line, (struct address){0, 0});
+    bool comparable = !download->receipt && (download_position(download) || object->proven);
+    bool possible = !source_is_keyless(source) &&
+                    (object->meta.validator || download->begun == BEGUN_WITH_HEAD || comparable);
+    i64 patience_ms = download->receipt ? 0 : download_patience_ms_locked(download);
+    if (possible)
+        line_set_source_locked(&source->line, (struct address){0, 0});
     download_notify_locked(download);
     node_unlock();
-    source_close(&download->source);
-    if (hopeless || download->source.keyless)
+    if (!possible)
         return DOWNLOAD_FAILED;
-    source_open_range(&download->source, &download->request, object,
-                      (struct range){download_position(download), download->range.to}, terms);
+
+    source_open_range(source, object,
+                      (struct range){download_position(download), download->range.to}, patience_ms);
     return DOWNLOAD_ASKING_ORIGIN;
 }
 
-/* Tries the holders that are known, then searches the room, everybody if need be, and in the end
- * turns to the origin. */
+/* Plans a search of the room, of everybody if need be. A comparison needs the origin. */
 static enum download_state download_locate(struct download *download, struct wait *wait)
 {
-    struct line *line = &download->line;
     const struct object *object = download->object;
-    struct address holder;
+    (void)wait;
+
     node_lock();
     bool shared = !object->local_only && !download->compared_to;
-    int found = shared ? line_next_holder_locked(line, download->searched, &holder, wait) : IO_END;
-    bool search = shared && found == IO_END && !download->searched && !download->source.keyless;
-    if (search)
-        line_search_locked(line, object->meta.variant,
+    if (shared && !download->task)
+        line_search_locked(&download->source->line, object->meta.variant,
                            download_part(download->range, object->meta.length), true);
-    struct get_file get = {line->id, .ticket = line->query.ticket, .meta = object->meta,
-                           .range = {download_position(download), download->range.to}};
     node_unlock();
-    download->searched |= search;
-    if (found == IO_AGAIN || search)
-        return DOWNLOAD_LOCATING;
-    if (found == IO_END)
-        return download_open_origin(download);
-    source_open_peer(&download->source, holder, get);
-    return DOWNLOAD_ASKING_PEER;
+    return shared ? DOWNLOAD_ASKING_PEER : download_open_origin(download);
 }
 
 static enum download_state download_ask_peer(struct download *download, struct wait *wait)
 {
-    struct source *source = &download->source;
-    const struct metadata *ours = &source->peer.get.meta, *theirs = &source->peer.reply.meta;
-    if (!source_await_peer(source, wait))
+    struct source *source = download->source;
+    const struct metadata *theirs = &source->peer.reply.meta;
+    node_lock();
+    struct get_file get = {.meta = download->object->meta,
+                           .range = {download_position(download), download->range.to}};
+    node_unlock();
+
+    int result = source_ask_peer(source, get, wait);
+    if (result == IO_END)
+        return download_open_origin(download);
+
+    /* A host cannot open the bytes, so they must be sealed just as those that it has. */
+    bool usable = result > 0 && source_is_peer(source) && store_can_join(theirs, &get.meta) &&
+                  (!download->task || theirs->salt == get.meta.salt);
+    if (!usable)
         return DOWNLOAD_ASKING_PEER;
-    if (!source_is_peer(source) || !store_can_join(theirs, ours) ||
-        (source->keyless && theirs->salt != ours->salt))
-        return DOWNLOAD_LOCATING;
+
     node_lock();
     enum download_state next = download_accept_source_locked(download);
     node_unlock();
@@ -13828,16 +13900,16 @@ static enum download_state download_ask_peer(struct download *download, struct w
 }
 
 /* The origin has failed. A client that has been promised nothing yet gets that failure, as it would
- * without us, unless it is the one whose head the origin has just sent. */
+ * without us. */
 static enum download_state download_retry(struct download *download)
 {
-    const struct exchange *exchange = download->source.origin;
-    if (!(download->promised || download->first) || download->request.asks.only_if_cached ||
-        !origin_plan_retry(&download->retry, exchange, download->moved))
+    struct source *source = download->source;
+    bool moved = download->state == DOWNLOAD_STREAMING && download_has_moved(download);
+    if (download->receipt || source->request.asks.only_if_cached ||
+        !origin_plan_retry(&download->retry, source->origin, moved))
         return DOWNLOAD_FAILED;
-    download->moved = false;
-    download->searched = exchange && exchange->state == EXCHANGE_ANSWERED;
-    source_close(&download->source);
+
+    source_close(source);
     return DOWNLOAD_RESTING;
 }
 
@@ -13848,8 +13920,9 @@ static enum download_state download_rest(struct download *download, struct wait 
         wait_until(wait, download->retry.due_ms);
         return DOWNLOAD_RESTING;
     }
-    line_rewind(&download->line);
-    return download->searched ? download_open_origin(download) : DOWNLOAD_LOCATING;
+
+    line_rewind(&download->source->line);
+    return download->retry.reached ? download_open_origin(download) : DOWNLOAD_LOCATING;
 }
 
 /* Without a validator, the object is fetched again from its start. Its readers wait until the new
@@ -13858,20 +13931,23 @@ static bool download_begin_comparison_locked(struct download *download)
 {
     ASSERT_LOCKED();
     struct object *object = download->object;
-    bool at_tail = download->at == object->proven && download->have;
     for (const struct download *other = downloads; other; other = other->next)
         if (other != download && other->object == object)
             return false;
     if (download->at > object->proven)
         return false;
+
+    /* The object's digest covers its finished blocks. Readers have had the one in memory too. */
     if (!download->compared_to) {
-        download->compared_to = at_tail ? download_position(download) : object->proven;
-        download->old_digest =
-            object->digest +
-            (at_tail ? store_block_checksum(object, download->at, download->block, download->have)
-                     : 0);
+        size_t tail = download->at == object->proven ? download->have : 0;
+        download->compared_to = object->proven + (i64)tail;
+        download->old_digest = object->digest;
+        if (tail)
+            download->old_digest +=
+                store_block_checksum(object, download->at, download->block, tail);
         store_fork_locked(object, seal_random_number() % ENDLESS | 1, download->compared_to);
     }
+
     download->new_digest = 0;
     download_set_range_locked(download, (struct range){0, ENDLESS});
     return true;
@@ -13891,86 +13967,101 @@ static struct download *download_leader_locked(const struct download *download)
 }
 
 /* The origin has answered a range with the whole, which somebody else may be reading already. The
- * bytes are left to a download of this node, or else asked of the room from the first gap on.
+ * bytes are left to a download of this node, or else asked of the room from the first gap on, once.
  * Returns the next state, which is the present one if neither is likely to help. */
-static enum download_state download_spare_origin(struct download *download)
+static enum download_state download_avoid_second_copy(struct download *download)
 {
-    if (!source_ignores_range(&download->source) || download->spared || download->retry.attempts)
+    struct source *source = download->source;
+    if (!source_ignores_range(source) || download->returns || download->retry.attempts)
         return download->state;
     i64 gap = store_first_gap(download->object, (struct range){0, download->at});
+
     node_lock();
     struct download *leader = download_leader_locked(download);
-    download->spared =
-        !leader && download->line.count && gap < download->at && !download->object->unstored;
-    if (leader || download->spared)
-        (leader ? leader : download)->sequential = true;
-    if (download->spared)
+    enum download_state next = download->state;
+    if (leader) {
+        leader->sequential = true;
+        next = DOWNLOAD_DONE;
+    } else if (source->line.count && gap < download->at && !download->object->unstored) {
+        download->sequential = true;
+        download->returns++;
         download_set_range_locked(download, (struct range){gap, ENDLESS});
+        line_rewind(&source->line);
+        next = DOWNLOAD_ASKING_PEER;
+    }
     node_unlock();
-    if (!leader && !download->spared)
-        return download->state;
-    source_close(&download->source);
-    line_rewind(&download->line);
-    return leader ? DOWNLOAD_DONE : DOWNLOAD_LOCATING;
+    return next;
 }
 
 static enum download_state download_ask_origin(struct download *download, struct wait *wait)
 {
-    struct source *source = &download->source;
+    struct source *source = download->source;
     struct object *object = download->object;
-    int result = source_await_origin(source, &download->request, wait);
+    int result = source_ask_origin(source, wait);
     if (result <= 0)
         return result == IO_AGAIN ? DOWNLOAD_ASKING_ORIGIN : download_retry(download);
+
     node_lock();
-    enum effect effect = source_effect_locked(source, &download->request, ASKED_FOR_BYTES, object);
+    enum effect effect = source_effect_locked(source, ASKED_FOR_BYTES, object);
     bool usable = effect == EFFECT_EXTEND && source->at <= download_position(download) &&
                   (object->meta.validator || download_begin_comparison_locked(download));
     node_unlock();
-    enum download_state next = usable ? download_spare_origin(download) : DOWNLOAD_CHANGED;
-    if (next == DOWNLOAD_DONE || next == DOWNLOAD_LOCATING)
+    if (!usable)
+        return effect == EFFECT_DROP ? DOWNLOAD_CHANGED : download_retry(download);
+
+    enum download_state next = download_avoid_second_copy(download);
+    if (next != DOWNLOAD_ASKING_ORIGIN)
         return next;
+    if (source->origin->head.status == 206)
+        source_refresh(source, object);
+
     node_lock();
-    next = usable ? download_accept_source_locked(download) : next;
+    next = download_accept_source_locked(download);
     node_unlock();
-    if (usable && source->origin->head.status == 206)
-        source_refresh(source, &download->request, object);
-    return usable || effect == EFFECT_DROP ? next : download_retry(download);
+    return next;
 }
+
+/* ---- Streaming ---- */
 
 /* Shows readers n more bytes of the block. A finished block goes to the disk first, so what a
  * client has seen whole survives a kill. False if a comparison has failed. */
 static bool download_publish(struct download *download, size_t n, bool last)
 {
     struct object *object = download->object;
-    size_t have = download->have + n;
-    i64 end = download->at + (i64)have, compared_to = download->compared_to;
-    bool finished = have && (have == BLOCK ? n > 0 : last);
-    bool judged = compared_to && end == compared_to;
-    u64 checksum =
-        finished || judged ? store_block_checksum(object, download->at, download->block, have) : 0;
-    if (compared_to && (judged ? download->new_digest + checksum != download->old_digest : last))
+    struct block block = {download->at, download->block, download->have + n, 0};
+    i64 end = block.at + (i64)block.size;
+    bool finished = block.size == BLOCK ? n > 0 : block.size && last;
+    bool compared = download->compared_to && end == download->compared_to;
+    if (finished || compared)
+        block.checksum = store_block_checksum(object, block.at, block.data, block.size);
+
+    if (compared && download->new_digest + block.checksum != download->old_digest)
         return false;
-    struct block block = {download->at, download->block, have, checksum};
+    if (download->compared_to && !compared && last)
+        return false; /* the new body is shorter than what we have of the old */
+    if (!download->compared_to)
+        download->retry = (struct retry){0};
+    if (finished)
+        download->new_digest += block.checksum;
     bool written =
         finished && store_write_block(object, &download->writer, &block, download->range);
-    download->new_digest += finished ? checksum : 0;
+
     node_lock();
-    download->have = have;
-    download->compared_to = judged ? 0 : compared_to;
-    download->behind = source_has_backlog(&download->source);
+    download->have = block.size;
+    download->behind = source_has_backlog(download->source);
+    if (compared)
+        download->compared_to = 0;
     if (last)
         store_set_length_locked(object, end);
     if (finished)
         store_note_block_locked(object, &block, written);
+
+    /* While more is on its way, local clients are left to take it in one go. */
     if (written && download->behind && !last && end % LINK_BACKLOG)
-        reader_wake_locked(object, true); /* more is on its way, and clients take it in one go */
+        reader_wake_locked(object, true);
     else
         download_notify_locked(download);
     node_unlock();
-    if (!compared_to) {
-        download->moved = true;
-        download->retry = (struct retry){0};
-    }
     return true;
 }
 
@@ -13985,16 +14076,19 @@ static bool download_waits_for_readers_locked(struct download *download, i64 pat
     i64 end = download_position(download), now_ms = clock_ms();
     bool needed =
         reader_any_locked(object, (struct range){download->floor, end}, download->at, false);
+    bool holds_up = reader_any_locked(object, (struct range){end, ENDLESS}, end, false);
+
     if (!download->drain_ms)
         download->drain_ms = now_ms + patience_ms;
-    if (object->meta.validator &&
-        reader_any_locked(object, (struct range){end, ENDLESS}, end, false))
+    if (holds_up && object->meta.validator)
         download->drain_ms = MIN(download->drain_ms, now_ms + DOWNLOAD_STRAGGLER_MS);
     if (needed && now_ms < download->drain_ms) {
         wait_until(wait, MIN(download->drain_ms, now_ms + (object->unstored ? 100 : 5)));
         return true;
     }
-    download->floor = needed ? end : download->floor;
+
+    if (needed)
+        download->floor = end;
     download->drain_ms = 0;
     return false;
 }
@@ -14005,70 +14099,92 @@ static bool download_waits_for_readers_locked(struct download *download, i64 pat
 static bool download_leaves_source(struct download *download)
 {
     const struct object *object = download->object;
-    if (!source_lags(&download->source) || download->hops == DOWNLOAD_HOPS)
+    struct line *line = &download->source->line;
+    if (!source_lags(download->source) || download->hops == DOWNLOAD_HOPS)
         return false;
+
     node_lock();
     i64 end = MIN(download->range.to, object->meta.length);
-    bool yields = download->line.at_origin && download->first && object->meta.validator &&
-                  !object->unstored && end - download_position(download) > DOWNLOAD_YIELD_BYTES &&
+    bool is_first = line->at_origin && download->begun == BEGUN_WITH_HEAD;
+    bool worthwhile = object->meta.validator && !object->unstored &&
+                      end - download_position(download) > DOWNLOAD_YIELD_BYTES;
+    bool yields = is_first && worthwhile &&
                   reader_any_locked(object, (struct range){0, ENDLESS}, end - 1, true);
     if (yields)
-        line_reset_locked(&download->line);
+        line_reset_locked(line);
     node_unlock();
-    bool leaves = yields || (source_is_peer(&download->source) && line_defer_last(&download->line));
+
+    bool leaves = yields || (source_is_peer(download->source) && line_defer_last(line));
     download->hops += leaves;
     return leaves;
 }
 
-/* The source is gone, or is being left. Holders that lacked an earlier byte may have the next. */
+/* The source has failed, or is being left. */
 static enum download_state download_lose_source(struct download *download, bool failed)
 {
+    struct source *source = download->source;
     node_lock();
     download->reach = 0;
     download_notify_locked(download);
     node_unlock();
-    if (download->source.origin && failed)
+    if (failed && source->origin)
         return download_retry(download);
-    if (download->moved && failed)
-        line_rewind(&download->line);
-    download->searched &= !download->moved;
-    source_close(&download->source);
+
+    source_close(source);
+    if (!download_has_moved(download) && source->line.querying)
+        return DOWNLOAD_ASKING_PEER;
+    if (failed && download_has_moved(download))
+        line_rewind(&source->line); /* holders that lacked an earlier byte may have the next */
     return DOWNLOAD_LOCATING;
 }
 
 static void download_judge_reach_locked(struct download *download)
 {
     ASSERT_LOCKED();
-    const struct source *source = &download->source;
+    const struct source *source = download->source;
     i64 elapsed_ms = clock_ms() - source->began_ms;
     if (!source->origin || elapsed_ms < DOWNLOAD_PACE_MS)
         return;
+
     if (download->reach == ENDLESS)
         download_notify_locked(download);
     download->reach = (source->at - source->began_at) * DOWNLOAD_REACH_MS / elapsed_ms;
 }
 
+/* Goes on to the next block if this one is full. False if readers have yet to take it. */
+static bool download_make_way_locked(struct download *download, struct wait *wait)
+{
+    ASSERT_LOCKED();
+    if (download->have < BLOCK)
+        return true;
+    if (download->object->unstored && !download->compared_to &&
+        download_waits_for_readers_locked(download, DAY, wait))
+        return false;
+
+    download->at += BLOCK;
+    download->have = 0;
+    return true;
+}
+
 /* Reads once from the source, and publishes what came. This is COMPARING too. */
 static enum download_state download_stream(struct download *download, struct wait *wait)
 {
-    struct source *source = &download->source;
+    struct source *source = download->source;
     struct object *object = download->object;
     i64 position = download_position(download);
+
     node_lock();
     i64 length = object->meta.length, patience_ms = download_patience_ms_locked(download);
-    bool held = download->have == BLOCK && object->unstored && !download->compared_to &&
-                download_waits_for_readers_locked(download, DAY, wait);
-    if (download->have == BLOCK && !held) {
-        download->at += BLOCK;
-        download->have = 0;
-    }
-    if (object->meta.validator && !download->retry.attempts &&
-        download->joined_ms > source->heard_ms)
+    bool newcomer_waits =
+        download->joined_ms > MAX(source->heard_ms, source->began_ms + DOWNLOAD_OWN_CLIENT_MS);
+    if (newcomer_waits && object->meta.validator && !download->retry.attempts)
         patience_ms = MIN(patience_ms, DOWNLOAD_HURRY_MS);
     download_judge_reach_locked(download);
+    bool has_space = download_make_way_locked(download, wait);
     node_unlock();
-    if (held)
+    if (!has_space)
         return download->state;
+
     u8 *out = download->block + download->have;
     i64 end = MIN(download->at + BLOCK, download->compared_to ? download->compared_to : length);
     int n = source_read(source, position, out, (size_t)(end - position), patience_ms, wait);
@@ -14078,65 +14194,27 @@ static enum download_state download_stream(struct download *download, struct wai
         store_fork_locked(object, fork, position);
         node_unlock();
     }
+
     if (download->reach == ENDLESS && wait_is_set(wait))
         wait_until(wait, source->began_ms + DOWNLOAD_PACE_MS);
     if (n == IO_AGAIN)
         return download->state;
-    if (n == IO_FAILED || (n == IO_END && length != ENDLESS && length != position))
+    if (n == IO_FAILED || (n == IO_END && !rules_lengths_agree(length, position)))
         return download_lose_source(download, true);
-    if (source->origin && download->from_peer)
+
+    if (source->origin && download->begun == BEGUN_AT_PEER)
         counter_owe(n);
-    if (object->meta.sealed && !source->keyless)
+    if (object->meta.sealed && !download->task)
         store_flip(&object->rest_key, position, out, (size_t)n);
     bool last = n == IO_END || position + n == length;
     if (!download_publish(download, (size_t)n, last))
         return DOWNLOAD_CHANGED;
-    if (download->state == DOWNLOAD_COMPARING)
-        return download->compared_to ? DOWNLOAD_COMPARING : DOWNLOAD_STREAMING;
-    return !last && download_leaves_source(download) ? download_lose_source(download, false)
-                                                     : DOWNLOAD_STREAMING;
-}
 
-/* In the last states, readers may take what only memory has before the download lets go. */
-static enum download_state download_drain(struct download *download, struct wait *wait)
-{
-    const struct object *object = download->object;
-    node_lock();
-    bool filled = download_position(download) >= MIN(download->range.to, object->meta.length);
-    if (object->state == OBJECT_DROPPED || (filled && !object->unstored) ||
-        !download_waits_for_readers_locked(download, filled ? DAY : DOWNLOAD_DRAIN_MS, wait))
-        download_aim_locked(download, NULL, download->range);
-    node_unlock();
-    return download->state;
-}
-
-/* Records what a download has achieved. If it failed, the readers who want its next block are cut
- * off, and all are if the object has changed. */
-static void download_conclude(struct download *download)
-{
-    struct object *object = download->object;
-    bool changed = download->state == DOWNLOAD_CHANGED, done = download->state == DOWNLOAD_DONE;
-    node_lock();
-    i64 length = object->meta.length;
-    bool whole = !download->range.from && download_position(download) == length;
-    bool listed = object->entry->flags & ENTRY_LIVE;
-    if (done && download->moved && !download->line.at_origin)
-        peers_judge(&node.room, download->line.source, true);
-    if (changed || download->compared_to)
-        store_drop_locked(object);
-    else if (!done && download->promised && !download->source.keyless)
-        reader_cut_all_locked(object, download->at);
-    download->compared_to = 0;
-    download->drain_ms = 0;
-    download_notify_locked(download);
-    node_unlock();
-    if (done || download->promised)
-        source_close(&download->source);
-    if (changed && listed && object->meta.validator)
-        node_purge(&download->line.id);
-    whole = whole || (done && length != ENDLESS &&
-                      store_first_gap(object, (struct range){0, length}) == length);
-    store_finish(object, &download->writer, whole, download->first);
+    if (download->compared_to)
+        return DOWNLOAD_COMPARING;
+    if (download->state == DOWNLOAD_STREAMING && !last && download_leaves_source(download))
+        return download_lose_source(download, false);
+    return DOWNLOAD_STREAMING;
 }
 
 /* Whether there is more to fill, and somebody has wanted it a moment ago. What a later download has
@@ -14145,248 +14223,357 @@ static bool download_goes_on(struct download *download)
 {
     const struct object *object = download->object;
     i64 position = download_position(download);
+
     node_lock();
-    for (const struct download *other = downloads; other; other = other->next)
+    bool in_parts = object->meta.validator && !download->sequential && !object->unstored;
+    for (const struct download *other = downloads; other && in_parts; other = other->next)
         if (other->object == object && other->range.from > position &&
-            download_position(other) > other->range.from && object->meta.validator &&
-            !download->sequential && !object->unstored)
+            download_position(other) > other->range.from)
             download->range.to = MIN(download->range.to, other->range.from);
     bool more = download->compared_to || position < MIN(download->range.to, object->meta.length);
-    bool wanted = !download->promised || (download->unattended && !object->unstored) ||
+    bool wanted = download->receipt || (download->unattended && !object->unstored) ||
                   reader_any_locked(object, (struct range){0, download->range.to},
                                     position - position % BLOCK, false);
     node_unlock();
-    if (wanted || !download->unwanted_ms)
-        download->unwanted_ms = wanted ? 0 : clock_ms();
+
+    if (wanted)
+        download->unwanted_ms = 0;
+    else if (!download->unwanted_ms)
+        download->unwanted_ms = clock_ms();
     return more && (wanted || clock_ms() - download->unwanted_ms < DOWNLOAD_ABANDON_MS);
 }
 
-/* Takes one step. */
+/* ---- Ending ---- */
+
+/* Records what a download has achieved. If it failed, the readers who want its next block are cut
+ * off, and all are if the object has changed. */
+static void download_conclude(struct download *download)
+{
+    struct object *object = download->object;
+    struct source *source = download->source;
+    bool changed = download->state == DOWNLOAD_CHANGED, done = download->state == DOWNLOAD_DONE;
+
+    node_lock();
+    i64 length = object->meta.length;
+    bool misleads_room = changed && object->entry->flags & ENTRY_LIVE && object->meta.validator;
+    if (done && download_has_moved(download) && !source->line.at_origin)
+        peers_judge(&node.room, source->line.source, true);
+    if (changed || download->compared_to)
+        store_drop_locked(object);
+    else if (done)
+        download_promise_locked(download, TIER_LOCAL); /* another download brings the bytes */
+    else if (!download->receipt && !download->task)
+        reader_cut_all_locked(object, download->at);
+    download->compared_to = download->drain_ms = 0;
+    download_notify_locked(download);
+    node_unlock();
+
+    if (!download->receipt)
+        source_close(source);
+    if (misleads_room)
+        node_purge(&source->line.id);
+
+    bool whole = !download->range.from && download_position(download) == length;
+    if (!whole && done && length != ENDLESS)
+        whole = store_first_gap(object, (struct range){0, length}) == length;
+    store_finish(object, &download->writer, whole, download->begun == BEGUN_WITH_HEAD);
+}
+
+/* Tells the giver of a hosted copy whether this node has it now. */
+static void download_end_task_locked(struct hosting_task *task, struct object *object, bool filled)
+{
+    ASSERT_LOCKED();
+    bool kept = filled && store_is_on_disk(object) && !object->unstored &&
+                (!task->pin || store_pin_locked(object));
+    if (kept && task->pin)
+        store_note_partner_locked(object, task->giver, true);
+    hosting_finish(&node.room, task, kept);
+    os_event_set(&node.chores);
+}
+
+/* Ends the job, once readers have taken what only memory has. Returns whether it has to wait. */
+static bool download_linger(struct download *download, struct wait *wait)
+{
+    struct object *object = download->object;
+    struct receipt *receipt = download->receipt;
+
+    node_lock();
+    bool filled = download_position(download) >= MIN(download->range.to, object->meta.length);
+    bool in_memory = object->state != OBJECT_DROPPED && (!filled || object->unstored);
+    if (in_memory && !receipt &&
+        download_waits_for_readers_locked(download, filled ? DAY : DOWNLOAD_DRAIN_MS, wait)) {
+        node_unlock();
+        return true;
+    }
+
+    struct download **link = &downloads;
+    while (*link != download)
+        link = &(*link)->next;
+    *link = download->next;
+    download_notify_locked(download);
+
+    if (download->task) {
+        counter_add(COUNTER_HOSTED, filled);
+        download_end_task_locked(download->task, object, filled);
+    }
+    if (receipt) {
+        receipt->state = download->state == DOWNLOAD_CHANGED ? RECEIPT_CHANGED : RECEIPT_FAILED;
+        receipt->source = download->source;
+        receipt->source->line.job = receipt->job;
+        worker_wake_locked(receipt->job);
+    }
+    store_release_locked(object);
+    node_unlock();
+
+    store_close_writer(&download->writer);
+    source_free(receipt ? NULL : download->source);
+    free(download);
+    return false;
+}
+
+/* Takes one step of a download that has not ended. */
 static void download_step(struct download *download, struct wait *wait)
 {
-    static enum download_state (*const steps[DOWNLOAD_STATES])(struct download *, struct wait *) = {
+    static enum download_state (*const steps[DOWNLOAD_DONE])(struct download *, struct wait *) = {
+        [DOWNLOAD_NEW] = download_trim,
         [DOWNLOAD_LOCATING] = download_locate,
         [DOWNLOAD_ASKING_PEER] = download_ask_peer,
         [DOWNLOAD_ASKING_ORIGIN] = download_ask_origin,
         [DOWNLOAD_RESTING] = download_rest,
         [DOWNLOAD_COMPARING] = download_stream,
         [DOWNLOAD_STREAMING] = download_stream,
-        [DOWNLOAD_DONE] = download_drain,
-        [DOWNLOAD_FAILED] = download_drain,
-        [DOWNLOAD_CHANGED] = download_drain,
     };
-    bool active = download->state < DOWNLOAD_DONE;
-    if (active && !download_goes_on(download))
-        download_move(download, DOWNLOAD_DONE);
-    else if (active && !download->block && !(download->block = os_resize(NULL, BLOCK)))
-        download_move(download, DOWNLOAD_FAILED);
-    else
-        download_move(download, steps[download->state](download, wait));
-    if (download->unwanted_ms && download->state < DOWNLOAD_DONE && wait_is_set(wait))
-        wait_until(wait, download->unwanted_ms + DOWNLOAD_ABANDON_MS);
-    if (active && download->state >= DOWNLOAD_DONE) {
+    download_move(download, download_goes_on(download) ? steps[download->state](download, wait)
+                                                       : DOWNLOAD_DONE);
+
+    if (download->state >= DOWNLOAD_DONE) {
         wait_clear(wait);
         download_conclude(download);
+    } else if (download->unwanted_ms && wait_is_set(wait)) {
+        wait_until(wait, download->unwanted_ms + DOWNLOAD_ABANDON_MS);
     }
 }
 
-/* Runs a download for one turn. Returns false once it is idle. */
-static bool download_turn(struct download *download, struct wait *wait)
+/* The job of a download. After DOWNLOAD_TURN steps, other jobs get their turn. */
+static bool download_run(struct job *job, struct wait *wait)
 {
-    for (int steps = 0; download->state && !wait_is_set(wait); steps++)
-        if (steps < DOWNLOAD_TURN)
-            download_step(download, wait);
-        else
+    struct download *download = (struct download *)job;
+    for (int steps = 0; download->state < DOWNLOAD_DONE; steps++) {
+        if (steps == DOWNLOAD_TURN)
             wait_until(wait, 0);
-    return download->state;
+        if (wait_is_set(wait))
+            return true;
+        download_step(download, wait);
+    }
+    return download_linger(download, wait);
 }
 
 /* ---- The ways in ---- */
 
-/* Ends the range where the next stored blocks, or another download, begin. An object without a
- * validator is filled in one run instead, so that it can be compared at any point. */
-static void download_trim(struct download *download)
-{
-    struct object *object = download->object;
-    struct range rest = {download->at + BLOCK, download->range.to};
-    node_lock();
-    for (const struct download *other = downloads; other; other = other->next)
-        if (other->object == object && other->range.from >= rest.from)
-            rest.to = MIN(rest.to, other->range.from);
-    if (!object->meta.validator)
-        download_set_range_locked(download,
-                                  (struct range){MIN(download->at, object->proven), ENDLESS});
-    node_unlock();
-    if (!object->meta.validator)
-        return;
-    i64 to = store_next_sound_block(object, rest);
-    node_lock();
-    download->range.to = MIN(to, download->range.to);
-    download_notify_locked(download);
-    node_unlock();
-}
-
-/* Fills an object from the body that the source is already bringing with the head. Of an origin's
- * part, only whole blocks can be kept. `wanted` is what the client needs of it. */
-static void download_take_body_locked(struct download *download, struct object *object,
-                                      struct range wanted)
+/* A download that takes over a source, and that readers of the range wait for from now on. Its job
+ * has yet to be submitted. */
+static struct download *download_new_locked(struct source **source, struct object *object,
+                                            struct range range)
 {
     ASSERT_LOCKED();
-    const struct exchange *exchange = download->source.origin;
+    struct download *download = malloc(sizeof *download + BLOCK);
+    if (!download)
+        return NULL;
+
+    *download = (struct download){.source = *source,
+                                  .writer.file = -1,
+                                  .opened_at = ENDLESS,
+                                  .object = store_hold_locked(object),
+                                  .next = downloads};
+    downloads = download;
+    download_set_range_locked(download, range);
+    download->source->line.job = &download->job;
+    origin_leave_client(download->source->origin);
+    *source = NULL;
+    return download;
+}
+
+/* Fills an object from the body that a source is already bringing with the head. `wanted` is what
+ * the client needs of it; without a client, that is all that is fetched. */
+static void download_take_body(struct source **source, struct object *object, struct range wanted,
+                               bool unattended)
+{
+    const struct exchange *exchange = (*source)->origin;
     struct range extent = {0, BLOCK};
     i64 length;
     if (exchange)
         origin_extent(exchange, &extent, &length);
     if (exchange && exchange->head.status != 206)
-        extent.to = download->unattended ? MAX(wanted.to, BLOCK) : ENDLESS;
-    extent.from = (extent.from + BLOCK - 1) / BLOCK * BLOCK;
-    download_aim_locked(download, object, extent);
-    download->range.from = MAX(extent.from, wanted.from - wanted.from % BLOCK);
-    download->first = exchange;
-    download_move(download, download_accept_source_locked(download));
-}
+        extent.to = unattended ? MAX(wanted.to, BLOCK) : ENDLESS;
+    extent.from = (extent.from + BLOCK - 1) / BLOCK * BLOCK; /* only whole blocks can be kept */
 
-/* From now on the download answers to its readers alone. */
-static void download_promise(struct download *download)
-{
     node_lock();
-    download->joined_ms = 0; /* its own client is no newcomer */
-    node_unlock();
-    download->promised = true;
-    origin_leave_client(download->source.origin);
-}
-
-static void download_leave_unattended(struct download *download)
-{
-    download->unattended = true;
-}
-
-static bool download_run_gap(struct job *job, struct wait *wait)
-{
-    struct download *download = (struct download *)job;
-    if (!download->promised) {
-        source_set_url(&download->source, text_span(&download->request.name));
-        download_trim(download);
-        download_promise(download);
+    bool small = object->meta.length <= BLOCK;
+    struct download *download = download_new_locked(source, object, extent);
+    if (download) {
+        download->range.from = MAX(extent.from, wanted.from - wanted.from % BLOCK);
+        download->begun = exchange ? BEGUN_WITH_HEAD : BEGUN_AT_PEER;
+        download->unattended = unattended;
+        download_move(download, download_accept_source_locked(download));
+        line_move_locked(&download->source->line, PLACE_NONE);
     }
-    return download_turn(download, wait) || download_free(download);
+    node_unlock();
+    if (!download)
+        return;
+
+    /* A small body has mostly arrived with its head. To take it here saves waking another thread,
+     * and lets the two go to the client together. */
+    wait_clear(&download->job.wait);
+    if (!small || download_run(&download->job, &download->job.wait))
+        worker_submit(&download->job, download_run);
+}
+
+/* Starts to fill the first gap in what a search wants. Returns 1 if a download has taken the source
+ * and will fill in the receipt, IO_END if none is needed, IO_AGAIN or IO_FAILED. */
+static int download_complete(struct source **source, struct object *object, struct range wanted,
+                             struct receipt *receipt, bool unattended, struct wait *wait)
+{
+    struct line *line = &(*source)->line;
+
+    /* The disk is read without the lock, so another download may pass the gap meanwhile. The gap is
+     * ours only once it has been found in the same place twice. */
+    for (i64 before = -1, gap;; before = gap) {
+        gap = store_first_gap(object, wanted);
+        node_lock();
+        if (gap >= wanted.to || object->state == OBJECT_WHOLE ||
+            download_of_byte_locked(object, MAX(gap, wanted.from), ENDLESS)) {
+            node_unlock();
+            return IO_END;
+        }
+
+        /* A search that has only just made the object has yet to start its own download. */
+        if (line_wait_locked(line, LINE_LATE_MS, wait)) {
+            node_unlock();
+            return IO_AGAIN;
+        }
+        if (gap == before) {
+            wanted.from = gap;
+            break;
+        }
+        node_unlock();
+    }
+
+    struct download *download = download_new_locked(source, object, wanted);
+    if (download) {
+        download->receipt = receipt;
+        download->unattended = unattended;
+        if (line->place == PLACE_VALIDATING)
+            line_move_locked(line, PLACE_NONE);
+        worker_submit_locked(&download->job, download_run);
+    }
+    node_unlock();
+    return download ? 1 : IO_FAILED;
 }
 
 /* Starts to fill the gap at a reader, which from now on waits for it. */
 static bool download_fill_gap(const struct request *request, const struct reader *reader)
 {
-    struct download *download = download_new(sizeof *download, request);
-    if (!download)
-        return false;
     node_lock();
-    line_enter_locked(&download->line, &request->id, &download->job);
-    download_aim_locked(download, reader->object, (struct range){reader->at, reader->end});
-    worker_submit_locked(&download->job, download_run_gap);
+    struct source *source = source_new_locked(request, &request->id, NULL);
+    struct download *download =
+        source
+            ? download_new_locked(&source, reader->object, (struct range){reader->at, reader->end})
+            : NULL;
+    if (download)
+        worker_submit_locked(&download->job, download_run);
     node_unlock();
-    return true;
+
+    source_free(source);
+    return download;
 }
 
-/* A download of a sealed copy, or a piece of one, that this node has agreed to host. */
-struct hosted {
-    struct download download;
+/* ---- Hosting: the head of an offered copy is asked for, and a download gets its sealed body ---- */
+
+struct acceptance {
+    struct job job;
+    struct source *source;
     struct hosting_task *task;
-    enum { HOSTED_NEW, HOSTED_ASKING, HOSTED_FILLING } step;
-    struct object *object;
-    struct range piece;
 };
 
 /* An object for the head that the giver has sent. One that we have whole will do. */
-static struct object *download_adopt_offer(const struct hosted *hosted)
+static struct object *download_adopt_offer(const struct hosting_task *task,
+                                           const struct get_reply *reply)
 {
-    const struct hosting_task *task = hosted->task;
-    const struct get_reply *reply = &hosted->download.source.peer.reply;
     const struct metadata *meta = &reply->meta;
     if (!reply->found || !meta->sealed || meta->variant != task->variant || meta->length == ENDLESS)
         return NULL;
+
     store_lock_for(&task->id);
-    struct object *object = store_open_locked(&task->id, task->variant);
-    bool have = object && object->state == OBJECT_WHOLE && store_can_join(&object->meta, meta);
-    bool keep =
-        object && (object->users > 1 || object->meta.checked_ms > meta->checked_ms + SECOND);
-    if (have && catalog_storage(object->entry) == STORAGE_SPARE)
-        catalog_mark(&node.catalog, object->entry, ENTRY_STORAGE, task->storage);
-    if (!have)
-        store_release_locked(object);
+    struct object *ours = store_open_locked(&task->id, task->variant);
+    if (ours && ours->state == OBJECT_WHOLE && store_can_join(&ours->meta, meta)) {
+        if (catalog_storage(ours->entry) == STORAGE_SPARE)
+            catalog_mark(&node.catalog, ours->entry, ENTRY_STORAGE, task->storage);
+        node_unlock();
+        return ours;
+    }
+    bool ours_stays =
+        ours && (ours->users > 1 || ours->meta.checked_ms > meta->checked_ms + SECOND);
     i64 cleared_ms = purge_cleared_ms(&node.room, task->giver, meta->checked_ms);
+    store_release_locked(ours);
     node_unlock();
-    if (have || keep)
-        return have ? object : NULL;
-    return store_create(&(struct new_object){task->id, *meta, .sealed_head = reply->sealed_head,
-                                             .storage = (enum storage)task->storage,
-                                             .asked_ms = cleared_ms});
+
+    struct new_object new = {task->id, *meta, .sealed_head = reply->sealed_head,
+                             .storage = (enum storage)task->storage, .asked_ms = cleared_ms};
+    return ours_stays ? NULL : store_create(&new);
 }
 
-/* A piece is an even share of the copy's segments. */
-static void download_aim_at_piece(struct hosted *hosted)
+static bool download_run_acceptance(struct job *job, struct wait *wait)
 {
-    const struct hosting_task *task = hosted->task;
-    struct download *download = &hosted->download;
-    struct object *object = hosted->object = download_adopt_offer(hosted);
+    struct acceptance *acceptance = (struct acceptance *)job;
+    struct hosting_task *task = acceptance->task;
+    struct source *source = acceptance->source;
+    if (source_ask_peer(source, (struct get_file){.meta.variant = task->variant}, wait) == IO_AGAIN)
+        return true;
+    struct object *object = download_adopt_offer(task, &source->peer.reply);
+    struct download *download = NULL;
+    line_rewind(&source->line);
+
     node_lock();
     if (object && object->state != OBJECT_WHOLE) {
+        /* A piece is an even share of the copy's segments. */
         i64 length = object->meta.length, segments = (length + SEGMENT - 1) / SEGMENT;
-        hosted->piece =
-            (struct range){segments * task->piece / task->pieces * SEGMENT,
-                           MIN(segments * (task->piece + 1) / task->pieces * SEGMENT, length)};
-        line_add_holder(&download->line, task->giver);
-        download->unattended = download->promised = true;
+        struct range piece = {segments * task->piece / task->pieces * SEGMENT,
+                              MIN(segments * (task->piece + 1) / task->pieces * SEGMENT, length)};
         catalog_use(&node.catalog, object->entry);
-        download_aim_locked(download, object, hosted->piece);
+        download = download_new_locked(&source, object, piece);
     }
-    node_unlock();
-}
-
-static bool download_run_hosted(struct job *job, struct wait *wait)
-{
-    struct hosted *hosted = (struct hosted *)job;
-    struct download *download = &hosted->download;
-    struct hosting_task *task = hosted->task;
-    if (hosted->step == HOSTED_NEW) {
-        source_set_url(&download->source, span_of(""));
-        source_open_peer(&download->source, task->giver,
-                         (struct get_file){task->id, .meta.variant = task->variant});
-        hosted->step = HOSTED_ASKING;
+    if (download) {
+        download->task = task;
+        download->unattended = true;
+        download_move(download, DOWNLOAD_ASKING_PEER);
+        worker_submit_locked(&download->job, download_run);
+    } else {
+        download_end_task_locked(task, object, object && object->state == OBJECT_WHOLE);
     }
-    if (hosted->step == HOSTED_ASKING) {
-        if (!source_await_peer(&download->source, wait))
-            return true;
-        download_aim_at_piece(hosted);
-        hosted->step = HOSTED_FILLING;
-    }
-    if (download_turn(download, wait))
-        return true;
-    struct object *object = hosted->object;
-    bool done = object && store_first_gap(object, hosted->piece) == hosted->piece.to;
-    counter_add(COUNTER_HOSTED, done && download->promised);
-    node_lock();
-    done = done && store_is_on_disk(object) && !object->unstored &&
-           (!task->pin || store_pin_locked(object));
-    if (done && task->pin)
-        store_note_partner_locked(object, task->giver, true);
-    hosting_finish(&node.room, task, done);
     store_release_locked(object);
     node_unlock();
-    os_event_set(&node.chores);
-    return download_free(download);
+
+    source_free(source);
+    free(acceptance);
+    return false;
 }
 
 /* The room's `host` hook. */
 static bool download_host_locked(struct room *room, struct hosting_task *task)
 {
     ASSERT_LOCKED();
-    struct hosted *hosted = download_new(sizeof *hosted, NULL);
+    struct acceptance *acceptance = calloc(1, sizeof *acceptance);
     (void)room;
-    if (hosted) {
-        hosted->task = task;
-        line_enter_locked(&hosted->download.line, &task->id, &hosted->download.job);
-        worker_submit_locked(&hosted->download.job, download_run_hosted);
+    if (!acceptance ||
+        !(acceptance->source = source_new_locked(NULL, &task->id, &acceptance->job))) {
+        free(acceptance);
+        return false;
     }
-    return hosted;
+
+    acceptance->task = task;
+    line_add_holder(&acceptance->source->line, task->giver);
+    worker_submit_locked(&acceptance->job, download_run_acceptance);
+    return true;
 }
 
 /* ================================================================================================
@@ -14909,32 +15096,37 @@ struct outcome {
     bool kept;           /* it is `stored` as an object, and the disk will take that */
 };
 
-/* A body is hashed before any of it is sent, so that a lie can still become a miss. If that keeps
- * the client waiting for REPLY_CHECK_MS, or the body comes from the origin, only its last
- * REPLY_HELD_BYTES are held back, and a lie becomes a cut. */
-enum { REPLY_CHECK_MS = 10000, REPLY_HELD_BYTES = 2 * BLOCK };
+/* A peer's body is hashed before any of it is sent, so that a lie can still become a miss. If that
+ * keeps the client waiting for REPLY_CHECK_MS, or the body comes from the origin, it is hashed as it
+ * is sent. Its last piece is then held back, and a lie becomes a cut. */
+enum { REPLY_CHECK_MS = 10000 };
 
-struct check {
-    struct sha256 hash;
-    i64 held_at; /* nothing from here on is sent */
-    i64 until_ms;
+enum reply_state {
+    REPLY_LAST,      /* all that is left to send is in `out` */
+    REPLY_CHECKING,  /* the body is being hashed, and nothing has been sent */
+    REPLY_TENTATIVE, /* the head waits for the body's first bytes */
+    REPLY_STREAMING,
+    REPLY_CHECKED, /* as STREAMING, but no byte may be fetched any more, since it would be unchecked */
+    REPLY_CUT,     /* the body cannot be completed, and the client must be able to tell */
+    REPLY_STATES
 };
 
 struct reply {
+    enum reply_state state;
     struct text out; /* to send before any more of the body */
     struct reader reader;
     struct outcome outcome;
     int status;
-    bool chunked, until_close, close, cut, started;
-    bool checked;  /* so no byte may be fetched for it any more */
+    bool chunked, until_close, close;
     bool searched; /* it was prepared by a job, and not straight from the store */
-    i64 chunk_left, body_bytes, head_bytes;
+    i64 body_bytes, head_bytes;
     int gaps; /* filled in a row without any progress */
     struct label type;
     struct span ranges;    /* of a multipart body: those that are yet to begin */
     struct label boundary; /* empty once its end is queued */
     struct rewrite rewrite;
-    struct check *check; /* until the body has proved to have the request's digest */
+    struct sha256 *hash; /* until the body has proved to have the request's digest */
+    i64 check_until_ms;
 };
 
 struct client {
@@ -14967,6 +15159,22 @@ static struct {
 
 static const char *const tier_names[] = {"local", "peer", "origin", "tunnel"};
 
+/* The one place where a reply changes its state. */
+static void reply_move(struct reply *reply, enum reply_state state)
+{
+#define TO(name) (1 << REPLY_##name)
+    static const int legal[REPLY_STATES] = {
+        [REPLY_LAST] = TO(CHECKING) | TO(TENTATIVE) | TO(STREAMING),
+        [REPLY_CHECKING] = TO(CHECKED) | TO(STREAMING),
+        [REPLY_TENTATIVE] = TO(STREAMING),
+        [REPLY_STREAMING] = TO(LAST),
+        [REPLY_CHECKED] = TO(LAST),
+    };
+#undef TO
+    ASSERT(state == REPLY_CUT || legal[reply->state] >> state & 1);
+    reply->state = state;
+}
+
 static void reply_open_client(struct client *client, int sock, struct address from)
 {
     *client = (struct client){conn_over(sock), from, .bound.conn = conn_over(-1)};
@@ -14986,10 +15194,15 @@ static void reply_close_after(struct client *client)
     client->reply.close = true;
 }
 
+/* The listener has lent the client to a job. */
+static void reply_note_search(struct client *client)
+{
+    client->reply.searched = true;
+}
+
 /* Gives a client back to the listener. */
 static void reply_give_back(struct client *client)
 {
-    client->reply.searched = true;
     node_lock();
     client->next = replies.returned;
     replies.returned = client;
@@ -15156,22 +15369,32 @@ static void reply_copy_fields_locked(struct client *client, const struct head *h
         http_copy_fields(&client->reply.out, head, except);
 }
 
-/* Prepares to rewrite or check a body, if the request calls for that. Returns the length to
- * state. */
-static i64 reply_begin_body_locked(struct client *client, const struct head *head, i64 length)
+/* Decides how a stored body is to be sent. Returns the length to state. */
+static i64 reply_begin_body_locked(struct client *client, const struct object *object, i64 length)
 {
     ASSERT_LOCKED();
     struct reply *reply = &client->reply;
-    if (client->request.gateway.has_digest && reply->status == 200 && !client->request.is_head) {
-        reply->cut = !(reply->check = os_resize(NULL, sizeof *reply->check));
-        if (reply->check) {
-            *reply->check = (struct check){
-                .until_ms = clock_ms() + (reply->outcome.tier == TIER_ORIGIN ? 0 : REPLY_CHECK_MS)};
-            seal_sha256_begin(&reply->check->hash);
-        }
+    const struct request *request = &client->request;
+
+    /* A whole copy may prove damaged, and without a validator a head goes only with its own body.
+     * In both cases the request can start over, as long as nothing has been sent. */
+    bool tentative = !reply->outcome.stored && (!reply->searched || !object->meta.validator);
+    enum reply_state state = tentative ? REPLY_TENTATIVE : REPLY_STREAMING;
+
+    if (request->gateway.has_digest && reply->status == 200 && !request->is_head) {
+        reply->hash = os_resize(NULL, sizeof *reply->hash);
+        reply->check_until_ms = clock_ms() + REPLY_CHECK_MS;
+        if (reply->hash)
+            seal_sha256_begin(reply->hash);
+        if (!reply->hash)
+            state = REPLY_CUT;
+        else if (reply->outcome.tier != TIER_ORIGIN)
+            state = REPLY_CHECKING;
     }
+    reply_move(reply, state);
+
     if (reply->status == 200)
-        reply->rewrite = rewrite_begin_locked(&client->request, head);
+        reply->rewrite = rewrite_begin_locked(request, &object->head);
     return reply->rewrite.kind ? ENDLESS : length;
 }
 
@@ -15262,7 +15485,7 @@ static void reply_answer_locked(struct client *client, struct object *object, st
     if (left_ms <= 0 && !outcome->forward)
         counter_add(COUNTER_STALE_HITS, 1);
     reply_add_trail(client, head->minor, outcome, left_ms);
-    reply_end_head(client, reply_begin_body_locked(client, head, length));
+    reply_end_head(client, reply_begin_body_locked(client, object, length));
     reply_note_type(client, head);
     catalog_use(&node.catalog, object->entry);
     download_attach_locked(&reply->reader, object, plan.range, ENDLESS, &replies.bell);
@@ -15315,7 +15538,8 @@ static struct flow reply_relay(struct client *client, struct exchange *exchange,
 
 static void reply_end_relay(struct client *client, struct flow *flow)
 {
-    client->reply.cut = flow->state != FLOW_DONE;
+    if (flow->state != FLOW_DONE)
+        reply_move(&client->reply, REPLY_CUT);
     text_free(&flow->out);
 }
 
@@ -15385,8 +15609,9 @@ static void reply_log(const struct client *client)
         clock_ms() - client->request_ms, label_ip(client->address.ip).s,
         outcome->forward_status == 304 && outcome->tier == TIER_LOCAL ? "TCP_REFRESH_UNMODIFIED"
                                                                       : results[outcome->tier],
-        reply->cut ? "_ABORTED" : "", reply->status, reply->head_bytes + reply->body_bytes,
-        (int)MIN(client->request.head.method.n, 20), client->request.head.method.p);
+        reply->state == REPLY_CUT ? "_ABORTED" : "", reply->status,
+        reply->head_bytes + reply->body_bytes, (int)MIN(client->request.head.method.n, 20),
+        client->request.head.method.p);
     text_add_encoded(line, (struct span){url.p, MIN(url.n, MIN(query + 1, 600))}, "");
     if (outcome->from.ip)
         text_format(line, " - %s/%s ",
@@ -15412,8 +15637,9 @@ static void reply_count_bytes(struct client *client, i64 n)
 /* Counts and logs a request that has ended, `whole` or not. */
 static void reply_count(struct client *client, bool whole)
 {
-    counter_add(COUNTER_ERRORS, client->reply.cut);
-    client->reply.cut |= !whole;
+    counter_add(COUNTER_ERRORS, client->reply.state == REPLY_CUT);
+    if (!whole)
+        reply_move(&client->reply, REPLY_CUT);
     if (!client->counted)
         return;
     if (client->reply.outcome.tier != TIER_TUNNEL)
@@ -15434,7 +15660,7 @@ static void reply_forget(struct client *client)
     }
     text_clear(&reply->out);
     rewrite_free(&reply->rewrite);
-    free(reply->check);
+    free(reply->hash);
     *reply = (struct reply){.out = reply->out};
 }
 
@@ -15459,124 +15685,153 @@ static void reply_advance(struct client *client, size_t n)
     node_unlock();
 }
 
-/* Sends what is queued and then the data, in one call if it can. */
+/* Sends what is queued and then the data, in one call if it can. There is space for what is queued
+ * in front of the data. */
 static enum sending reply_write(struct client *client, struct span data)
 {
-    struct reply *reply = &client->reply;
-    struct text *out = &reply->out;
-    if (reply->chunked && data.n && !reply->chunk_left)
-        text_format(out, "%llx\r\n", (u64)(reply->chunk_left = (i64)data.n));
-    if (reply->chunked)
-        data.n = (size_t)MIN((i64)data.n, reply->chunk_left);
+    struct text *out = &client->reply.out;
     struct span all = text_span(out);
-    if (data.n && out->n <= REPLY_PREFIX) {
-        all = (struct span){data.p - out->n, out->n + data.n};
-        memcpy((char *)all.p, text_string(out), out->n);
-    }
-    int sent = out->failed ? IO_FAILED : all.n ? os_send(client->conn.sock, all.p, all.n) : 0;
-    if (sent < 0)
+    if (data.n && out->n <= REPLY_PREFIX)
+        all = (struct span){memcpy((char *)data.p - out->n, all.p, all.n), all.n + data.n};
+
+    int sent = all.n ? os_send(client->conn.sock, all.p, all.n) : 0;
+    if (sent < 0 || out->failed)
         return SEND_BROKEN;
-    size_t body = (size_t)sent - MIN((size_t)sent, out->n);
+    reply_advance(client, (size_t)sent - MIN((size_t)sent, out->n));
     text_consume(out, (size_t)sent);
-    reply->started |= sent > 0;
-    if (reply->check)
-        seal_sha256_add(&reply->check->hash, (struct span){data.p, body});
-    reply_advance(client, body);
-    if (body && reply->chunked && !(reply->chunk_left -= (i64)body))
-        text_add(out, "\r\n");
     return (size_t)sent == all.n ? SEND_MORE : SEND_BLOCKED;
 }
 
-/* Rewrites the next piece, or with none the end, into what is queued. */
-static void reply_rewrite(struct client *client, struct span data)
+/* Ends a hash. A copy that fails goes from the room. */
+static bool reply_has_digest(struct client *client)
 {
     struct reply *reply = &client->reply;
-    struct text *piece = text_new();
-    rewrite_feed(&reply->rewrite, &client->request, data, piece);
-    if (piece->n && reply->chunked)
-        text_format(&reply->out, "%llx\r\n", (u64)piece->n);
-    text_add_span(&reply->out, text_span(piece));
-    text_add(&reply->out, piece->n && reply->chunked ? "\r\n" : "");
-    reply->out.failed |= piece->failed;
-    reply_advance(client, data.n);
+    bool sound = seal_sha256_is(reply->hash, client->request.gateway.digest);
+    free(reply->hash);
+    reply->hash = NULL;
+
+    node_lock();
+    if (!sound && reply->reader.object->entry->flags & ENTRY_LIVE)
+        node_start_purge_locked(&client->request.id);
+    node_unlock();
+    return sound;
 }
 
-/* Hashes the part of a body that is held back, and then goes back to send it. Only a copy on disk
- * can be read twice. One that is false goes from the room, and the origin is asked instead. */
-static enum sending reply_check(struct client *client, enum reading result, struct span data)
+/* Has the bytes at the reader fetched. False if that is no use. */
+static bool reply_fill_gap(struct client *client)
+{
+    struct reply *reply = &client->reply;
+    return reply->state != REPLY_CHECKED && ++reply->gaps <= REPLY_GAPS &&
+           download_fill_gap(&client->request, &reply->reader);
+}
+
+/* Hashes the next piece, and at the end goes back to send the body. Only a copy on disk can be read
+ * twice. */
+static enum sending reply_check(struct client *client, u8 *buffer)
 {
     struct reply *reply = &client->reply;
     struct reader *reader = &reply->reader;
-    struct check *check = reply->check;
-    seal_sha256_add(&check->hash, data);
-    bool sound = result == READ_END && seal_sha256_is(&check->hash, client->request.gateway.digest);
-    node_lock();
-    i64 length = reader->object->meta.length, end = reader->end;
-    bool failed = (result == READ_END && !sound) || result == READ_CUT || reader->object->unstored;
-    bool tired = !check->held_at && length != ENDLESS && length > REPLY_HELD_BYTES &&
-                 clock_ms() >= check->until_ms;
-    if (result == READ_END && !sound && reader->object->entry->flags & ENTRY_LIVE)
-        node_start_purge_locked(&client->request.id);
-    reader_seek_locked(
-        reader, (struct range){sound || tired ? check->held_at : reader->at + (i64)data.n, end});
-    node_unlock();
-    if (sound || failed) {
-        free(check);
-        reply->check = NULL;
-        reply->checked = reply->searched = true;
-        reply->cut = failed && reply->started;
-    } else if (tired) {
-        check->held_at = length - REPLY_HELD_BYTES;
-        seal_sha256_begin(&check->hash);
+    struct span data;
+    enum reading result = download_read(reader, buffer, REPLY_BUFFER, &data);
+    if (result == READ_GAP && reply_fill_gap(client))
+        return SEND_MORE;
+    seal_sha256_add(reply->hash, data);
+    if (result >= READ_GAP || (result == READ_END && !reply_has_digest(client)))
+        return SEND_START_OVER;
+
+    if (result == READ_END) {
+        reply_move(reply, REPLY_CHECKED);
+    } else if (clock_ms() >= reply->check_until_ms) {
+        seal_sha256_begin(reply->hash);
+        reply_move(reply, REPLY_STREAMING);
     }
-    return failed && !reply->started                  ? SEND_START_OVER
-           : result == READ_WAIT && !tired && !failed ? SEND_STARVED
-                                                      : SEND_MORE;
+
+    bool checking = reply->state == REPLY_CHECKING;
+    node_lock();
+    bool unstored = reader->object->unstored;
+    reader_seek_locked(reader,
+                       (struct range){checking ? reader->at + (i64)data.n : 0, reader->end});
+    node_unlock();
+    if (data.n)
+        reply->gaps = 0;
+    if (unstored)
+        return SEND_START_OVER;
+    return checking && result == READ_WAIT ? SEND_STARVED : SEND_MORE;
+}
+
+/* Queues the next piece of a body that is hashed, rewritten or sent in chunks, or with none its end. */
+static void reply_filter(struct client *client, struct span data)
+{
+    struct reply *reply = &client->reply;
+    struct text *rewritten = text_new();
+    struct span piece = data;
+
+    if (reply->hash) {
+        bool last = !data.n || reply->reader.at + (i64)data.n == reply->reader.end;
+        seal_sha256_add(reply->hash, data);
+        if (last && !reply_has_digest(client)) {
+            reply_move(reply, REPLY_CUT);
+            return;
+        }
+    }
+    if (reply->rewrite.kind) {
+        rewrite_feed(&reply->rewrite, &client->request, data, rewritten);
+        piece = text_span(rewritten);
+    }
+
+    http_add_content(&reply->out, piece, reply->chunked);
+    text_add(&reply->out, reply->chunked && !data.n ? "0\r\n\r\n" : "");
+    reply->out.failed |= rewritten->failed;
+    reply_advance(client, data.n);
+}
+
+/* Sends the next piece of a stored body. */
+static enum sending reply_stream(struct client *client, u8 *buffer)
+{
+    struct reply *reply = &client->reply;
+    struct reader *reader = &reply->reader;
+    struct span none = span_of(""), data;
+    bool filtered = reply->hash || reply->rewrite.kind || reply->chunked;
+    if (reply->out.n > REPLY_PREFIX && reply->state != REPLY_TENTATIVE)
+        return reply_write(client, none);
+    if (reply->boundary.s[0] && reader->at == reader->end) {
+        node_lock();
+        reply_next_part_locked(reply);
+        node_unlock();
+    }
+
+    enum reading result =
+        download_read(reader, buffer + REPLY_PREFIX, filtered ? BLOCK : REPLY_BUFFER, &data);
+    if (reply->state == REPLY_TENTATIVE) {
+        if (result >= READ_WAIT)
+            return result == READ_WAIT ? SEND_STARVED : SEND_START_OVER;
+        reply_move(reply, REPLY_STREAMING);
+    }
+    if (result >= READ_GAP) {
+        if (result == READ_CUT || !reply_fill_gap(client))
+            reply_move(reply, REPLY_CUT);
+        return SEND_MORE;
+    }
+
+    if (result == READ_END)
+        reply_move(reply, REPLY_LAST);
+    if (filtered && result != READ_WAIT)
+        reply_filter(client, data);
+    enum sending sending = reply_write(client, filtered ? none : data);
+    return sending == SEND_MORE && result == READ_WAIT ? SEND_STARVED : sending;
 }
 
 /* Sends the next piece of a reply. The buffer has REPLY_PREFIX + REPLY_BUFFER bytes. */
 static enum sending reply_send(struct client *client, u8 *buffer)
 {
     struct reply *reply = &client->reply;
-    struct reader *reader = &reply->reader;
-    struct span data = span_of("");
-    if (reply->rewrite.kind && reply->out.n && reply->started)
-        return reply_write(client, data);
-    if (reply->boundary.s[0] && reader->at == reader->end) {
-        node_lock();
-        reply_next_part_locked(reply);
-        node_unlock();
-    }
-    bool more = reader->object && !reply->cut && reader->at < reader->end;
-    enum reading result =
-        more ? download_read(reader, buffer + REPLY_PREFIX, REPLY_BUFFER, &data) : READ_END;
-    if (reply->check && reader->at >= reply->check->held_at && result != READ_GAP)
-        return reply_check(client, result, data);
-    if (reply->check)
-        data.n = (size_t)MIN((i64)data.n, MAX(reply->check->held_at - reader->at, 0));
-    /* Without a validator, a stored head goes only with its own body, so it waits for that. */
-    bool tentative = reader->object && !reply->started && !reply->outcome.stored &&
-                     (!reply->searched || !reader->object->meta.validator);
-    if (tentative && result >= READ_WAIT)
-        return result == READ_WAIT ? SEND_STARVED : SEND_START_OVER;
-    if (result == READ_GAP) {
-        reply->cut = reply->checked || ++reply->gaps > REPLY_GAPS ||
-                     !download_fill_gap(&client->request, reader);
-        return SEND_MORE;
-    }
-    reply->cut |= result == READ_CUT;
-    if (reply->rewrite.kind && result <= READ_END && !reply->cut) {
-        reply_rewrite(client, data);
-        data.n = 0;
-    }
-    if (result == READ_END && reader->object && reply->chunked && !reply->cut) {
-        text_add(&reply->out, "0\r\n\r\n");
-        reply->chunked = false;
-    }
-    enum sending sending = reply_write(client, data);
-    if (sending != SEND_MORE || result == READ_DATA)
-        return sending;
-    return result == READ_WAIT ? SEND_STARVED : SEND_DONE;
+    if (reply->state == REPLY_CHECKING)
+        return reply_check(client, buffer);
+    if (reply->state != REPLY_LAST && reply->state != REPLY_CUT)
+        return reply_stream(client, buffer);
+
+    enum sending sending = reply_write(client, span_of(""));
+    return sending == SEND_MORE ? SEND_DONE : sending;
 }
 
 /* ================================================================================================
@@ -15679,7 +15934,7 @@ static struct object *transfer_find_locked(const struct get_file *get)
     for (const struct download *download = downloads; download && wanted->edition;
          download = download->next)
         if (download->object->meta.edition == wanted->edition &&
-            id_equal(&download->line.id, &get->id))
+            id_equal(&download->source->line.id, &get->id))
             return store_hold_locked(download->object);
     int count = store_variants_locked(&get->id, variants);
     struct object *object = store_open_locked(&get->id, wanted->variant);
@@ -15823,9 +16078,11 @@ static bool transfer_answer(struct session *session)
     store_lock_for(&get->id);
     bool tired = clock_ms() - session->asked_ms >= LINE_DECISION_MS;
     i64 pass_ms = tired ? SECOND : line_pass_ms_locked(&get->id);
-    session->waiting = !get->meta.edition && !tired &&
-                       line_decision_due_locked(&get->id, get->meta.variant, get->ticket,
-                                                session->asked_ms - LINE_LATE_MS);
+    bool undecided = get->meta.edition
+                         ? line_promises_body_locked(&get->id, get->ticket)
+                         : line_decision_due_locked(&get->id, get->meta.variant, get->ticket,
+                                                    session->asked_ms - LINE_LATE_MS) != 0;
+    session->waiting = undecided && !tired;
     if (session->waiting)
         line_note_waiting_peer_locked();
     struct object *object =
@@ -16226,8 +16483,7 @@ static bool relay_resume(struct relay *relay, struct wait *wait)
     if (relay->state == RELAY_RESTING && clock_ms() < relay->retry.due_ms)
         return wait_until(wait, relay->retry.due_ms);
     if (relay->state == RELAY_RESTING) {
-        text_format(&terms.extra, "Range: bytes=%lld-%lld\r\nIf-Range: %s\r\n", rest.from,
-                    rest.to - 1, text_string(&relay->validator));
+        http_add_range(&terms.extra, rest, text_span(&relay->validator));
         relay->exchange = origin_begin(terms);
         relay->state = RELAY_RESUMING;
     }
@@ -16300,24 +16556,22 @@ static void relay_start(struct client *client, struct exchange *exchange, const 
 }
 
 /* ================================================================================================
- * search: from a request that the cache may answer to its answer, as a set of steps that each name
- * the next. A search finds the head, in the store, the room or at the origin, and leaves the body
- * to its download. A peer's copy is first taken in as a local object without a body. From there on
- * it is judged, revalidated and filled like any other.
+ * search: from a request that the cache may answer to its answer. A search finds the head, in the
+ * store, the room or at the origin, and then hands its source to a download for the body:
+ *
+ *   LOOKING_UP -> ASKING_PEER -> ASKING_ORIGIN -> FINDING_BODY -> AWAITING_BODY -> DONE
+ *
+ * search_move has every arrow. A peer's copy is first taken in as a local object without a body. From
+ * there on it is judged, revalidated and filled like any other.
  * ============================================================================================= */
 
-enum step {
-    STEP_LOOK_UP,
-    STEP_LOCATE,
-    STEP_AWAIT_PEER,
-    STEP_ASK_ORIGIN,
-    STEP_AWAIT_ORIGIN,
-    STEP_FIND_BODY,
-    STEP_AWAIT_BODY,
-    STEP_DELIVER,
-    STEP_FILL,
-    STEP_RELAY,
-    STEP_DONE
+enum search_state {
+    SEARCH_LOOKING_UP, /* in the store, and waiting for a search that is ahead of this one */
+    SEARCH_ASKING_PEER,
+    SEARCH_ASKING_ORIGIN,
+    SEARCH_FINDING_BODY,
+    SEARCH_AWAITING_BODY, /* for its download's receipt */
+    SEARCH_DONE
 };
 
 /* How long nobody waits for an object after an answer that cannot be shared, and after an error. */
@@ -16338,20 +16592,25 @@ enum { SEARCH_POLL_BYTES = 256 * 1024, SEARCH_RECENT = 32 };
 enum { SEARCH_STREAK = 4, SEARCH_STREAK_MS = 1000 };
 
 struct search {
-    struct download download;
-    enum step step;
-    struct client *client; /* until it is given back; NULL for work in the background */
-    struct object *object; /* the best answer so far */
+    struct job job;
+    enum search_state state;
+    struct client *client; /* NULL for work in the background */
+    bool polling;          /* that work is the consistency thread's */
+    struct source *source; /* NULL once a download has it */
+
+    struct object *object;  /* the best answer so far */
+    struct object *sibling; /* of another variant, which may be borrowed: see rules_may_borrow */
+    u32 variant;            /* that the request is known to select */
+
+    /* How the origin is to be asked next. */
+    enum { ASK_FREELY, ASK_WITH_GET, ASK_UNCONDITIONALLY } asking;
+    u64 expected;         /* if not 0, the validator due from an answer without the cookies */
+    struct text personal; /* fields of the origin's answer that are for this client alone */
+
     struct outcome outcome;
     struct plan plan;
-    struct text personal; /* fields of the origin's answer that are for this client alone */
-    u32 variant;          /* that the request is known to select */
-    bool polling, restarted;
-    struct object *spare; /* of another variant, to offer the origin if there is no object */
-    bool borrowed;        /* the object is that one */
-    bool probed;          /* the origin has been asked for the head alone */
-    u64 expected;         /* if not 0, the validator due from an answer without the cookies */
-    bool conditional, widened, may_stand_in; /* of the request to the origin */
+    struct receipt receipt;
+    struct reader stand_in; /* keeps the client's place in the body until it has a reply */
 };
 
 static struct {
@@ -16377,92 +16636,36 @@ static struct {
 
 static bool search_start(const struct request *request, struct client *client, bool polling);
 
-static enum verdict search_judge(const struct search *search)
+/* The one place where a search changes its state. It may end at any time. */
+static void search_move(struct search *search, enum search_state state)
 {
-    node_lock();
-    enum verdict verdict = search->object && !search->borrowed
-                               ? store_judge_locked(search->object, &search->download.request)
-                               : VERDICT_VALIDATE;
-    node_unlock();
-    return verdict == VERDICT_USE_AND_VALIDATE && !search->client ? VERDICT_VALIDATE : verdict;
+#define TO(name) (1 << SEARCH_##name)
+    static const int legal[SEARCH_DONE] = {
+        [SEARCH_LOOKING_UP] = TO(ASKING_PEER) | TO(ASKING_ORIGIN) | TO(FINDING_BODY),
+        [SEARCH_ASKING_PEER] = TO(LOOKING_UP) | TO(ASKING_ORIGIN) | TO(FINDING_BODY),
+        [SEARCH_ASKING_ORIGIN] = TO(FINDING_BODY),
+        [SEARCH_FINDING_BODY] = TO(AWAITING_BODY),
+        [SEARCH_AWAITING_BODY] = TO(ASKING_ORIGIN) | TO(FINDING_BODY),
+    };
+#undef TO
+    ASSERT(state == search->state || state == SEARCH_DONE || legal[search->state] >> state & 1);
+    search->state = state;
 }
 
-/* An object that the origin has only just confirmed, and that needs validating all the same, does
- * so for each request. Nobody can do better by waiting or by searching on. */
-static bool search_is_newest(const struct search *search)
+static bool search_has_borrowed(const struct search *search)
 {
-    node_lock();
-    bool newest = search->object &&
-                  search->object->meta.checked_ms >= search->download.line.entered_ms - SECOND;
-    node_unlock();
-    return newest;
+    return search->object && search->object == search->sibling;
 }
 
 static void search_set_object(struct search *search, struct object *object)
 {
+    if (search_has_borrowed(search))
+        search->sibling = NULL;
     store_release(search->object);
     search->object = object;
 }
 
-/* Releases those who wait for this search, and for a while keeps others from waiting. */
-static void search_pass(struct search *search, i64 ms)
-{
-    node_lock();
-    if (ms)
-        line_set_pass_locked(&search->download.line.id, ms);
-    line_move_locked(&search->download.line, PLACE_ALONE);
-    node_unlock();
-}
-
-static void search_give_back(struct search *search)
-{
-    download_promise(&search->download);
-    if (search->client)
-        reply_give_back(search->client);
-    search->client = NULL;
-}
-
-/* Gives the client the error page of an exchange that failed. */
-static enum step search_fail(struct search *search)
-{
-    if (search->client)
-        reply_fail_exchange(search->client, search->download.source.origin,
-                            search->object && !search->borrowed);
-    search_give_back(search);
-    return STEP_DONE;
-}
-
-static enum step search_look_up(struct search *search, struct wait *wait)
-{
-    const struct request *request = &search->download.request;
-    struct line *line = &search->download.line;
-    u32 variant = 0;
-    search_set_object(search, store_match_any(request, &variant, &search->spare));
-    search->variant = variant ? variant : search->variant;
-    if (search_judge(search) != VERDICT_VALIDATE)
-        return STEP_FIND_BODY;
-    if (line->place == PLACE_WAITING && search_is_newest(search)) {
-        line_move(line, PLACE_ALONE);
-        return STEP_ASK_ORIGIN;
-    }
-    if (line->place < PLACE_DECIDING) {
-        bool reload = !request->url.secure && (request->asks.no_cache || !request->asks.max_age_ms);
-        line_take_turn(line, search->variant, reload ? LINE_RELOAD_LATE_MS : LINE_LATE_MS, wait);
-        return STEP_LOOK_UP; /* whoever decided before may have stored something */
-    }
-    if (rules_is_own_business(request))
-        return STEP_ASK_ORIGIN;
-    node_lock();
-    line_reset_locked(line);
-    line_search_locked(line, search->variant, 0, false);
-    if (searches.streak.count >= SEARCH_STREAK && !search->object &&
-        clock_ms() - searches.streak.at_ms < SEARCH_STREAK_MS)
-        line_add_holder(line, searches.streak.holder);
-    node_unlock();
-    return STEP_LOCATE;
-}
-
-/* Replaces the search's object by a new version, which keeps its pin. */
+/* Replaces the search's object by a new version. */
 static bool search_supersede(struct search *search, struct new_object *new)
 {
     new->predecessor = search->object;
@@ -16472,146 +16675,123 @@ static bool search_supersede(struct search *search, struct new_object *new)
     return object;
 }
 
-/* Takes a peer's head if it is newer than ours, and says whether it is now the search's own. If it
- * is for another variant, this notes which one we want. */
-static bool search_consider(struct search *search)
+/* Whether the search's object may be used without asking the origin. */
+static bool search_is_usable(const struct search *search)
 {
-    const struct request *request = &search->download.request;
-    const struct source *source = &search->download.source;
-    const struct metadata *meta = &source->peer.reply.meta;
-    struct object *ours = search->object;
-    struct text *plain = text_new();
-    struct stored_head stored;
-    struct head head;
-    bool valid = store_unseal_head(plain, source->peer.reply.sealed_head, &source->key) &&
-                 store_read_head(plain, &stored, &head) &&
-                 span_equal(stored.url, text_span(&request->name)) &&
-                 (u32)stored.variant == meta->variant && !stored.unsure &&
-                 rules_may_trust(request, &head, false);
-    u64 selected = valid ? rules_variant(request, &head) : 0;
-    if (valid && selected != stored.variant)
-        search->variant = (u32)selected;
+    if (!search->object)
+        return false;
     node_lock();
-    bool same = ours && store_can_join(meta, &ours->meta) && meta->variant == ours->meta.variant;
-    bool taken = valid && selected == stored.variant &&
-                 (!ours || meta->checked_ms > ours->meta.checked_ms + (same ? 2 : 0) ||
-                  (same && meta->born_ms > ours->meta.born_ms + SECOND));
+    enum verdict verdict = store_judge_locked(search->object, &search->source->request);
     node_unlock();
-    struct new_object new = {request->id, *meta, &stored, .asked_ms = meta->checked_ms};
-    new.storage = setting(SETTING_SHARING) == SHARE_DIRECTORY ? STORAGE_OWN : STORAGE_SPARE;
-    if (taken && same)
-        store_refresh(ours, &stored, meta);
-    else if (taken)
-        taken = search_supersede(search, &new);
-    else if (valid && selected != stored.variant && !search->spare &&
-             rules_may_borrow(request, &head))
-        search->spare = store_create(&new);
-    return taken;
+    return verdict == VERDICT_USE || (verdict == VERDICT_USE_AND_VALIDATE && search->client);
 }
 
-/* The room has been asked, and the search goes on with the next step. */
-static enum step search_leave_room(struct search *search, enum step next)
+/* An object that the origin has only just confirmed, and that needs validating all the same, does
+ * so for each request. Nobody can do better by waiting or by searching on. */
+static bool search_is_newest(const struct search *search)
 {
-    struct line *line = &search->download.line;
     node_lock();
-    struct recent_search *recent = &searches.all[searches.count++ % SEARCH_RECENT];
-    *recent = (struct recent_search){line->entered_ms, clock_ms() - line->entered_ms,
-                                     .home = line->query.asked};
-    if (search->object && line->count)
-        recent->holder = line->holders[0];
-    span_copy(search->download.request.head.target, recent->url, sizeof recent->url);
-    i64 before = address_equal(recent->holder, searches.streak.holder) ? searches.streak.count : 0;
-    searches.streak = (struct streak){
-        recent->holder, source_is_peer(&search->download.source) ? before + 1 : 0, clock_ms()};
+    bool newest = search->object &&
+                  search->object->meta.checked_ms >= search->source->line.entered_ms - SECOND;
     node_unlock();
-    line_rewind(line);
-    return next;
+    return newest;
 }
 
-/* Asks the next holder for its head, and for the body too if that is small. */
-static enum step search_locate(struct search *search, struct wait *wait)
+/* Releases those who wait for this search, and for a while keeps others from waiting. */
+static void search_pass(struct search *search, i64 ms)
 {
-    struct download *download = &search->download;
-    struct line *line = &download->line;
-    struct get_file get = {line->id, .meta.variant = search->variant};
-    struct address holder;
     node_lock();
-    int found = line_next_holder_locked(line, true, &holder, wait);
-    get.ticket = line->place == PLACE_ALONE ? 0 : line->query.ticket;
+    if (ms)
+        line_set_pass_locked(&search->source->line.id, ms);
+    line_move_locked(&search->source->line, PLACE_ALONE);
     node_unlock();
-    if (found <= 0)
-        return found == IO_AGAIN ? STEP_LOCATE : search_leave_room(search, STEP_ASK_ORIGIN);
-    get.range.to = !search->object && !download->request.is_head ? BLOCK : 0;
-    source_open_peer(&download->source, holder, get);
-    return STEP_AWAIT_PEER;
 }
 
-static enum step search_await_peer(struct search *search, struct wait *wait)
+/* ---- The ends without a stored body. Each returns SEARCH_DONE. ---- */
+
+/* Gives the client the error page of an exchange that failed. */
+static enum search_state search_fail(struct search *search)
 {
-    struct line *line = &search->download.line;
-    struct source *source = &search->download.source;
-    const struct get_reply *reply = &source->peer.reply;
-    if (!source_await_peer(source, wait))
-        return STEP_AWAIT_PEER;
-    if (line->query.stage == STAGE_START && !source_is_peer(source)) { /* a guess, and no body */
-        node_lock();
-        line_reset_locked(line);
-        node_unlock();
-        return STEP_LOCATE;
+    if (search->client)
+        reply_fail_exchange(search->client, search->source->origin,
+                            search->object && !search_has_borrowed(search));
+    return SEARCH_DONE;
+}
+
+/* Hands the client over to a relay, with the origin's answer if there is one. */
+static enum search_state search_relay(struct search *search)
+{
+    if (search->client) {
+        struct exchange *exchange = source_yield_origin(search->source);
+        relay_start(search->client, exchange, exchange ? search->outcome.forward : NULL);
     }
-    if (reply->pass_ms)
-        search_pass(search, reply->pass_ms);
-    bool taken = reply->found && search_consider(search);
-    bool usable = search_judge(search) != VERDICT_VALIDATE;
-    if (taken)
-        line_prefer_last(line);
-    if (!usable || !taken)
-        source_close(source);
-    if (usable)
-        return search_leave_room(search, STEP_FIND_BODY);
-    if (!source->peer.get.meta.variant && search->variant) {
-        line_move(line, PLACE_NONE);
-        return search_leave_room(search, STEP_LOOK_UP);
-    }
-    return reply->found && (taken || line->tried == 1) && search_is_newest(search)
-               ? search_leave_room(search, STEP_ASK_ORIGIN)
-               : STEP_LOCATE;
+    search->client = NULL;
+    return SEARCH_DONE;
 }
+
+/* ---- Asking the origin ---- */
 
 /* Whether the search's object may be served although it could not be validated. */
 static bool search_may_stand_in(const struct search *search, bool unreachable)
 {
+    const struct request *request = &search->source->request;
     const struct object *object = search->object;
+    if (!search->client || !object || search_has_borrowed(search) || request->asks.only_if_cached)
+        return false;
+
+    /* What the origin gave no lifetime, and has earned none, may be a probe or one pupil's own. */
     node_lock();
-    bool guessed = object && object->freshness.heuristic && !object->freshness.lifetime_ms &&
-                   !(object->entry->flags & ENTRY_PINNED) &&
-                   !search->download.request.asks.any_copy;
+    bool momentary = object->freshness.heuristic && !object->freshness.lifetime_ms &&
+                     !(object->entry->flags & ENTRY_PINNED) && !request->asks.any_copy;
     bool unfit =
-        guessed && (object->meta.length <= SEARCH_PROBE_BYTES || object->stored.set_cookie);
-    bool may = search->client && object && !unfit && !search->borrowed &&
-               rules_may_stand_in(&search->download.request, &object->freshness,
-                                  clock_ms() - object->meta.born_ms, unreachable);
+        momentary && (object->meta.length <= SEARCH_PROBE_BYTES || object->stored.set_cookie);
+    bool may = !unfit && rules_may_stand_in(request, &object->freshness,
+                                            clock_ms() - object->meta.born_ms, unreachable);
     node_unlock();
     return may;
 }
 
-static enum step search_stand_in(struct search *search, bool unreachable)
+static enum search_state search_stand_in(struct search *search, bool unreachable)
 {
-    source_close(&search->download.source);
+    source_close(search->source);
     search->outcome = (struct outcome){.offline = unreachable};
-    return STEP_FIND_BODY;
+    return SEARCH_FINDING_BODY;
 }
 
-/* Asks for whole blocks, so that they can be stored. */
-static void search_add_range(struct text *out, struct range range)
+/* Whether the search's object may be another client's own, so that only a strong ETag proves it. */
+static bool search_is_anothers_locked(const struct search *search)
+{
+    ASSERT_LOCKED();
+    return search->object &&
+           (search_has_borrowed(search) ||
+            !rules_is_impersonal(&search->source->request, &search->object->freshness));
+}
+
+/* Whether to ask with a HEAD first. That is the way to get a date and a length, and to get a tag
+ * without taking a body that may be private. */
+static bool search_wants_head_locked(const struct search *search, bool anothers)
+{
+    ASSERT_LOCKED();
+    const struct request *request = &search->source->request;
+    const struct object *object = search->object;
+    if (search->asking != ASK_FREELY || request->is_head || anothers)
+        return false;
+
+    if (object)
+        return rules_tag_is_foreign(&object->stored.aliases, request, &object->head) ||
+               (rules_tag_is_disowned(&object->head) && !request->asks.no_cache &&
+                object->meta.length > RULES_SMALL_BYTES);
+    return search->client && request->has_cookies && !request->has_authorization &&
+           !line_pass_ms_locked(&request->id) && rules_may_be_large(request);
+}
+
+/* A range of whole blocks, which can be stored. */
+static struct range search_widen(struct range range)
 {
     if (range.from < 0)
-        text_format(out, "Range: bytes=-%lld\r\n", BLOCK - range.from);
-    else if (range.to >= ENDLESS - BLOCK)
-        text_format(out, "Range: bytes=%lld-\r\n", range.from - range.from % BLOCK);
-    else
-        text_format(out, "Range: bytes=%lld-%lld\r\n", range.from - range.from % BLOCK,
-                    (range.to + BLOCK - 1) / BLOCK * BLOCK - 1);
+        return (struct range){range.from - BLOCK, ENDLESS};
+    return (struct range){range.from - range.from % BLOCK,
+                          MIN((range.to + BLOCK - 1) / BLOCK * BLOCK, ENDLESS)};
 }
 
 /* Whether an answer to the widened range, with no If-Range, is also one to the client's own. */
@@ -16624,263 +16804,260 @@ static bool search_range_is_plain(const struct request *request)
 
 /* Puts our conditions and range in place of the client's. If-Range is left out, since it lets the
  * origin omit fields that the stored head needs. */
-static struct terms search_terms_locked(struct search *search)
+static struct terms search_terms_locked(const struct search *search)
 {
     ASSERT_LOCKED();
-    const struct request *request = &search->download.request;
-    struct client *client = search->client;
-    struct terms terms = {.omit = SOURCE_OWN_FIELDS};
+    const struct request *request = &search->source->request;
     const struct object *object = search->object;
+    struct client *client = search->client;
+    bool anothers = search_is_anothers_locked(search) || (object && object->stored.set_cookie);
+    struct terms terms = {SOURCE_OWN_FIELDS,
+                          .head_only = search_wants_head_locked(search, anothers)};
 
-    bool anothers = object && (search->borrowed || object->stored.set_cookie ||
-                               !rules_is_impersonal(request, &object->freshness));
-    /* A date and a length can only be had by a HEAD, and so can a tag without taking a private
-     * body. */
-    terms.head_only =
-        !search->probed && !search->restarted && !request->is_head &&
-        (object ? !anothers &&
-                      (rules_tag_is_foreign(&object->stored.aliases, request, &object->head) ||
-                       (rules_tag_is_disowned(&object->head) && !request->asks.no_cache))
-                : client && request->has_cookies && !request->has_authorization &&
-                      !line_pass_ms_locked(&request->id) && rules_may_be_large(request));
-    search->conditional = object && !search->restarted && !terms.head_only &&
-                          rules_add_conditions(&terms.extra, request, &object->head, anothers);
-    search->widened =
-        request->ranged && client && !terms.head_only && !line_pass_ms_locked(&request->id);
-    if (search->widened)
-        search_add_range(&terms.extra, request->range);
-    terms.hasty = search->may_stand_in ||
-                  (search->polling && search->download.line.place != PLACE_ALONE); /* others wait */
+    bool conditional = object && search->asking != ASK_UNCONDITIONALLY && !terms.head_only &&
+                       rules_add_conditions(&terms.extra, request, &object->head, anothers);
     if (!client)
         return terms;
-    if (terms.head_only)
-        terms.omit = SOURCE_OWN_FIELDS;
-    else if (search->conditional || search->expected || request->gateway.gate > GATE_HTTPS)
-        terms.omit = search->widened ? SOURCE_CONDITIONS " Range If-Range" : SOURCE_CONDITIONS;
-    else
-        terms.omit = search->widened ? "Range If-Range" : "";
     terms.client = &client->conn;
     terms.bound = &client->bound;
+    if (terms.head_only)
+        return terms;
+
+    bool widened = request->ranged && !line_pass_ms_locked(&request->id);
+    if (widened)
+        http_add_range(&terms.extra, search_widen(request->range), span_of(""));
+    if (conditional || search->expected || request->gateway.gate > GATE_HTTPS)
+        terms.omit = widened ? SOURCE_CONDITIONS " Range If-Range" : SOURCE_CONDITIONS;
+    else
+        terms.omit = widened ? "Range If-Range" : "";
     return terms;
 }
 
-static enum step search_ask_origin(struct search *search, struct wait *wait)
+/* Sends the request to the origin, unless that has just been found to be out of reach. */
+static enum search_state search_open_origin(struct search *search)
 {
-    struct download *download = &search->download;
-    const struct request *request = &download->request;
-    if (!search->object && search->spare && search->client && !request->has_authorization) {
-        search->object = search->spare;
-        search->spare = NULL;
-        search->borrowed = true;
-    }
-    struct object *object = search->object;
-    (void)wait;
+    const struct request *request = &search->source->request;
+    struct line *line = &search->source->line;
+    if (!search->object && search->client && !request->has_authorization)
+        search->object = search->sibling;
+    const struct object *object = search->object;
     if (search->polling && !(object && store_is_listed(object)))
-        return STEP_DONE;
-    search->may_stand_in = !request->asks.only_if_cached && search_may_stand_in(search, true);
-    bool probe;
-    if (search->may_stand_in && origin_is_out(&request->url, &probe)) {
+        return SEARCH_DONE;
+
+    bool may_stand_in = search_may_stand_in(search, true), probe;
+    if (may_stand_in && origin_is_out(&request->url, &probe)) {
         if (probe)
             search_start(request, NULL, true);
         return search_stand_in(search, true);
     }
+
+    /* If every request has to validate, those behind us in the line need not wait for our answer.
+     * But they will want the body from us. */
     bool newest = search_is_newest(search);
     node_lock();
-    if (object && newest && download->line.count && object->freshness.lifetime_ms < SECOND) {
-        /* The line behind us validates for itself, but will want the body from us. */
-        if (object->state != OBJECT_WHOLE && !download_of_byte_locked(object, 0, ENDLESS) &&
-            !request->ranged)
-            download_aim_locked(download, object, (struct range){0, ENDLESS});
-        line_move_locked(&download->line, PLACE_NONE);
+    if (object && newest && line->count && object->freshness.lifetime_ms < SECOND) {
+        bool lacks_body = object->state != OBJECT_WHOLE && !request->ranged &&
+                          !download_of_byte_locked(object, 0, ENDLESS);
+        line_move_locked(line, lacks_body ? PLACE_VALIDATING : PLACE_NONE);
     } else {
-        line_set_source_locked(&download->line, (struct address){0, 0});
+        line_set_source_locked(line, (struct address){0, 0});
     }
     struct terms terms = search_terms_locked(search);
+    terms.hasty = may_stand_in || (search->polling && line->place != PLACE_ALONE);
     node_unlock();
+
     search->outcome.forward = !object ? "uri-miss" : request->asks.no_cache ? "request" : "stale";
-    source_open_origin(&download->source, terms);
-    return STEP_AWAIT_ORIGIN;
+    source_open_origin(search->source, terms);
+    return SEARCH_ASKING_ORIGIN;
 }
 
-/* Whether the part of the object that an answer brings starts in time for the client's range. */
-static bool search_extent_serves(const struct search *search, const struct metadata *meta,
-                                 struct range extent)
+/* Whether the origin's answer can be made an object that serves the client. This notes its length. */
+static bool search_can_keep(const struct source *source, struct metadata *meta)
 {
-    const struct request *request = &search->download.request;
-    i64 from =
-        request->range.from < 0 ? MAX(meta->length + request->range.from, 0) : request->range.from;
-    return search->download.source.origin->head.status != 206 ||
+    const struct request *request = &source->request;
+    const struct exchange *exchange = source->origin;
+    struct range extent;
+    bool may_hide_cut = request->url.secure && exchange->body.framing == BODY_UNTIL_CLOSE;
+    if (exchange->logged_in || may_hide_cut || !origin_extent(exchange, &extent, &meta->length))
+        return false;
+
+    /* A part must have the whole block that the client's range starts in. */
+    i64 from = http_fit_range(request->range, meta->length).from;
+    return exchange->head.status != 206 ||
            (meta->validator && request->ranged && extent.from <= from - from % BLOCK &&
             extent.to > MIN(from, meta->length - 1));
 }
 
 /* Whether what comes from the origin is another thing on every machine. */
-static bool search_is_local_only(const struct search *search)
+static bool search_is_local_only(const struct source *source)
 {
-    const struct exchange *exchange = search->download.source.origin;
-    bool loopback = rules_is_loopback_host(search->download.request.url.host) ||
+    const struct exchange *exchange = source->origin;
+    bool loopback = rules_is_loopback_host(source->request.url.host) ||
                     (!exchange->via_parent && address_is_loopback(exchange->channel.address.ip));
-    return rules_is_own_business(&search->download.request) ||
-           (loopback && !(address_is_loopback((u32)setting(SETTING_PEER_ADDRESS)) &&
-                          address_is_loopback((u32)setting(SETTING_HTTP_ADDRESS))));
+    bool one_machine_room = address_is_loopback((u32)setting(SETTING_PEER_ADDRESS)) &&
+                            address_is_loopback((u32)setting(SETTING_HTTP_ADDRESS));
+    return rules_is_own_business(&source->request) || (loopback && !one_machine_room);
 }
 
-/* Makes a new object of the origin's answer. If that replaces a copy which the room still takes for
- * fresh, the room drops it. So it does after a reload, if only a date says they are the same. */
+/* Makes a new object of the origin's answer. Returns whether it did. */
 static bool search_store(struct search *search)
 {
-    const struct request *request = &search->download.request;
-    const struct exchange *exchange = search->download.source.origin;
+    const struct source *source = search->source;
+    const struct request *request = &source->request;
+    const struct head *answer = &source->origin->head;
     const struct object *old = search->object;
-    struct stored_head stored = {rules_first_period_ms(), rules_variant(request, &exchange->head),
-                                 .url = text_span(&request->name)};
+    struct text *head = text_new();
+
+    rules_stored_head(head, answer);
+    struct stored_head stored = {
+        rules_first_period_ms(),   rules_variant(request, answer),
+        text_span(&request->name), text_span(head),
+        source->aliases,           .set_cookie = http_has(answer, "Set-Cookie")};
     struct new_object new = {request->id,
-                             source_times(&search->download.source),
+                             source_times(source),
                              &stored,
                              .storage = STORAGE_OWN,
-                             .asked_ms = exchange->sent_ms,
-                             .local_only = search_is_local_only(search)};
-    struct text *text = text_new();
-    struct range extent;
+                             .asked_ms = source->origin->sent_ms,
+                             .local_only = search_is_local_only(source)};
     new.meta.edition = seal_random_number();
-    new.meta.validator = rules_validator_mark(stored.url, &exchange->head);
+    new.meta.validator = rules_validator_mark(stored.url, answer);
     new.meta.variant = (u32)stored.variant;
-    bool uncertain =
-        request->url.secure && exchange->body.framing == BODY_UNTIL_CLOSE; /* of a cut */
-    if (exchange->logged_in || uncertain || !origin_extent(exchange, &extent, &new.meta.length) ||
-        !search_extent_serves(search, &new.meta, extent))
+    if (head->failed || !search_can_keep(source, &new.meta))
         return false;
+
+    /* The room must drop copies that it still takes for fresh, if the file has changed. So it must
+     * after a reload, if nothing but a date says that the file has not. */
     node_lock();
     bool changed = old && !store_can_join(&old->meta, &new.meta);
-    bool doubted = old && request->asks.no_cache && !http_has(&old->head, "ETag");
-    bool misleads = (changed || doubted) &&
-                    (store_is_fresh_locked(old) ||
-                     (request->gateway.gate == GATE_PIN && old->entry->flags & ENTRY_PINNED));
-    bool overtaken = purge_is_since(&node.room, &request->id, new.asked_ms) ||
-                     node.room.forgotten.at_ms >= new.asked_ms;
+    bool reloaded = old && request->asks.no_cache && !http_has(&old->head, "ETag");
+    bool misleads_room = (changed || reloaded) &&
+                         (store_is_fresh_locked(old) ||
+                          (request->gateway.gate == GATE_PIN && old->entry->flags & ENTRY_PINNED));
+    bool purged_meanwhile = purge_is_since(&node.room, &request->id, new.asked_ms) ||
+                            node.room.forgotten.at_ms >= new.asked_ms;
     if (old)
         stored.period_ms =
             changed ? rules_next_period_ms(old->stored.period_ms, true) : old->stored.period_ms;
     line_set_pass_locked(&request->id, 0);
     node_unlock();
-    stored.aliases = search->download.source.aliases;
-    stored.set_cookie = http_has(&exchange->head, "Set-Cookie");
-    stored.period_ms = stored.set_cookie ? 0 : stored.period_ms;
-    search->outcome.reason = changed ? COUNTER_CHANGED : COUNTER_FIRST_COPY;
+    if (purged_meanwhile)
+        return false;
+
+    /* A file that changes more often than the shortest period is not worth polling. */
+    if (stored.set_cookie)
+        stored.period_ms = 0;
     bool restless = search->polling && stored.period_ms < rules_shortest_period_ms();
-    if (!overtaken && (misleads || restless)) {
+    if (misleads_room || restless) {
         node_purge(&request->id);
         new.asked_ms = new.meta.checked_ms = clock_ms();
     }
-    rules_stored_head(text, &exchange->head);
-    stored.head = text_span(text);
+    if (restless || !search_supersede(search, &new))
+        return false;
+
     if (!search->expected)
-        http_copy_only(&search->personal, &exchange->head, RULES_PERSONAL);
-    search->outcome.stored =
-        !text->failed && !restless && !overtaken && search_supersede(search, &new);
-    search->outcome.kept = search->outcome.stored && store_will_keep(search->object);
-    return search->outcome.stored;
+        http_copy_only(&search->personal, answer, RULES_PERSONAL);
+    search->outcome.reason = changed ? COUNTER_CHANGED : COUNTER_FIRST_COPY;
+    search->outcome.kept = store_will_keep(search->object);
+    return search->outcome.stored = true;
 }
 
 /* The origin has vouched for the object, if only to this client. */
-static enum step search_confirm(struct search *search, enum effect effect)
+static enum search_state search_confirm(struct search *search, enum effect effect)
 {
-    struct source *source = &search->download.source;
-    const struct head *head = &source->origin->head;
-    http_copy_only(&search->personal, head,
+    struct source *source = search->source;
+    const struct head *answer = &source->origin->head;
+    http_copy_only(&search->personal, answer,
                    effect == EFFECT_CONFIRM ? RULES_PERSONAL : RULES_PERSONAL " Cache-Control");
-    if (effect == EFFECT_CONFIRM && !search->borrowed)
-        source_refresh(source, &search->download.request, search->object);
-    else if (effect == EFFECT_DROP && !search->borrowed)
+    if (effect == EFFECT_CONFIRM && !search_has_borrowed(search))
+        source_refresh(source, search->object);
+    if (effect == EFFECT_DROP && !search_has_borrowed(search))
         store_unlist(search->object);
-    counter_add(COUNTER_REVALIDATIONS, 1);
-    search->outcome.forward_status = head->status;
-    source_close(source);
-    return STEP_FIND_BODY;
-}
 
-/* Hands the client over to a relay, with the origin's answer if there is one. */
-static enum step search_relay(struct search *search, struct wait *wait)
-{
-    struct exchange *exchange = source_yield_origin(&search->download.source);
-    (void)wait;
-    search_pass(search, 0);
-    download_stop(&search->download);
-    if (search->client)
-        relay_start(search->client, exchange, exchange ? search->outcome.forward : NULL);
-    else
-        origin_finish(&exchange);
-    search->client = NULL;
-    return STEP_DONE;
+    counter_add(COUNTER_REVALIDATIONS, 1);
+    search->outcome.forward_status = answer->status;
+    source_close(source);
+    return SEARCH_FINDING_BODY;
 }
 
 /* The origin's answer is for this client alone. A copy that it shows to be out of date goes, and so
  * do the room's if they still pass for fresh. */
-static enum step search_forward(struct search *search, enum effect effect)
+static enum search_state search_forward(struct search *search, enum effect effect)
 {
-    const struct request *request = &search->download.request;
-    int status = search->download.source.origin->head.status;
-    node_lock();
-    bool misleads = effect == EFFECT_DROP && store_is_fresh_locked(search->object);
-    node_unlock();
-    if (misleads)
-        node_purge(&request->id);
-    if (effect == EFFECT_DROP)
+    struct source *source = search->source;
+    const struct request *request = &source->request;
+    int status = source->origin->head.status;
+
+    if (effect == EFFECT_DROP) {
+        node_lock();
+        bool misleads_room = store_is_fresh_locked(search->object);
+        node_unlock();
+        if (misleads_room)
+            node_purge(&request->id);
         store_unlist(search->object);
+    }
+
+    /* Others need not wait for this object for a while, unless it was the request that was unusual. */
     bool about_request = status == 304 || status == 412 || status == 416 || request->is_head ||
                          (effect == EFFECT_REPLACE && status != 206);
-    search_pass(search, about_request ? 0 : status >= 400 ? SEARCH_ERROR_PASS_MS : SEARCH_PASS_MS);
-    if (search->expected ||
-        (search->widened && (status == 206 || status == 416) && !search_range_is_plain(request)))
-        source_close(&search->download.source);
-    return STEP_RELAY;
+    i64 pass_ms = status >= 400 ? SEARCH_ERROR_PASS_MS : SEARCH_PASS_MS;
+    search_pass(search, about_request ? 0 : pass_ms);
+
+    /* If we have changed the request in a way that shows in the answer, it is made again as it came. */
+    bool of_wider_range = source_has_added(source, "Range:") && (status == 206 || status == 416) &&
+                          !search_range_is_plain(request);
+    if (search->expected || of_wider_range)
+        source_close(source);
+    return search_relay(search);
 }
 
 /* The head that the client would get matches no copy. If it has cookies, and the body is large and
  * has a tag, that is asked for without them, to see whether anybody gets the same. */
-static enum step search_after_probe(struct search *search)
+static enum search_state search_after_head(struct search *search)
 {
-    struct request *request = &search->download.request;
-    const struct head *head = &search->download.source.origin->head;
-    i64 length = http_content_length(head);
-    search->probed = true;
-    if (search->object || head->status != 200 || !rules_has_strong_tag(head) ||
-        length < SEARCH_WORTHWHILE_BYTES || rules_obstacle(request, head) != COUNTER_COOKIE ||
-        rules_is_page(head))
-        return STEP_ASK_ORIGIN;
-    search->expected = rules_validator_mark(text_span(&request->name), head);
-    http_copy_only(&search->personal, head, RULES_PERSONAL);
-    source_close(&search->download.source);
-    return rules_drop_cookies(request) ? STEP_ASK_ORIGIN : STEP_RELAY;
+    struct request *request = &search->source->request;
+    const struct head *answer = &search->source->origin->head;
+    bool worthwhile = !search->object && answer->status == 200 && rules_has_strong_tag(answer) &&
+                      http_content_length(answer) >= SEARCH_WORTHWHILE_BYTES &&
+                      rules_obstacle(request, answer) == COUNTER_COOKIE && !rules_is_page(answer);
+    search->asking = ASK_WITH_GET;
+    if (!worthwhile)
+        return search_open_origin(search);
+
+    search->expected = rules_validator_mark(text_span(&request->name), answer);
+    http_copy_only(&search->personal, answer, RULES_PERSONAL);
+    source_close(search->source);
+    return rules_drop_cookies(request) ? search_open_origin(search) : search_relay(search);
 }
 
 /* A mirror has failed that a redirect from the room led to a moment ago. The redirect goes, and the
  * client is sent back for another, once. Returns whether it was. */
 static bool search_turn_back(struct search *search)
 {
-    struct detour *slot = &searches.detours[id_route(&search->download.request.id) % SEARCH_RECENT],
-                  detour;
+    const struct id *id = &search->source->request.id;
+    struct detour *slot = &searches.detours[id_route(id) % SEARCH_RECENT];
+
     node_lock();
-    detour = *slot;
-    bool led = search->client && id_equal(&detour.to, &search->download.request.id) &&
-               clock_ms() - detour.at_ms < MINUTE;
+    struct detour detour = *slot;
+    if (!search->client || !id_equal(&detour.to, id) || clock_ms() - detour.at_ms >= MINUTE) {
+        node_unlock();
+        return false;
+    }
     const struct entry *entry = catalog_find(&node.catalog, &detour.from, NULL);
-    bool stored = led && entry && entry->serial == detour.serial;
-    bool back = led && (!id_equal(&searches.turned_back, &detour.from) ||
-                        clock_ms() - searches.turned_ms > MINUTE);
-    if (back) {
+    bool still_stored = entry && entry->serial == detour.serial;
+    bool first_time =
+        !id_equal(&searches.turned_back, &detour.from) || clock_ms() - searches.turned_ms > MINUTE;
+    if (first_time) {
         searches.turned_back = detour.from;
         searches.turned_ms = clock_ms();
     }
-    slot->at_ms = led ? 0 : slot->at_ms;
+    slot->at_ms = 0;
     node_unlock();
-    if (stored)
+
+    if (still_stored)
         node_purge(&detour.from);
-    if (back) {
+    if (first_time)
         reply_redirect(search->client, span_of(detour.url), span_of("That mirror has failed.\n"));
-        search_give_back(search);
-    }
-    return back;
+    return first_time;
 }
 
 /* A client has been sent to a mirror by a redirect that we keep on a guess. */
@@ -16900,223 +17077,372 @@ static void search_note_detour_locked(const struct request *request, const struc
     }
 }
 
-static enum step search_take_answer(struct search *search)
+static enum search_state search_take_answer(struct search *search)
 {
-    const struct request *request = &search->download.request;
-    struct source *source = &search->download.source;
-    const struct head *head = &source->origin->head;
+    struct source *source = search->source;
+    const struct head *answer = &source->origin->head;
+    bool conditional = source_has_added(source, SOURCE_CONDITIONS);
+
     node_lock();
     enum effect effect = source_effect_locked(
-        source, request, search->conditional ? ASKED_IF_CHANGED : ASKED_PLAINLY, search->object);
-    bool anothers = search->object &&
-                    (search->borrowed || !rules_is_impersonal(request, &search->object->freshness));
+        source, conditional ? ASKED_IF_CHANGED : ASKED_PLAINLY, search->object);
+    bool confirmed = source->vouches && (conditional || !search_is_anothers_locked(search));
+    if (!confirmed && search_has_borrowed(search))
+        effect = source_effect_locked(source, ASKED_PLAINLY, NULL);
     node_unlock();
-    if (source->vouches && (search->conditional || !anothers))
+    if (confirmed)
         return search_confirm(search, effect);
     if (source->origin->terms.head_only)
-        return search_after_probe(search);
-    if (search->borrowed) {
+        return search_after_head(search);
+
+    if (search_has_borrowed(search))
         search_set_object(search, NULL);
-        search->borrowed = false;
-        node_lock();
-        effect = source_effect_locked(source, request, ASKED_PLAINLY, NULL);
-        node_unlock();
+    if (answer->status == 304 && conditional) { /* it names another version than ours */
+        search->asking = ASK_UNCONDITIONALLY;
+        return search_open_origin(search);
     }
-    if (head->status == 304 && search->conditional) { /* it names another version */
-        search->restarted = true;
-        return STEP_ASK_ORIGIN;
-    }
+
+    /* Without the cookies, the origin has sent something else than it would have with them. */
     if (search->expected &&
-        search->expected != rules_validator_mark(text_span(&request->name), head))
+        search->expected != rules_validator_mark(text_span(&source->request.name), answer))
         effect = EFFECT_RELAY;
-    return effect == EFFECT_REPLACE && search_store(search) ? STEP_FIND_BODY
-                                                            : search_forward(search, effect);
+    if (effect == EFFECT_REPLACE && search_store(search))
+        return SEARCH_FINDING_BODY;
+    return search_forward(search, effect);
 }
 
-static enum step search_await_origin(struct search *search, struct wait *wait)
+/* The origin has given no answer. */
+static enum search_state search_lose_origin(struct search *search)
 {
-    const struct request *request = &search->download.request;
-    struct source *source = &search->download.source;
-    int result = source_await_origin(source, request, wait);
-    if (result == IO_AGAIN)
-        return STEP_AWAIT_ORIGIN;
-    if (result == IO_FAILED && source->origin && source->origin->terms.head_only &&
-        !search->may_stand_in && source->origin->sent_ms) { /* some servers hang up on a HEAD */
-        search->probed = true;
-        return STEP_ASK_ORIGIN;
+    const struct exchange *exchange = search->source->origin;
+    bool may_stand_in = search_may_stand_in(search, true);
+    if (exchange && exchange->terms.head_only && exchange->sent_ms) {
+        search->asking = ASK_WITH_GET; /* some servers hang up on a HEAD */
+        return search_open_origin(search);
     }
-    if (result == IO_FAILED) {
-        search_pass(search, request->asks.only_if_cached ? 0 : SEARCH_ERROR_PASS_MS);
-        if (search->may_stand_in)
-            return search_stand_in(search, true);
-        return search_turn_back(search) ? STEP_DONE : search_fail(search);
-    }
-    const struct exchange *exchange = source->origin;
+
+    search_pass(search, search->source->request.asks.only_if_cached ? 0 : SEARCH_ERROR_PASS_MS);
+    if (may_stand_in)
+        return search_stand_in(search, true);
+    return search_turn_back(search) ? SEARCH_DONE : search_fail(search);
+}
+
+static enum search_state search_ask_origin(struct search *search, struct wait *wait)
+{
+    int result = source_ask_origin(search->source, wait);
+    if (result <= 0)
+        return result == IO_AGAIN ? SEARCH_ASKING_ORIGIN : search_lose_origin(search);
+
+    const struct exchange *exchange = search->source->origin;
     int status = exchange->head.status;
-    bool uplink_down = origin_is_proxied(exchange) && status >= 502 && status <= 504;
     search->outcome.from = exchange->channel.address;
     search->outcome.via_parent = exchange->via_parent;
-    if (status >= 500 && status <= 504 && status != 501 &&
-        search_may_stand_in(search, uplink_down)) {
+
+    bool parent_is_cut_off = origin_is_proxied(exchange) && status >= 502;
+    bool is_fault = status >= 500 && status <= 504 && status != 501;
+    if (is_fault && search_may_stand_in(search, parent_is_cut_off)) {
         search_pass(search, SEARCH_ERROR_PASS_MS);
-        return search_stand_in(search, uplink_down);
+        return search_stand_in(search, parent_is_cut_off);
     }
-    return status >= 400 && status != 416 && !exchange->terms.head_only && search_turn_back(search)
-               ? STEP_DONE
-               : search_take_answer(search);
+    if (status >= 400 && status != 416 && !exchange->terms.head_only && search_turn_back(search))
+        return SEARCH_DONE;
+    return search_take_answer(search);
 }
+
+/* ---- Asking the store and the room ---- */
+
+static enum search_state search_look_up(struct search *search, struct wait *wait)
+{
+    const struct request *request = &search->source->request;
+    struct line *line = &search->source->line;
+    search_set_object(search, store_match_any(request, &search->variant, &search->sibling));
+    if (search_is_usable(search))
+        return SEARCH_FINDING_BODY;
+    if (line->place == PLACE_WAITING && search_is_newest(search)) {
+        line_move(line, PLACE_ALONE);
+        return search_open_origin(search);
+    }
+
+    /* Once it is our turn we look again, since whoever decided before may have stored something. */
+    if (line->place < PLACE_DECIDING) {
+        bool reload = !request->url.secure && (request->asks.no_cache || !request->asks.max_age_ms);
+        line_take_turn(line, search->variant, reload ? LINE_RELOAD_LATE_MS : LINE_LATE_MS, wait);
+        return SEARCH_LOOKING_UP;
+    }
+    if (rules_is_own_business(request))
+        return search_open_origin(search);
+
+    node_lock();
+    line_reset_locked(line);
+    line_search_locked(line, search->variant, 0, false);
+    if (searches.streak.count >= SEARCH_STREAK && !search->object &&
+        clock_ms() - searches.streak.at_ms < SEARCH_STREAK_MS)
+        line_add_holder(line, searches.streak.holder);
+    node_unlock();
+    return SEARCH_ASKING_PEER;
+}
+
+/* Takes a peer's head if it is newer than ours, and says whether it is now the search's own. If it
+ * is for another variant, this notes which one we want. */
+static bool search_consider(struct search *search)
+{
+    const struct source *source = search->source;
+    const struct request *request = &source->request;
+    const struct metadata *meta = &source->peer.reply.meta;
+    struct object *ours = search->object;
+    struct text *plain = text_new();
+    struct stored_head stored;
+    struct head head;
+
+    bool valid = store_unseal_head(plain, source->peer.reply.sealed_head, &source->key) &&
+                 store_read_head(plain, &stored, &head) &&
+                 span_equal(stored.url, text_span(&request->name)) &&
+                 (u32)stored.variant == meta->variant;
+    if (!valid || stored.unsure || !rules_may_trust(request, &head, false))
+        return false;
+    struct new_object new = {request->id, *meta, &stored, .asked_ms = meta->checked_ms};
+    new.storage = setting(SETTING_SHARING) == SHARE_DIRECTORY ? STORAGE_OWN : STORAGE_SPARE;
+
+    u64 selected = rules_variant(request, &head);
+    if (selected != stored.variant) {
+        search->variant = (u32)selected;
+        if (!search->sibling && rules_may_borrow(request, &head))
+            search->sibling = store_create(&new);
+        return false;
+    }
+
+    /* Times that have travelled are rough, so the same bytes must be clearly newer to count. */
+    node_lock();
+    bool same = ours && store_can_join(meta, &ours->meta) && meta->variant == ours->meta.variant;
+    bool newer = !ours || meta->checked_ms > ours->meta.checked_ms + (same ? 2 : 0) ||
+                 (same && meta->born_ms > ours->meta.born_ms + SECOND);
+    node_unlock();
+    if (newer && same)
+        store_refresh(ours, &stored, meta);
+    return newer && (same || search_supersede(search, &new));
+}
+
+/* Notes how the search of the room has gone, for the status page. */
+static void search_leave_room(struct search *search)
+{
+    struct line *line = &search->source->line;
+    node_lock();
+    struct recent_search *recent = &searches.all[searches.count++ % SEARCH_RECENT];
+    *recent = (struct recent_search){line->entered_ms, clock_ms() - line->entered_ms,
+                                     .home = line->query.asked};
+    if (search->object && line->count)
+        recent->holder = line->holders[0];
+    span_copy(search->source->request.head.target, recent->url, sizeof recent->url);
+    i64 before = address_equal(recent->holder, searches.streak.holder) ? searches.streak.count : 0;
+    searches.streak = (struct streak){recent->holder,
+                                      source_is_peer(search->source) ? before + 1 : 0, clock_ms()};
+    node_unlock();
+    line_rewind(line);
+}
+
+/* Asks the next holder for its head, and for the body too if that is small. */
+static enum search_state search_ask_peer(struct search *search, struct wait *wait)
+{
+    struct source *source = search->source;
+    struct line *line = &source->line;
+    const struct get_reply *reply = &source->peer.reply;
+    bool with_body = !search->object && !source->request.is_head;
+    struct get_file get = {.meta.variant = search->variant, .range.to = with_body ? BLOCK : 0};
+
+    int result = source_ask_peer(source, get, wait);
+    if (result == IO_AGAIN)
+        return SEARCH_ASKING_PEER;
+    if (result == IO_END) {
+        search_leave_room(search);
+        return search_open_origin(search);
+    }
+    if (line->query.stage == STAGE_START && !source_is_peer(source)) { /* a streak has ended */
+        node_lock();
+        line_reset_locked(line);
+        node_unlock();
+        return SEARCH_ASKING_PEER;
+    }
+
+    if (reply->pass_ms)
+        search_pass(search, reply->pass_ms);
+    bool taken = reply->found && search_consider(search), usable = search_is_usable(search);
+    if (taken)
+        line_prefer_last(line);
+    if (!usable || !taken)
+        source_close(source);
+
+    bool learned_variant = !get.meta.variant && search->variant;
+    bool none_newer = reply->found && (taken || line->tried == 1) && search_is_newest(search);
+    if (!usable && !learned_variant && !none_newer)
+        return SEARCH_ASKING_PEER;
+
+    search_leave_room(search);
+    if (usable)
+        return SEARCH_FINDING_BODY;
+    if (!learned_variant)
+        return search_open_origin(search);
+    line_move(line, PLACE_NONE); /* that variant has a line of its own */
+    return SEARCH_LOOKING_UP;
+}
+
+/* ---- The body ---- */
 
 /* What the search wants of its object. */
 static struct plan search_plan_locked(const struct search *search)
 {
     ASSERT_LOCKED();
-    const struct request *request = &search->download.request;
     const struct object *object = search->object;
     i64 length = object->meta.length;
+    if (search->client)
+        return rules_plan(&search->client->request, &object->head, length);
+
     if (search->polling && length > SEARCH_POLL_BYTES && !(object->entry->flags & ENTRY_PINNED))
         length = length == ENDLESS ? SEARCH_POLL_BYTES : 0;
-    if (!search->client)
-        return (struct plan){object->head.status, {0, length}};
-    return rules_plan(request, &object->head, length);
+    return (struct plan){object->head.status, {0, length}};
 }
 
-/* Aims the download at the first gap in what is wanted, unless there is none or somebody is on it.
- * The store is read without the lock, so a download may pass the gap meanwhile; and a search that
- * has only just made the object has yet to aim its own. */
-static enum step search_aim_at_gap(struct search *search, struct wait *wait)
+/* Prepares the client's reply, which the listener sends while the download goes on. */
+static enum search_state search_deliver(struct search *search, enum tier tier, struct address peer)
 {
-    struct download *download = &search->download;
-    struct range wanted = search->plan.range;
-    for (i64 before = -1, gap;; before = gap) {
-        gap = store_first_gap(search->object, wanted);
-        node_lock();
-        const struct download *other =
-            download_of_byte_locked(search->object, MAX(gap, wanted.from), ENDLESS);
-        bool ours = gap < wanted.to && (!other || other == download) &&
-                    search->object->state != OBJECT_WHOLE;
-        bool waits = ours && !other && line_wait_locked(&download->line, LINE_LATE_MS, wait);
-        bool settled = !waits && (!ours || gap == before);
-        if (settled)
-            download_aim_locked(download, ours ? search->object : NULL,
-                                (struct range){gap, wanted.to});
-        node_unlock();
-        if (settled && ours)
-            download_trim(download);
-        if (settled || waits)
-            return waits ? STEP_FIND_BODY : STEP_AWAIT_BODY;
-    }
-}
-
-static enum step search_find_body(struct search *search, struct wait *wait)
-{
-    struct download *download = &search->download;
-    bool coming = search->outcome.stored || source_is_peer(&download->source);
-    node_lock();
-    search->plan = search_plan_locked(search);
-    if (coming && search->plan.status)
-        download_take_body_locked(download, search->object, search->plan.range);
-    node_unlock();
-    if (search->plan.status)
-        return coming ? STEP_DELIVER : search_aim_at_gap(search, wait);
-    source_close(&download->source);
-    return STEP_RELAY;
-}
-
-/* The object could not be completed after all. The search starts over at the origin, once. */
-static enum step search_start_over(struct search *search)
-{
-    bool again = search->restarted;
-    source_close(&search->download.source);
-    search_set_object(search, NULL);
-    text_clear(&search->personal);
-    search->outcome = (struct outcome){0};
-    search->restarted = true;
-    search->borrowed = false;
-    return again ? STEP_RELAY : STEP_ASK_ORIGIN;
-}
-
-/* The client is promised nothing until the first missing bytes have a source. If the origin
- * refuses them, the client gets that refusal. */
-static enum step search_await_body(struct search *search, struct wait *wait)
-{
-    struct download *download = &search->download;
-    if (download->state && download->state < DOWNLOAD_STREAMING) {
-        download_step(download, wait);
-        return STEP_AWAIT_BODY;
-    }
-    if (download->state == DOWNLOAD_DONE) /* another brings the bytes */
-        download_stop(download);
-    if (download->state < DOWNLOAD_DONE)
-        return STEP_DELIVER;
-    const struct exchange *exchange = download->source.origin;
-    bool changed = download->state == DOWNLOAD_CHANGED;
-    download_stop(download);
-    if (changed || !exchange)
-        return search_start_over(search);
-    if (exchange->state != EXCHANGE_ANSWERED)
-        return search_fail(search);
-    search->outcome.forward = "partial";
-    if (exchange->head.status < 300 || exchange->head.status == 416)
-        source_close(&download->source);
-    return STEP_RELAY;
-}
-
-/* Gives the client its reply, which the listener sends while the download goes on. */
-static enum step search_deliver(struct search *search, struct wait *wait)
-{
-    struct download *download = &search->download;
     struct outcome *outcome = &search->outcome;
-    bool validate =
-        !outcome->forward && !outcome->offline && search_judge(search) == VERDICT_USE_AND_VALIDATE;
-    outcome->tier = !download->object          ? TIER_LOCAL
-                    : download->line.at_origin ? TIER_ORIGIN
-                                               : TIER_PEER;
-    if (outcome->tier == TIER_PEER)
-        outcome->from = download->line.source;
-    if (download->request.url.secure && !download->request.gateway.trust)
+    if (!search->client)
+        return SEARCH_DONE;
+    const struct request *request = &search->client->request;
+    bool unvalidated = !outcome->forward && !outcome->offline;
+
+    outcome->tier = tier;
+    if (tier == TIER_PEER)
+        outcome->from = peer;
+    if (tier == TIER_ORIGIN && !outcome->forward)
+        outcome->forward = "partial";
+    if (request->url.secure && !request->gateway.trust)
         outcome->reason = COUNTER_UNTRUSTED;
     else if (outcome->reason != COUNTER_CHANGED)
         outcome->reason = COUNTER_FIRST_COPY;
-    if (outcome->tier == TIER_ORIGIN && !outcome->forward)
-        outcome->forward = "partial";
+
     node_lock();
-    bool small = search->object->meta.length <= BLOCK;
+    bool validate =
+        unvalidated && store_judge_locked(search->object, request) == VERDICT_USE_AND_VALIDATE;
+    reply_answer_locked(search->client, search->object, search->plan, outcome,
+                        text_span(&search->personal));
+    if (validate && search->source)
+        line_move_locked(&search->source->line, PLACE_NONE);
     node_unlock();
-    if (small && download->state == DOWNLOAD_STREAMING)
-        download_step(download, wait); /* so that head and body leave together */
-    wait_clear(wait);
-    node_lock();
-    if (search->client)
-        reply_answer_locked(search->client, search->object, search->plan, outcome,
-                            text_span(&search->personal));
-    line_move_locked(&download->line, PLACE_NONE);
-    node_unlock();
-    search_give_back(search);
     if (validate)
-        search_start(&download->request, NULL, false);
-    return STEP_FILL;
+        search_start(request, NULL, false);
+    return SEARCH_DONE;
 }
 
-static enum step search_fill(struct search *search, struct wait *wait)
+static enum search_state search_find_body(struct search *search, struct wait *wait)
 {
-    return download_turn(&search->download, wait) ? STEP_FILL : STEP_DONE;
+    struct source *source = search->source;
+    node_lock();
+    search->plan = search_plan_locked(search);
+    node_unlock();
+    if (!search->plan.status) {
+        source_close(source);
+        return search_relay(search);
+    }
+
+    /* The body is coming with its head. */
+    if (search->outcome.stored || source_is_peer(source)) {
+        search_deliver(search, source->origin ? TIER_ORIGIN : TIER_PEER,
+                       source->peer.link.channel.address);
+        download_take_body(&search->source, search->object, search->plan.range, !search->client);
+        return SEARCH_DONE;
+    }
+
+    search->receipt = (struct receipt){.job = &search->job};
+    node_lock();
+    if (!search->stand_in.object)
+        reader_attach_locked(&search->stand_in, search->object, search->plan.range, ENDLESS, NULL);
+    node_unlock();
+    int result = download_complete(&search->source, search->object, search->plan.range,
+                                   &search->receipt, !search->client, wait);
+    if (result == IO_FAILED)
+        return search_relay(search);
+    if (result == IO_END)
+        return search_deliver(search, TIER_LOCAL, (struct address){0, 0});
+    return result == IO_AGAIN ? SEARCH_FINDING_BODY : SEARCH_AWAITING_BODY;
+}
+
+/* The object could not be completed after all. The search starts over at the origin, once. */
+static enum search_state search_start_over(struct search *search)
+{
+    source_close(search->source);
+    search_set_object(search, NULL);
+    text_clear(&search->personal);
+    search->outcome = (struct outcome){0};
+    if (search->asking == ASK_UNCONDITIONALLY)
+        return search_relay(search);
+
+    search->asking = ASK_UNCONDITIONALLY;
+    return search_open_origin(search);
+}
+
+/* If the origin refuses the missing bytes, the client gets that refusal. */
+static enum search_state search_await_body(struct search *search, struct wait *wait)
+{
+    node_lock();
+    struct receipt receipt = search->receipt;
+    if (receipt.source)
+        download_detach_locked(&search->stand_in);
+    node_unlock();
+    if (receipt.state == RECEIPT_AWAITED) {
+        wait_until(wait, clock_ms() + MINUTE);
+        return SEARCH_AWAITING_BODY;
+    }
+    if (receipt.state == RECEIPT_COMING)
+        return search_deliver(search, receipt.tier, receipt.peer);
+
+    search->source = receipt.source;
+    const struct exchange *exchange = search->source->origin;
+    if (receipt.state == RECEIPT_CHANGED || !exchange)
+        return search_start_over(search);
+    if (exchange->state != EXCHANGE_ANSWERED)
+        return search_fail(search);
+
+    search->outcome.forward = "partial";
+    if (exchange->head.status < 300 || exchange->head.status == 416)
+        source_close(search->source); /* it is an answer to our range, and not to the client's */
+    return search_relay(search);
+}
+
+/* ---- The job ---- */
+
+static void search_step(struct search *search, struct wait *wait)
+{
+    static enum search_state (*const steps[SEARCH_DONE])(struct search *, struct wait *) = {
+        [SEARCH_LOOKING_UP] = search_look_up,       [SEARCH_ASKING_PEER] = search_ask_peer,
+        [SEARCH_ASKING_ORIGIN] = search_ask_origin, [SEARCH_FINDING_BODY] = search_find_body,
+        [SEARCH_AWAITING_BODY] = search_await_body,
+    };
+    search_move(search, steps[search->state](search, wait));
 }
 
 static bool search_run(struct job *job, struct wait *wait)
 {
-    static enum step (*const steps[])(struct search *, struct wait *) = {
-        search_look_up,      search_locate,    search_await_peer, search_ask_origin,
-        search_await_origin, search_find_body, search_await_body, search_deliver,
-        search_fill,         search_relay};
     struct search *search = (struct search *)job;
-    while (search->step != STEP_DONE && !wait_is_set(wait))
-        search->step = steps[search->step](search, wait);
-    if (search->step != STEP_DONE)
-        return true;
-    store_release(search->object);
-    store_release(search->spare);
+    while (search->state != SEARCH_DONE) {
+        if (wait_is_set(wait))
+            return true;
+        search_step(search, wait);
+    }
+
+    if (search->source)
+        origin_leave_client(search->source->origin);
+    if (search->client)
+        reply_give_back(search->client);
+    source_free(search->source);
+
+    node_lock();
+    download_detach_locked(&search->stand_in);
+    store_release_locked(search->object);
+    store_release_locked(search_has_borrowed(search) ? NULL : search->sibling);
+    node_unlock();
     text_free(&search->personal);
-    return download_free(&search->download);
+    free(search);
+    return false;
 }
 
 /* Whether a request has come through a peer, which is ahead in the line and waits for us. */
@@ -17132,30 +17458,37 @@ static bool search_is_for_peer_locked(const struct client *client)
     return peer;
 }
 
-/* Starts a search for a client, or without one a check of a stale object in the background. Those
- * that are unlikely to bring anything for others stay out of the line. */
-static bool search_start(const struct request *request, struct client *client, bool polling)
+/* A search for a client, or without one a check of a stale object in the background. NULL if there
+ * is no memory, or if somebody is making that check already. */
+static struct search *search_new(const struct request *request, struct client *client, bool polling)
 {
-    struct search *search = download_new(sizeof *search, request);
-    if (!search)
-        return false;
-    struct download *download = &search->download;
+    /* Those that are unlikely to bring anything for others stay out of the line. */
     bool alone = request->is_head || request->has_authorization || request->asks.only_if_cached ||
                  (polling && origin_is_out(&request->url, NULL));
-    search->client = client;
-    search->polling = polling;
-    source_set_url(&download->source, text_span(&request->name));
-    if (!client)
-        download_leave_unattended(download);
+    struct search *search = os_resize(NULL, sizeof *search);
+    if (!search)
+        return NULL;
+    *search = (struct search){.client = client, .polling = polling};
+
     node_lock();
-    if (!client && !alone && line_decision_due_locked(&request->id, 0, ENDLESS, 0))
-        search->step = STEP_DONE;
-    line_enter_locked(&download->line, &request->id, &download->job);
-    if (alone || search_is_for_peer_locked(client))
-        line_move_locked(&download->line, PLACE_ALONE);
-    worker_submit_locked(&download->job, search_run);
+    if (client || alone || !line_decision_due_locked(&request->id, 0, ENDLESS, 0))
+        search->source = source_new_locked(request, &request->id, &search->job);
+    if (search->source && (alone || search_is_for_peer_locked(client)))
+        line_move_locked(&search->source->line, PLACE_ALONE);
     node_unlock();
-    return true;
+
+    if (search->source)
+        return search;
+    free(search);
+    return NULL;
+}
+
+static bool search_start(const struct request *request, struct client *client, bool polling)
+{
+    struct search *search = search_new(request, client, polling);
+    if (search)
+        worker_submit(&search->job, search_run);
+    return search;
 }
 
 /* ================================================================================================
@@ -17703,7 +18036,8 @@ static void audit_shun(struct address address, const struct id *id)
 
 /* A comparison of a stretch of a peer's copy with the origin's, under the same validator. */
 struct spot_check {
-    struct download download; /* for its request and its source; it fills nothing */
+    struct job job;
+    struct source *source;
     struct address peer;
     struct reader reader;
 };
@@ -17716,7 +18050,7 @@ static bool audit_compare(struct spot_check *check, struct wait *wait)
     struct span ours;
     if (download_read(reader, block, sizeof block, &ours) != READ_DATA)
         return false;
-    int n = source_read(&check->download.source, reader->at, theirs, MIN(ours.n, sizeof theirs),
+    int n = source_read(check->source, reader->at, theirs, MIN(ours.n, sizeof theirs),
                         ORIGIN_STALL_MS, wait);
     if (n <= 0)
         return n == IO_AGAIN;
@@ -17726,7 +18060,7 @@ static bool audit_compare(struct spot_check *check, struct wait *wait)
     node_unlock();
     counter_add(COUNTER_SPOT_CHECKS, !same || reader->at == reader->end);
     if (!same)
-        audit_shun(check->peer, &check->download.request.id);
+        audit_shun(check->peer, &check->source->request.id);
     wait_until(wait, 0);
     return same;
 }
@@ -17735,21 +18069,24 @@ static bool audit_compare(struct spot_check *check, struct wait *wait)
 static bool audit_run(struct job *job, struct wait *wait)
 {
     struct spot_check *check = (struct spot_check *)job;
-    struct source *source = &check->download.source;
-    const struct request *request = &check->download.request;
+    struct source *source = check->source;
     bool open = source->heard_ms;
-    int result = open ? 1 : source_await_origin(source, request, wait);
+    int result = open ? 1 : source_ask_origin(source, wait);
+
     node_lock();
-    open = open || (result > 0 && source->at == check->reader.at &&
-                    source_effect_locked(source, request, ASKED_FOR_BYTES, check->reader.object) ==
-                        EFFECT_EXTEND);
+    open = open ||
+           (result > 0 && source->at == check->reader.at &&
+            source_effect_locked(source, ASKED_FOR_BYTES, check->reader.object) == EFFECT_EXTEND);
     node_unlock();
     if (result == IO_AGAIN || (open && audit_compare(check, wait)))
         return true;
+
     node_lock();
     download_detach_locked(&check->reader);
     node_unlock();
-    return download_free(&check->download);
+    source_free(source);
+    free(check);
+    return false;
 }
 
 static void audit_start(const struct request *request, const struct sample *sample,
@@ -17757,20 +18094,23 @@ static void audit_start(const struct request *request, const struct sample *samp
 {
     u32 variant = 0;
     struct object *object = store_match(request, &variant);
-    struct spot_check *check = object && object->entry->serial == sample->serial
-                                   ? download_new(sizeof *check, request)
-                                   : NULL;
-    if (check)
-        source_open_range(&check->download.source, request, object, range, (struct terms){0});
+    struct spot_check *check = calloc(1, sizeof *check);
+
     node_lock();
-    if (check) {
-        check->peer = sample->peer;
-        line_enter_locked(&check->download.line, &request->id, &check->download.job);
+    bool begun = check && object && object->entry->serial == sample->serial &&
+                 (check->source = source_new_locked(request, &request->id, &check->job));
+    if (begun)
         download_attach_locked(&check->reader, object, range, 0, &replies.bell);
-        worker_submit_locked(&check->download.job, audit_run);
-    }
     store_release_locked(object);
     node_unlock();
+    if (!begun) {
+        free(check);
+        return;
+    }
+
+    check->peer = sample->peer;
+    source_open_range(check->source, object, range, 0);
+    worker_submit(&check->job, audit_run);
 }
 
 /* Spends at most a hundredth of what peers have saved this machine. */
@@ -17946,7 +18286,8 @@ static i64 consistency_probed_ms;
 static void consistency_note(const struct client *client)
 {
     const struct object *object = client->reply.reader.object;
-    if (!object || !client->reply.started || client->request.gateway.gate > GATE_HTTPS)
+    bool sent = client->reply.state == REPLY_LAST || client->reply.body_bytes;
+    if (!object || !sent || client->request.gateway.gate > GATE_HTTPS)
         return;
     node_lock();
     if (object->freshness.heuristic && object->freshness.lifetime_ms &&
@@ -18587,7 +18928,7 @@ static void report_downloads_locked(struct text *out, enum format format)
                    object->plain_head.n ? object->stored.url
                                         : span_of("(a sealed copy for another machine)"),
                    NULL);
-        report_machine_locked(&sheet, download->line.source, "Internet");
+        report_machine_locked(&sheet, download->source->line.source, "Internet");
         sheet_bytes(&sheet, position);
         sheet_bytes(&sheet, length);
         sheet_value(&sheet, length == ENDLESS ? ENDLESS : percent,
@@ -21373,8 +21714,8 @@ static void listener_finish(struct slot *slot)
 {
     struct client *client = &slot->client;
     const struct reply *reply = &client->reply;
-    bool closing = reply->close || reply->until_close || reply->cut;
-    bool reset = reply->cut && reply->until_close;
+    bool cut = reply->state == REPLY_CUT;
+    bool closing = reply->close || reply->until_close || cut, reset = cut && reply->until_close;
     reply_count(client, true);
     consistency_note(client);
     reply_forget(client);
@@ -21396,6 +21737,7 @@ static void listener_lend(struct slot *slot, enum route route)
 {
     struct client *client = &slot->client;
     conn_shrink(&client->conn);
+    reply_note_search(client);
     if (route == ROUTE_RELAY)
         relay_start(client, NULL, NULL);
     if (route == ROUTE_RELAY ||
