@@ -5,6 +5,7 @@ that moment. P2PCACHE_SEEDS="7 8 9" runs other stories than the usual ones.
 """
 
 import collections
+import contextlib
 import functools
 import logging
 import math
@@ -41,9 +42,10 @@ class ChangingFile(HashedFile):
         super().__init__(origin, path, self.versions[0], cache_control=cache_control)
 
     def change(self, body=None, size=None):
-        before = time.monotonic()
+        record = [body, time.monotonic(), math.inf]
+        self._history.append(record)
         super().change(body)
-        self._history.append((body, before, time.monotonic()))
+        record[2] = time.monotonic()
 
     def current_between(self, start, end):
         """While a change was under way, both of its versions count."""
@@ -78,12 +80,10 @@ class ChangingOrigin(FourTestCase):
                 file.change(dice.choice(file.versions))
             ambush = dice.randrange(len(file.body)), dice.choice(file.versions)
             file.ambush = ambush if dice.random() < 0.4 else None
-            may_fail = file.ambush is not None and file.ambush[1] != file.body
-            reads = [functools.partial(self.read, dice.choice(self.nodes), file, may_fail,
+            reads = [functools.partial(self.read, dice.choice(self.nodes), file,
                                        self.pick_span(dice, file), reload=dice.random() < 0.1)
                      for _ in range(dice.randint(1, 4))]
             outcomes.update(together(lambda read: read(), reads))
-            # A download that went on into the next round would be cut there, unforeseen.
             wait_until_idle(self.nodes)
         logging.info("---- %s", outcomes)
         self.assertGreater(outcomes["complete"], ROUNDS)
@@ -92,19 +92,18 @@ class ChangingOrigin(FourTestCase):
         start, stop = sorted(dice.sample(range(len(file.body) + 1), 2))
         return range(start, stop) if dice.random() < 0.4 else None
 
-    def read(self, node, file, may_fail, span, reload):
+    def read(self, node, file, span, reload):
         """A request may fail only if the version that it was reading is gone."""
         headers = {**(byte_range(span) if span else {}),
                    **({"Cache-Control": "no-cache"} if reload else {})}
         earliest = time.monotonic() - (0 if reload else GRACE_S[file.cache_control])
-        try:
+        response = None
+        with contextlib.suppress(CutShort, ConnectionResetError):
             response = node.get(file.url, headers)
-        except (CutShort, ConnectionResetError):
-            self.assertTrue(may_fail, f"{file.url} was cut short: {file.requests[-5:]}")
-            return "cut"
-        if may_fail and response.status == 502:
-            return "cut"
         allowed = {etag_of(body): body for body in file.current_between(earliest, time.monotonic())}
+        if response is None or response.status == 502:
+            self.assertGreater(len(allowed), 1, f"{file.url} failed: {file.requests[-5:]}")
+            return "failed"
         etag = response.headers["ETag"]
         self.assertIn(etag, list(allowed), (file.url, file.cache_control, response))
         self.assertServed(response, allowed[etag], span=span if response.status == 206 else None)
