@@ -5887,8 +5887,10 @@ static bool rules_note_alias(struct aliases *aliases, const struct request *requ
                  answer->length != ENDLESS &&
                  span_equal(http_value(answer->head, "Content-Encoding"),
                             http_value(copy->head, "Content-Encoding"));
-    bool is_alias = alike && aliases->tags[RULES_TAGS - 1] && (!earlier || earlier == mark) &&
-                    rules_takes_alias(request);
+
+    /* Once the list is full, a host that is not on it may have been pushed off. */
+    bool new_host = !earlier && aliases->tags[RULES_TAGS - 1] && !aliases->tags[0];
+    bool is_alias = alike && (new_host || earlier == mark) && rules_takes_alias(request);
 
     if (!is_alias)
         *aliases = (struct aliases){{0}};
@@ -5926,7 +5928,10 @@ static bool rules_vouches(const struct request *request, enum purpose purpose,
 
     if (request->is_head || answer->bodiless) {
         const char *name = http_has(copy->head, "ETag") ? "ETag" : "Last-Modified";
-        return http_value(head, name).n && rules_same_version(copy->head, head);
+        bool same_coding = span_equal(http_value(head, "Content-Encoding"),
+                                      http_value(copy->head, "Content-Encoding"));
+        return http_value(head, name).n && rules_same_version(copy->head, head) &&
+               (same_coding || request->is_head);
     }
 
     /* The origin has ignored our condition, but its strong ETag proves the copy all the same. A
@@ -13492,9 +13497,7 @@ enum { DOWNLOAD_ABANDON_MS = 1000, DOWNLOAD_STRAGGLER_MS = 1000, DOWNLOAD_DRAIN_
  * DOWNLOAD_YIELD_BYTES are left. */
 enum { DOWNLOAD_HOPS = 2, DOWNLOAD_YIELD_BYTES = 8 << 20 };
 
-/* A silent origin gets only DOWNLOAD_HURRY_MS once a new reader has come. The client that began the
- * download comes within DOWNLOAD_OWN_CLIENT_MS of the body's start, and is not new. */
-enum { DOWNLOAD_HURRY_MS = 2000, DOWNLOAD_OWN_CLIENT_MS = 200 };
+enum { DOWNLOAD_HURRY_MS = 2000 }; /* that an origin may be silent once a new reader has come */
 
 /* A download manager asks for the whole and then for its parts, and a connection that is cut short
  * wastes all that was on its way. So readers wait for what an origin will have sent within
@@ -14175,8 +14178,7 @@ static enum download_state download_stream(struct download *download, struct wai
 
     node_lock();
     i64 length = object->meta.length, patience_ms = download_patience_ms_locked(download);
-    bool newcomer_waits =
-        download->joined_ms > MAX(source->heard_ms, source->began_ms + DOWNLOAD_OWN_CLIENT_MS);
+    bool newcomer_waits = download->joined_ms > source->heard_ms;
     if (newcomer_waits && object->meta.validator && !download->retry.attempts)
         patience_ms = MIN(patience_ms, DOWNLOAD_HURRY_MS);
     download_judge_reach_locked(download);
@@ -15488,7 +15490,8 @@ static void reply_answer_locked(struct client *client, struct object *object, st
     reply_end_head(client, reply_begin_body_locked(client, object, length));
     reply_note_type(client, head);
     catalog_use(&node.catalog, object->entry);
-    download_attach_locked(&reply->reader, object, plan.range, ENDLESS, &replies.bell);
+    reader_attach_locked(&reply->reader, object, plan.range, ENDLESS, &replies.bell);
+    download_nudge_locked(object, outcome->tier == TIER_LOCAL); /* else it has begun the download */
     if (parts)
         reply_next_part_locked(reply);
 }
@@ -16779,8 +16782,7 @@ static bool search_wants_head_locked(const struct search *search, bool anothers)
 
     if (object)
         return rules_tag_is_foreign(&object->stored.aliases, request, &object->head) ||
-               (rules_tag_is_disowned(&object->head) && !request->asks.no_cache &&
-                object->meta.length > RULES_SMALL_BYTES);
+               (rules_tag_is_disowned(&object->head) && !request->asks.no_cache);
     return search->client && request->has_cookies && !request->has_authorization &&
            !line_pass_ms_locked(&request->id) && rules_may_be_large(request);
 }
@@ -17155,7 +17157,10 @@ static enum search_state search_look_up(struct search *search, struct wait *wait
 {
     const struct request *request = &search->source->request;
     struct line *line = &search->source->line;
-    search_set_object(search, store_match_any(request, &search->variant, &search->sibling));
+    u32 variant = 0;
+    search_set_object(search, store_match_any(request, &variant, &search->sibling));
+    if (variant)
+        search->variant = variant;
     if (search_is_usable(search))
         return SEARCH_FINDING_BODY;
     if (line->place == PLACE_WAITING && search_is_newest(search)) {
