@@ -5892,8 +5892,10 @@ static bool rules_note_alias(struct aliases *aliases, const struct request *requ
     bool new_host = !earlier && aliases->tags[RULES_TAGS - 1] && !aliases->tags[0];
     bool is_alias = alike && (new_host || earlier == mark) && rules_takes_alias(request);
 
-    if (!is_alias)
-        *aliases = (struct aliases){{0}};
+    /* If there are two versions with one date and length, those no longer vouch for any other host. */
+    bool ambiguous = alike && earlier != mark && aliases->tags[RULES_TAGS - 1];
+    for (int i = 0; i < RULES_TAGS && !is_alias; i++)
+        aliases->tags[i] = ambiguous ? mark : 0;
     if (!is_alias || !earlier) {
         memmove(aliases->tags, aliases->tags + 1, sizeof aliases->tags - sizeof mark);
         aliases->tags[RULES_TAGS - 1] = mark;

@@ -43,7 +43,7 @@ class OverHttps(TlsTestCase, ViaTestCase):
 
 
 class ToAParent(ViaTestCase):
-    def test_it_is_sent_with_the_clients_version_unless_the_host_is_bypassed(self):
+    def test_a_parent_could_pass_it_on_so_it_gets_another_field(self):
         parent, web = self.origin(), self.origin()
         parent.route("*", lambda request: request.reply(body=b"from the parent"))
         node = self.node(ParentProxy=parent.authority)
@@ -52,7 +52,8 @@ class ToAParent(ViaTestCase):
             client.send(f"GET {web.url(f'/{version}')} HTTP/{version}\r\n"
                         f"Host: {web.authority}\r\nVia: 1.0 fred\r\n\r\n")
             self.assertServed(client.response(), b"from the parent")
-            self.assertRegex(parent.requests[-1].headers["Via"], rf"^1\.0 fred, {version} \S+")
+            self.assertEqual(parent.requests[-1].headers["Via"], "1.0 fred")
+            self.assertRegex(parent.requests[-1].headers["P2pcache-Via"], r"^p2pcache-\w+$")
         node.cli("set", "ParentBypass", web.ip)
         file = web.add("/file")
         self.assertServed(node.get(file.url), file)
