@@ -50,7 +50,7 @@ class Ownership(Story):
         done = (program or self.program).run("install", *args, "--root", self.root, home=self.home,
                                              **options)
         for line in re.findall(r"(?m)^  not run +(.*)", done.stdout):
-            for command in re.split(r" && |; ", line):
+            for command in re.split(r" && |; ", line.replace("$(id -g p2pcache)", str(NOBODY))):
                 if re.match("ch(own|grp|mod) ", command):
                     self.run_in_system(*shlex.split(command))
         return done
