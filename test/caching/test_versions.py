@@ -77,6 +77,14 @@ class AnotherVersion(AfterARollback):
             for node in self.ann, self.bob:
                 self.assertServed(node.get(file.url), file)
 
+    def test_a_fresh_part_of_the_old_one_does_not_make_a_request_fail(self):
+        for node, part in itertools.product([self.ann, self.bob], [FIRST_THIRD, LAST_THIRD]):
+            with self.subTest(holder=node is self.ann, part=part):
+                file = self.hashed("data.bin", size=SIZE, cache_control="max-age=3600")
+                self.ann.get(file.url, byte_range(part))
+                file.change()
+                self.assertServed(node.get(file.url), file)
+
     def test_a_download_that_is_cut_does_not_go_on_with_the_new_bytes(self):
         for directives, readers in itertools.product([None, "max-age=3600", "no-store"], [1, 3]):
             with self.subTest(directives, readers=readers):
