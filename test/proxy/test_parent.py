@@ -62,7 +62,7 @@ class BehindSquid(PairTestCase):
         self.assertServed(self.ann.get(self.outside("/g++%2B")), file, "origin")
         self.assertServed(self.bob.get(self.outside("/g++%2B")), file, "peer")
         [request] = file.requests
-        self.assertRegex(request.headers["Via"], "p2pcache.*filter")
+        self.assertRegex(request.headers["Via"], r"^1\.1 filter [^,]+$")
         self.assertNotIn("Proxy-Authorization", request.headers)
 
     def test_validations_ranges_and_uploads_pass(self):

@@ -43,20 +43,12 @@ class OverHttps(TlsTestCase, ViaTestCase):
 
 
 class ToAParent(ViaTestCase):
-    def test_it_is_sent_with_the_clients_version_unless_the_host_is_bypassed(self):
-        parent, web = self.origin(), self.origin()
+    def test_neither_since_it_would_pass_it_on(self):
+        parent = self.origin()
         parent.route("*", lambda request: request.reply(body=b"from the parent"))
         node = self.node(ParentProxy=parent.authority)
-        for version in "1.0", "1.1":
-            client = node.client()
-            client.send(f"GET {web.url(f'/{version}')} HTTP/{version}\r\n"
-                        f"Host: {web.authority}\r\nVia: 1.0 fred\r\n\r\n")
-            self.assertServed(client.response(), b"from the parent")
-            self.assertRegex(parent.requests[-1].headers["Via"], rf"^1\.0 fred, {version} \S+")
-        node.cli("set", "ParentBypass", web.ip)
-        file = web.add("/file")
-        self.assertServed(node.get(file.url), file)
-        self.assertNoVia(web)
+        self.assertServed(node.get(self.origin().url()), b"from the parent")
+        self.assertNoVia(parent)
 
 
 class Loops(PairTestCase):
