@@ -56,6 +56,21 @@ class MixedRoom(harness.TestCase):
                     self.assertServed(response, file)
                 self.assertEqual(len(file.requests), 1, file.url)
 
+    def test_one_may_be_the_others_parent(self):
+        for folder, child, parent in self.both_ways():
+            file = self.web.add(folder)
+            child.cli("set", "ParentProxy", parent.url())
+            with child.client(timeout_s=8) as client:  # less than it would wait in line
+                self.assertServed(client.get(file.url), file)
+            child.cli("set", "ParentProxy", "")
+
+    def test_a_loop_of_the_two_is_one_quick_error(self):
+        for _, child, parent in self.both_ways():
+            child.cli("set", "ParentProxy", parent.url())
+        for folder, first, _ in self.both_ways():
+            with first.client(timeout_s=8) as client:
+                self.assertEqual(client.get(self.web.url(folder)).status, 508)
+
     def test_a_purge_reaches_the_other(self):
         for folder, first, second in self.both_ways():
             purged, kept = self.web.add(f"{folder}/purged"), self.web.add(f"{folder}/kept")
