@@ -11416,6 +11416,17 @@ static i64 origin_hops_left(const struct head *request)
     return counted ? span_number(http_value(request, "Max-Forwards")) : -1;
 }
 
+/* A peer of an earlier release knows only by Via that it must not wait in line for its own client. */
+static bool origin_is_earlier_release(u32 ip)
+{
+    bool earlier = false;
+    node_lock();
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        earlier |= peer->address.ip == ip && peer->card.release < RELEASE;
+    node_unlock();
+    return earlier;
+}
+
 static void origin_add_request(struct text *out, const struct exchange *exchange,
                                const struct request *request)
 {
@@ -11443,6 +11454,8 @@ static void origin_add_request(struct text *out, const struct exchange *exchange
         origin_add_credentials(out, exchange, request);
         http_copy_only(out, head, ORIGIN_HOPS);
         text_format(out, ORIGIN_HOPS ": %s\r\n", origins.via.s);
+        if (origin_is_earlier_release(exchange->channel.address.ip))
+            text_format(out, "Via: 1.%d %s\r\n", head->minor, origins.via.s);
     }
     if (origin_wants_upgrade(head)) {
         http_copy_only(out, head, "Upgrade");
@@ -12145,6 +12158,7 @@ enum { LINK_PULSE_MS = 200, LINK_DOUBT_MS = 500, LINK_PATIENCES = 16, LINK_CALLS
 enum {
     FRAME_SEALED_COPY = 1,  /* GET_FILE: the asker is a host, and has no key */
     FRAME_BODY_FOLLOWS = 1, /* GET_OK */
+    FRAME_ONLY_PART = 2,    /* GET_OK: the copy has gaps, and nobody is filling them */
     FRAME_BACKLOG = 1,      /* DATA: more than LINK_BACKLOG bytes are ready */
     FRAME_STARVED = 2       /* DATA: the sender keeps up with a source that has a backlog */
 };
@@ -16061,6 +16075,9 @@ static void transfer_offer_locked(struct session *session, struct object *object
         hosting_on_serve(&node.room, object->entry,
                          (struct address){session->link.channel.address.ip, get->port});
     }
+    bool only_part = object->state == OBJECT_PARTIAL;
+    for (const struct download *download = downloads; download; download = download->next)
+        only_part &= download->object != object;
     struct wire wire = transfer_describe_locked(session, object, pass_ms);
     store_release_locked(object);
     node_unlock();
@@ -16068,7 +16085,7 @@ static void transfer_offer_locked(struct session *session, struct object *object
         transfer_refuse(session, pass_ms);
     } else {
         link_end_frame(&session->link, &session->out, &wire, MESSAGE_GET_OK,
-                       follows ? FRAME_BODY_FOLLOWS : 0);
+                       (follows ? FRAME_BODY_FOLLOWS : 0) | (only_part ? FRAME_ONLY_PART : 0));
         session->state = follows ? SESSION_READING : SESSION_IDLE;
         if (follows)
             transfer_stream(session);
@@ -17209,6 +17226,11 @@ static bool search_consider(struct search *search)
         return false;
     struct new_object new = {request->id, *meta, &stored, .asked_ms = meta->checked_ms};
     new.storage = setting(SETTING_SHARING) == SHARE_DIRECTORY ? STORAGE_OWN : STORAGE_SPARE;
+
+    /* The rest of a part has to come from the origin. If that has another version by now, it is better
+ * found out before the client has had half of this one. So the part counts as stale. */
+    if (source->peer.frame.flags & FRAME_ONLY_PART && !request->ranged && !request->is_head)
+        new.meta.born_ms = clock_ms() - RULES_OLDEST_MS;
 
     u64 selected = rules_variant(request, &head);
     if (selected != stored.variant) {
@@ -23835,6 +23857,12 @@ static bool install_choose_cache(void)
     bool taken = journal_exists(cache) && !journal_has("cache", cache);
     bool in_ours = !OS_WINDOWS && (span_starts(span_of(cache), INSTALL_ETC) ||
                                    span_any(span_of(cache), span_contains, "/.. /./ //"));
+    for (struct span rest = text_span(&journal.lines);
+         rest.n;) { /* that user may have put links in a cache */
+        struct span line = span_cut(&rest, '\n');
+        taken |= span_is(span_cut(&line, ' '), "cache") &&
+                 span_starts(span_of(cache), text_string(text_of("%.*s" OS_SLASH, SPAN(line))));
+    }
     return !(taken || in_ours) ||
            log_problem("%s cannot be the cache, since the node's user would get to own it. Give a "
                        "new folder, with -o CacheFilePath=FOLDER.",
