@@ -12,6 +12,7 @@
  *   line      those who want an object at the same time. The home gives each a ticket; the first
  *             reads from the origin, and each other from the one before
  *   edition   one download of an object from its origin, and all copies that were made of it
+ *   set       a lesson, a shared folder or a course: a snapshot that nothing of HTTP can change
  *
  * Sections, in order. Each calls only into those above it, and its functions start with its name or
  * with that of one of its parts. A request, an object, a download, a source and a reply are each
@@ -21,15 +22,17 @@
  * Tools
  *   os           the platform, and what its processor can do. With clock
  *   span         views of bytes. With address
- *   text         the bounded builder. With path, label and log
+ *   text         the bounded builder, and each thread's workspace. With path, label and log
  *   wire         the reader and writer of binary fields
  *   counter      what the node has counted
  *   settings     the table of settings and the files that give them
  *   seal         keys, ChaCha20-Poly1305 and SHA-256. With id
+ *   inflate      gzip, piece by piece
  *
  * Decisions, without I/O
  *   http         HTTP syntax
  *   rules        what may be stored and reused, and what an answer does to a copy
+ *   markup       the references in HTML, CSS and scripts
  *   catalog      the index of the store, and what goes next
  *   peers        who is in the room, and who is home for an ID
  *   directory    who holds what
@@ -42,13 +45,16 @@
  * The node
  *   node         this process's catalog and room, their lock, and the messaging thread
  *   store        objects, on disk and open
+ *   file         the files of sets, named by their hash
+ *   manifest     what one version of a set has and lacks
+ *   set          the room's sets: who holds each, and which has a URL
  *   tls          connections to https:// origins, by what the system has
  *   conn         buffered sockets. With wait, flow and channel
  *   origin       exchanges with origins and the parent proxy
  *   link         sealed connections between peers, and their asking end
  *   worker       the pool of search threads, and jobs that wait without one
  *   line         a place in the line for an object, and its holders
- *   source       a peer or an origin, as something to open, read and close
+ *   source       a peer or an origin, as something to ask, read and close
  *   reader       those who read an object
  *   download     the state machine that fills an object
  *   gateway      the addresses by which clients ask for HTTPS. With rewrite
@@ -56,21 +62,26 @@
  *   transfer     the thread that serves peers and tunnels
  *   relay        exchanges that are passed through uncached
  *   search       from a request to an answer
- *   lesson       pinned sets: who holds them, and what they no longer need
  *   consistency  the thread that polls origins (watch), checks peers (audit), saves (ledger)
  *   report       what the node can tell of itself and the room. With sheet
  *   page         the status page
  *   call         requests to the running node
- *   crawl        references in HTML, CSS and scripts, and robots.txt
- *   fetch        loading the cache before class
+ *   build        making the next version of a set
+ *   robots       robots.txt
+ *   fetch        the crawler, for the cache or for a set
+ *   migrate      making sets of what earlier releases have pinned
+ *   keeper       the job that keeps this node's share of the sets
+ *   folder       a shared folder's listing and ZIP
+ *   lesson       the addresses under .localhost. With walk
  *   order        what commands can have the node do. With token and checkup
  *   control      requests to the node's own address
  *   listener     the thread that reads requests and sends stored bodies
  *
  * Commands
  *   run          starting and stopping a node
- *   remote       commands that talk to a running node
- *   pack         carrying pinned sets on a stick
+ *   remote       commands that talk to a running node. With upload
+ *   share        handing out a folder
+ *   pack         carrying sets on a stick
  *   env          sending package tools through the node
  *   journal      changes to a machine that can be undone
  *   install      setting a machine up, and putting it back
@@ -90,12 +101,14 @@
  * _locked needs it and asserts so, and once the threads run, the node's room and catalog are used
  * only under it. No other function needs it. The settings, the counters, the random numbers, the
  * TLS children, the access log and the token each have a lock under which no other is taken. Before
- * the node lock come lessons.lock, and then that of a shard of the store or of the ledger's files.
+ * the node lock come walk.lock, then one of those of `sets`, and then that of a shard of the store or
+ * of the ledger's files.
  */
 
-#define VERSION "2.0"
+#define VERSION "3.0"
 
-enum { RELEASE = 200 }; /* the same, in hundredths, as peers tell it */
+/* The same in hundredths, as peers tell it, and the first release whose sets are snapshots. */
+enum { RELEASE = 300, RELEASE_OF_SNAPSHOTS = 300 };
 
 /* ================================================================================================
  * os: the platform. Paths and text are UTF-8, sockets never block, and sizes are 64-bit.
@@ -253,7 +266,14 @@ struct os_value {
 enum os_change { OS_ASK, OS_ADD, OS_TAKE_OUT };
 
 typedef intptr_t os_file; /* -1 for none, like a socket */
+
+/* Is shown each name in a folder. What is no plain file has one of these for its size. */
+enum { OS_IS_FOLDER = -1, OS_IS_OTHER = -2 };
 typedef void os_visitor(void *context, const char *name, i64 size, i64 modified_s);
+
+struct os_status {
+    i64 size, modified_ms; /* the size as for os_visitor */
+};
 
 /* An IPv4 address and port, in host order. */
 struct address {
@@ -624,7 +644,37 @@ static bool os_exists(const char *path)
 }
 
 /* Visits the plain files of a folder. */
-static void os_list(const char *folder, os_visitor *visit, void *context)
+static struct os_status os_status_of(DWORD attributes, DWORD high, DWORD low, FILETIME written)
+{
+    const i64 ms_from_1601_to_1970 = 11644473600000LL;
+    struct os_status status = {(i64)high << 32 | low,
+                               ((i64)written.dwHighDateTime << 32 | written.dwLowDateTime) / 10000 -
+                                   ms_from_1601_to_1970};
+    if (attributes & FILE_ATTRIBUTE_DIRECTORY)
+        status.size = OS_IS_FOLDER;
+    return status;
+}
+
+static bool os_stat(const char *path, struct os_status *status)
+{
+    wchar_t wide[OS_PATH];
+    WIN32_FILE_ATTRIBUTE_DATA data;
+    if (!GetFileAttributesExW(os_widen(path, wide), GetFileExInfoStandard, &data))
+        return false;
+    *status = os_status_of(data.dwFileAttributes, data.nFileSizeHigh, data.nFileSizeLow,
+                           data.ftLastWriteTime);
+    return true;
+}
+
+/* XP cannot tell where a link leads. */
+static bool os_real_path(const char *path, char out[OS_PATH])
+{
+    (void)path;
+    out[0] = 0;
+    return false;
+}
+
+static bool os_list(const char *folder, os_visitor *visit, void *context)
 {
     char name[OS_PATH];
     wchar_t wide[OS_PATH];
@@ -632,14 +682,18 @@ static void os_list(const char *folder, os_visitor *visit, void *context)
     snprintf(name, sizeof name, "%s\\*", folder);
     HANDLE search = FindFirstFileW(os_widen(name, wide), &found);
     if (search == INVALID_HANDLE_VALUE)
-        return;
+        return false;
+
     do {
-        if (!(found.dwFileAttributes & FILE_ATTRIBUTE_DIRECTORY) &&
-            os_narrow(found.cFileName, name))
-            visit(context, name, (i64)found.nFileSizeHigh << 32 | found.nFileSizeLow,
-                  os_file_time_ms(found.ftLastWriteTime) / SECOND);
+        struct os_status status = os_status_of(found.dwFileAttributes, found.nFileSizeHigh,
+                                               found.nFileSizeLow, found.ftLastWriteTime);
+        bool is_link = found.dwFileAttributes & FILE_ATTRIBUTE_REPARSE_POINT &&
+                       IsReparseTagNameSurrogate(found.dwReserved0);
+        if (os_narrow(found.cFileName, name) && strcmp(name, ".") && strcmp(name, ".."))
+            visit(context, name, is_link ? OS_IS_OTHER : status.size, status.modified_ms / SECOND);
     } while (FindNextFileW(search, &found));
     FindClose(search);
+    return true;
 }
 
 static bool os_disk(const char *folder, i64 *free_bytes, i64 *total_bytes)
@@ -1746,17 +1800,52 @@ static bool os_exists(const char *path)
     return !stat(path, &status);
 }
 
-static void os_list(const char *folder, os_visitor *visit, void *context)
+static i64 os_size_of(const struct stat *status)
+{
+    if (S_ISREG(status->st_mode))
+        return status->st_size;
+    return S_ISDIR(status->st_mode) ? OS_IS_FOLDER : OS_IS_OTHER;
+}
+
+/* This follows links. */
+static bool os_stat(const char *path, struct os_status *out)
+{
+    struct stat status;
+    if (stat(path, &status))
+        return false;
+    *out = (struct os_status){os_size_of(&status),
+                              (i64)status.st_mtim.tv_sec * 1000 + status.st_mtim.tv_nsec / 1000000};
+    return true;
+}
+
+/* Where a path leads, through all its links. */
+static bool os_real_path(const char *path, char out[OS_PATH])
+{
+    char *real = realpath(path, NULL);
+    bool found = real && snprintf(out, OS_PATH, "%s", real) < OS_PATH;
+    free(real);
+    return found;
+}
+
+/* This does not follow links. Returns whether all of the folder could be read. */
+static bool os_list(const char *folder, os_visitor *visit, void *context)
 {
     DIR *list = opendir(folder);
     if (!list)
-        return;
+        return false;
+
     struct stat status;
-    for (struct dirent *item; (item = readdir(list));)
-        if (!fstatat(dirfd(list), item->d_name, &status, AT_SYMLINK_NOFOLLOW) &&
-            S_ISREG(status.st_mode))
-            visit(context, item->d_name, status.st_size, status.st_mtime);
+    int error = 0;
+    for (struct dirent *item; errno = 0, item = readdir(list);) {
+        if (fstatat(dirfd(list), item->d_name, &status, AT_SYMLINK_NOFOLLOW))
+            error = errno;
+        else if (strcmp(item->d_name, ".") && strcmp(item->d_name, ".."))
+            visit(context, item->d_name, os_size_of(&status), status.st_mtime);
+    }
+    error = errno ? errno : error;
     closedir(list);
+    errno = error;
+    return !error;
 }
 
 static bool os_disk(const char *folder, i64 *free_bytes, i64 *total_bytes)
@@ -2399,6 +2488,11 @@ static bool span_is_blank(char c)
     return c == ' ' || c == '\t' || c == '\r' || c == '\n';
 }
 
+static bool span_is_in(char c, const char *characters)
+{
+    return c && strchr(characters, c);
+}
+
 /* The value of a hexadecimal digit, or -1. */
 static int span_hex_digit(char c)
 {
@@ -2468,6 +2562,37 @@ static struct span span_cut(struct span *rest, char separator)
     struct span first = {rest->p, end ? (size_t)(end - rest->p) : rest->n};
     *rest = span_from(*rest, first.n + 1);
     return first;
+}
+
+/* What comes before the separator, or all. */
+static struct span span_before(struct span s, char separator)
+{
+    return span_cut(&s, separator);
+}
+
+/* Takes text up to a word, and leaves what comes after that. */
+static struct span span_cut_at(struct span *rest, const char *word)
+{
+    struct span before = {rest->p, span_find(*rest, word)};
+    *rest = span_from(*rest, before.n + strlen(word));
+    return before;
+}
+
+/* Takes a value that is in quotes, or else ends at a blank or at one of some characters. */
+static struct span span_cut_value(struct span *rest, const char *enders)
+{
+    *rest = span_trim(*rest);
+    struct span value = {rest->p, 0};
+    if (rest->n && span_is_in(rest->p[0], "\"'")) {
+        *rest = span_from(*rest, 1);
+        return span_cut(rest, value.p[0]);
+    }
+
+    while (value.n < rest->n && !span_is_blank(value.p[value.n]) &&
+           !strchr(enders, value.p[value.n]))
+        value.n++;
+    *rest = span_from(*rest, value.n);
+    return value;
 }
 
 /* What follows the last separator, or all. */
@@ -2914,6 +3039,35 @@ static void text_add_escaped(struct text *text, struct span s, enum format forma
     }
 }
 
+/* The same as a string in the workspace, for a "%s". */
+static const char *text_escaped(struct span s, enum format format)
+{
+    struct text *text = text_new();
+    text_add_escaped(text, s, format);
+    return text_string(text);
+}
+
+static const char *text_encoded(struct span s, const char *also)
+{
+    struct text *text = text_new();
+    text_add_encoded(text, s, also);
+    return text_string(text);
+}
+
+static struct span text_decoded(struct span s)
+{
+    struct text *text = text_new();
+    text_add_decoded(text, s);
+    return text_span(text);
+}
+
+static const char *text_hex(const u8 *bytes, size_t n)
+{
+    struct text *text = text_new();
+    text_add_hex(text, bytes, n);
+    return text_string(text);
+}
+
 /* Adds a whole file. */
 static bool text_load(struct text *text, const char *path)
 {
@@ -2993,6 +3147,12 @@ OS_PRINTF(1, 2) static struct label label_format(const char *format, ...)
     vsnprintf(label.s, sizeof label.s, format, list);
     va_end(list);
     return label;
+}
+
+/* As in "1 file" and "2 files". */
+static struct label label_count(i64 count, const char *noun)
+{
+    return label_format("%lld %s%s", count, noun, count == 1 ? "" : "s");
 }
 
 static struct label label_bytes(i64 bytes)
@@ -3416,7 +3576,8 @@ enum setting_reach { AT_START, LIVE, ROOM };
     X(MINIMUM_MINUTE,   "MinimumExpirationMinute",    NUMBER,   "1", "0", "525600",       ROOM)    \
     X(MINIMUM_SECOND,   "MinimumExpirationSecond",    NUMBER,   "0", "0", "31536000",     ROOM)    \
     X(CHANGE_RATE,      "ExpirationPeriodChangeRate", NUMBER,   "2", "1", "1000",         ROOM)    \
-    X(FRESHNESS_CHECK,  "FreshnessListCheckInterval", TIME,     "10s", "10ms", "1d",      ROOM)
+    X(FRESHNESS_CHECK,  "FreshnessListCheckInterval", TIME,     "10s", "10ms", "1d",      ROOM)    \
+    X(SET_CHECK,        "SetCheckInterval",           TIME,     "15s", "100ms", "1d",     ROOM)
 
 enum setting {
 #define X(id, name, kind, standard, low, high, reach) SETTING_##id,
@@ -4265,10 +4426,21 @@ static struct key seal_derive(const struct key *parent, const char *label, const
     return key;
 }
 
+/* The files of sets are objects at this address, followed by their SHA-256. */
+#define SEAL_FILES "http://p2pcache.invalid/sha256/"
+
+/* Their IDs end in four zeros, so that the catalog can tell them from copies that belong to HTTP. */
+static bool id_is_of_file(const struct id *id)
+{
+    return !wire_little32(id->bytes + SEAL_ID - 4) && wire_little64(id->bytes + 4);
+}
+
 static struct id seal_object_id(struct span url)
 {
     struct id id;
     seal_under_lab("id", url.p, url.n, id.bytes, sizeof id);
+    if (span_starts(url, SEAL_FILES))
+        wire_set_little32(id.bytes + SEAL_ID - 4, 0);
     return id;
 }
 
@@ -4361,18 +4533,29 @@ static void seal_sha256_add(struct sha256 *hash, struct span data)
     }
 }
 
-/* Ends a hash, and says whether it is the expected one. */
-static bool seal_sha256_is(struct sha256 *hash, const u8 expected[SHA256_SIZE])
+static void seal_sha256_end(struct sha256 *hash, u8 digest[SHA256_SIZE])
 {
-    u8 padding[72] = {0x80}, digest[SHA256_SIZE];
+    u8 padding[72] = {0x80};
     struct wire wire = wire_over(padding, sizeof padding);
     wire_take(&wire, 64 - (hash->length + 8) % 64);
     wire_put(&wire, 8, hash->length * 8);
     seal_sha256_add(hash, (struct span){(char *)padding, wire.at});
-    wire = wire_over(digest, sizeof digest);
+    wire = wire_over(digest, SHA256_SIZE);
     for (int i = 0; i < 8; i++)
         wire_put(&wire, 4, hash->state[i]);
+}
+
+/* Ends a hash, and says whether it is the expected one. */
+static bool seal_sha256_is(struct sha256 *hash, const u8 expected[SHA256_SIZE])
+{
+    u8 digest[SHA256_SIZE];
+    seal_sha256_end(hash, digest);
     return !memcmp(digest, expected, sizeof digest);
+}
+
+static struct span seal_file_url(const u8 digest[SHA256_SIZE])
+{
+    return text_span(text_of(SEAL_FILES "%s", text_hex(digest, SHA256_SIZE)));
 }
 
 static void seal_set_passphrase(struct span passphrase)
@@ -4389,6 +4572,269 @@ static bool seal_init(void)
     seal.vectors = OS_VECTORS;
     seal_sha256_prepare();
     return os_random(seal.random_key.bytes, sizeof seal.random_key);
+}
+
+/* ================================================================================================
+ * inflate: gzip (RFC 1952) and DEFLATE (RFC 1951), piece by piece and in constant memory. A step
+ * that runs out of input is undone, and tried again when more has come.
+ * ============================================================================================= */
+
+enum { INFLATE_WINDOW = 32768, INFLATE_LONGEST_CODE = 15, INFLATE_LITERALS = 288 };
+enum { INFLATE_DISTANCES = 32, INFLATE_END_OF_BLOCK = 256, INFLATE_HEADER_MAX = 128 * 1024 };
+
+/* A canonical Huffman code: how many codes have each length, and the symbols in their order. */
+struct huffman {
+    u16 counts[INFLATE_LONGEST_CODE + 1], symbols[INFLATE_LITERALS];
+};
+
+/* All zeros is the start. */
+struct inflate {
+    enum inflate_state {
+        INFLATE_HEADER,
+        INFLATE_BLOCK,
+        INFLATE_STORED,
+        INFLATE_CODED,
+        INFLATE_TRAILER,
+        INFLATE_ENDED, /* unless another member follows */
+        INFLATE_BROKEN
+    } state;
+    struct text in;
+    size_t bit; /* the next of `in`; beyond its end, a step has run out of input */
+    bool last_block;
+    u32 stored_left, crc;
+    u64 length;
+    struct huffman literals, distances;
+    u8 window[INFLATE_WINDOW];
+};
+
+/* The CRC-32 of gzip and ZIP, half a byte at a time. Start with 0. */
+static u32 inflate_crc(u32 crc, struct span data)
+{
+    static const u32 of_nibble[] = {0x00000000, 0x1db71064, 0x3b6e20c8, 0x26d930ac,
+                                    0x76dc4190, 0x6b6b51f4, 0x4db26158, 0x5005713c,
+                                    0xedb88320, 0xf00f9344, 0xd6d6a3e8, 0xcb61b38c,
+                                    0x9b64c2b0, 0x86d3d2d4, 0xa00ae278, 0xbdbdf21c};
+    crc = ~crc;
+    for (size_t i = 0; i < data.n; i++) {
+        crc ^= (u8)data.p[i];
+        crc = crc >> 4 ^ of_nibble[crc & 15];
+        crc = crc >> 4 ^ of_nibble[crc & 15];
+    }
+    return ~crc;
+}
+
+static bool inflate_is_starved(const struct inflate *z)
+{
+    return z->bit > 8 * z->in.n;
+}
+
+/* The next bits, lowest first. Those that have not come yet read as zeros. */
+static u32 inflate_bits(struct inflate *z, int count)
+{
+    u32 value = 0;
+    for (int i = 0; i < count; i++, z->bit++)
+        if (z->bit / 8 < z->in.n)
+            value |= (u32)((u8)z->in.p[z->bit / 8] >> z->bit % 8 & 1) << i;
+    return value;
+}
+
+static void inflate_align(struct inflate *z)
+{
+    z->bit = (z->bit + 7) / 8 * 8;
+}
+
+static void inflate_make_code(struct huffman *code, const u8 *lengths, int count)
+{
+    int filled = 0;
+    *code = (struct huffman){{0}, {0}};
+    for (int length = 1; length <= INFLATE_LONGEST_CODE; length++)
+        for (int symbol = 0; symbol < count; symbol++)
+            if (lengths[symbol] == length) {
+                code->counts[length]++;
+                code->symbols[filled++] = (u16)symbol;
+            }
+}
+
+/* The next symbol, or -1 if no code fits. `rank` counts among the codes that are not shorter. */
+static int inflate_symbol(struct inflate *z, const struct huffman *code)
+{
+    for (int length = 1, rank = 0, shorter = 0; length <= INFLATE_LONGEST_CODE; length++) {
+        rank = 2 * rank + (int)inflate_bits(z, 1);
+        if (rank < code->counts[length])
+            return code->symbols[shorter + rank];
+        rank -= code->counts[length];
+        shorter += code->counts[length];
+    }
+    return -1;
+}
+
+static enum inflate_state inflate_header(struct inflate *z)
+{
+    enum { HAS_CRC = 2, HAS_EXTRA = 4, HAS_NAME = 8, HAS_COMMENT = 16 };
+    bool is_gzip = inflate_bits(z, 24) == 0x088b1f;
+    u32 flags = inflate_bits(z, 8);
+    if (!is_gzip) /* what follows a whole member may be padding */
+        return z->state == INFLATE_ENDED ? INFLATE_ENDED : INFLATE_BROKEN;
+
+    z->bit += 48; /* the time, and two bytes about the compressor */
+    size_t extra = flags & HAS_EXTRA ? inflate_bits(z, 16) : 0;
+    z->bit += 8 * extra;
+    for (u32 flag = HAS_NAME; flag <= HAS_COMMENT; flag *= 2)
+        while (flags & flag && inflate_bits(z, 8))
+            continue;
+    z->bit += flags & HAS_CRC ? 16 : 0;
+    z->length = z->crc = 0;
+    return INFLATE_BLOCK;
+}
+
+/* Reads the lengths of a block's own codes, which are themselves coded (3.2.7). */
+static bool inflate_read_lengths(struct inflate *z, u8 *lengths, int count)
+{
+    static const u8 order[] = {16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15};
+    u8 of_lengths[COUNT(order)] = {0};
+    struct huffman code;
+    for (u32 i = 0, given = 4 + inflate_bits(z, 4); i < given; i++)
+        of_lengths[order[i]] = (u8)inflate_bits(z, 3);
+    inflate_make_code(&code, of_lengths, COUNT(order));
+
+    for (int at = 0; at < count;) {
+        int symbol = inflate_symbol(z, &code), value = symbol < 16 ? symbol : 0, times = 1;
+        if (symbol == 16 && at) {
+            value = lengths[at - 1];
+            times = 3 + (int)inflate_bits(z, 2);
+        } else if (symbol > 16) {
+            times = (int)(symbol == 17 ? 3 + inflate_bits(z, 3) : 11 + inflate_bits(z, 7));
+        }
+        if (symbol < 0 || (symbol == 16 && !at) || at + times > count)
+            return false;
+        memset(lengths + at, value, (size_t)times);
+        at += times;
+    }
+    return true;
+}
+
+static enum inflate_state inflate_block(struct inflate *z)
+{
+    enum { STORED, FIXED, DYNAMIC };
+    u8 lengths[INFLATE_LITERALS + INFLATE_DISTANCES];
+    int literals = INFLATE_LITERALS, distances = INFLATE_DISTANCES;
+    z->last_block = inflate_bits(z, 1);
+    u32 type = inflate_bits(z, 2);
+
+    if (type == STORED) {
+        inflate_align(z);
+        z->stored_left = inflate_bits(z, 16);
+        return (z->stored_left ^ inflate_bits(z, 16)) == 0xffff ? INFLATE_STORED : INFLATE_BROKEN;
+    }
+    if (type == FIXED) { /* 3.2.6 */
+        memset(lengths, 8, INFLATE_LITERALS);
+        memset(lengths + 144, 9, 256 - 144);
+        memset(lengths + 256, 7, 280 - 256);
+        memset(lengths + INFLATE_LITERALS, 5, INFLATE_DISTANCES);
+    } else {
+        literals = 257 + (int)inflate_bits(z, 5);
+        distances = 1 + (int)inflate_bits(z, 5);
+        if (type != DYNAMIC || !inflate_read_lengths(z, lengths, literals + distances))
+            return INFLATE_BROKEN;
+    }
+
+    inflate_make_code(&z->literals, lengths, literals);
+    inflate_make_code(&z->distances, lengths + literals, distances);
+    return INFLATE_CODED;
+}
+
+static void inflate_put(struct inflate *z, u8 byte, struct wire *out)
+{
+    if (!inflate_is_starved(z))
+        out->p[out->at++] = z->window[z->length++ % INFLATE_WINDOW] = byte;
+}
+
+/* Lengths and distances come in groups of so many symbols, each group with one extra bit more than
+ * the one before. The first two groups have none (3.2.5). */
+static u32 inflate_amount(struct inflate *z, int symbol, int group)
+{
+    int extra = symbol / group - 1;
+    return extra < 1 ? (u32)symbol
+                     : ((u32)(group + symbol % group) << extra) + inflate_bits(z, extra);
+}
+
+/* Decodes one byte, or one copy of earlier ones. */
+static enum inflate_state inflate_code(struct inflate *z, struct wire *out)
+{
+    int symbol = z->state == INFLATE_CODED ? inflate_symbol(z, &z->literals) : INFLATE_END_OF_BLOCK;
+    if (z->state == INFLATE_STORED && z->stored_left) {
+        symbol = (int)inflate_bits(z, 8);
+        z->stored_left -= !inflate_is_starved(z);
+    }
+    if (symbol < 0 || symbol > 285)
+        return INFLATE_BROKEN;
+    if (symbol == INFLATE_END_OF_BLOCK)
+        return z->last_block ? INFLATE_TRAILER : INFLATE_BLOCK;
+    if (symbol < INFLATE_END_OF_BLOCK) {
+        inflate_put(z, (u8)symbol, out);
+        return z->state;
+    }
+
+    u32 count = symbol == 285 ? 258 : 3 + inflate_amount(z, symbol - 257, 4);
+    symbol = inflate_symbol(z, &z->distances);
+    u32 distance = symbol < 0 || symbol > 29 ? 0 : 1 + inflate_amount(z, symbol, 2);
+    if (!distance || distance > z->length)
+        return INFLATE_BROKEN;
+    while (count--)
+        inflate_put(z, z->window[(z->length - distance) % INFLATE_WINDOW], out);
+    return INFLATE_CODED;
+}
+
+static enum inflate_state inflate_step(struct inflate *z, struct wire *out)
+{
+    switch (z->state) {
+    case INFLATE_BLOCK:
+        return inflate_block(z);
+    case INFLATE_STORED:
+    case INFLATE_CODED:
+        return inflate_code(z, out);
+    case INFLATE_TRAILER:
+        inflate_align(z);
+        return inflate_bits(z, 32) != z->crc || inflate_bits(z, 32) != (u32)z->length
+                   ? INFLATE_BROKEN
+                   : INFLATE_ENDED;
+    default:
+        return inflate_header(z);
+    }
+}
+
+/* Takes more input, if there is any, and gives the next bytes in a buffer of at least 1 KB. Call it
+ * until it gives none. The input was sound and whole if the state is INFLATE_ENDED in the end. */
+static struct span inflate_feed(struct inflate *z, struct span input, u8 *buffer, size_t size)
+{
+    struct wire out = wire_over(buffer, size);
+    text_add_span(&z->in, input);
+
+    while (z->state != INFLATE_BROKEN && wire_left(&out) >= 258) {
+        size_t bit = z->bit, at = out.at;
+        enum inflate_state next = inflate_step(z, &out);
+        if (inflate_is_starved(z)) {
+            z->bit = bit;
+            break;
+        }
+        z->crc = inflate_crc(z->crc, (struct span){(char *)buffer + at, out.at - at});
+        z->state = next;
+    }
+
+    if (!out.at) {
+        z->state =
+            z->in.failed || z->in.n - z->bit / 8 > INFLATE_HEADER_MAX ? INFLATE_BROKEN : z->state;
+        text_consume(&z->in, z->state == INFLATE_BROKEN ? z->in.n : z->bit / 8);
+        z->bit %= 8;
+    }
+    return (struct span){(char *)buffer, out.at};
+}
+
+static void inflate_free(struct inflate *z)
+{
+    if (z)
+        text_free(&z->in);
+    free(z);
 }
 
 /* ================================================================================================
@@ -5091,6 +5537,7 @@ struct directives {
     bool no_store, no_cache, private, public, must_revalidate, proxy_revalidate, must_understand;
     bool only_if_cached;
     bool any_copy; /* our own: whatever the room has stored will do */
+    bool pass;     /* our own: the answer is for a set, and need not be kept here too */
 };
 
 /* The ways to ask the node for an https:// URL: see the gateway section. */
@@ -5104,7 +5551,7 @@ enum gate {
     GATE_GO,
     GATE_APT,
     GATE_LESSON, /* a browser, at HOST.localhost */
-    GATE_PIN     /* `fetch --pin` and `export`, which get the answer as it is */
+    GATE_PIN     /* the node itself while it makes a set, which gets the answer as it is */
 };
 
 /* Whose copy of an https:// URL may be used. Each has its own name for the object, so that bytes
@@ -5112,16 +5559,19 @@ enum gate {
 enum trust {
     TRUST_OWN,     /* only what this machine got over TLS */
     TRUST_CHECKED, /* a peer's too: it is checked against a hash that this machine got over TLS */
+    TRUST_PASTED,  /* anybody's who has pasted the same link on the shelf */
     TRUST_ROOM     /* anybody's: the host is in HTTPSHosts, or somebody with the key pinned it */
 };
 
-static const char *const trust_suffixes[] = {"#own", "#checked", ""};
+static const char *const trust_suffixes[] = {"#own", "#checked", "#pasted", ""};
 
 struct gateway {
     enum gate gate;
     enum trust trust;
     bool is_file; /* and not an index */
-    bool rewrites, has_digest;
+    bool rewrites;
+    bool has_digest; /* the body must have `digest` */
+    bool from_set;   /* the body is the file with `digest`, whatever the URL */
     u8 digest[SHA256_SIZE];
 };
 
@@ -5185,16 +5635,17 @@ static struct directives rules_directives(const struct head *head)
     d.s_maxage_ms = d.max_stale_ms = d.min_fresh_ms = d.while_revalidate_ms = d.if_error_ms = -1;
     i64 *times[] = {&d.max_age_ms,   &d.s_maxage_ms,         &d.max_stale_ms,
                     &d.min_fresh_ms, &d.while_revalidate_ms, &d.if_error_ms};
-    bool *flags[] = {&d.no_store,        &d.no_cache,        &d.private,
-                     &d.public,          &d.must_revalidate, &d.proxy_revalidate,
-                     &d.must_understand, &d.only_if_cached,  &d.any_copy};
+    bool *flags[] = {
+        &d.no_store,         &d.no_cache,        &d.private,        &d.public,   &d.must_revalidate,
+        &d.proxy_revalidate, &d.must_understand, &d.only_if_cached, &d.any_copy, &d.pass};
     struct members list = http_members(head, span_of("Cache-Control"));
     for (struct span argument; http_next_member(&list, &argument);) {
         struct span name = span_trim(span_cut(&argument, '='));
         int time = span_index(name, "max-age s-maxage max-stale min-fresh stale-while-revalidate "
                                     "stale-if-error");
-        int flag = span_index(name, "no-store no-cache private public must-revalidate "
-                                    "proxy-revalidate must-understand only-if-cached p2pcache-any");
+        int flag = span_index(
+            name, "no-store no-cache private public must-revalidate "
+                  "proxy-revalidate must-understand only-if-cached p2pcache-any p2pcache-pass");
         if (span_is(name, "max-stale") && !argument.n)
             d.max_stale_ms = ENDLESS;
         else if (time >= 0)
@@ -5257,6 +5708,11 @@ static void rules_free_request(struct request *request)
     text_free(&request->name);
 }
 
+static bool rules_is_for_tool(const struct request *request)
+{
+    return request->gateway.gate > GATE_HTTPS && request->gateway.gate <= GATE_APT;
+}
+
 /* An index is revalidated each time, so that a package is there as soon as it is published. A file
  * whose hash is known cannot be stale, and offline nothing is. Credentials are never shared. */
 static void rules_apply_gateway(struct request *request)
@@ -5265,10 +5721,10 @@ static void rules_apply_gateway(struct request *request)
     if (setting_lists_host(request->url.host, SETTING_HTTPS_HOSTS))
         gateway->trust = TRUST_ROOM;
     text_add(&request->name, trust_suffixes[gateway->trust]);
-    if (gateway->gate > GATE_HTTPS && gateway->gate <= GATE_APT && !gateway->is_file)
+    if (rules_is_for_tool(request) && !gateway->is_file)
         request->asks.max_age_ms = 0;
-    request->asks.any_copy |=
-        gateway->has_digest || gateway->gate == GATE_LESSON || setting(SETTING_OFFLINE);
+    request->asks.any_copy |= gateway->has_digest || setting(SETTING_OFFLINE);
+    request->asks.only_if_cached |= gateway->gate == GATE_PIN && !request->asks.pass;
     request->asks.no_store |= request->has_authorization || request->has_cookies;
 }
 
@@ -5306,7 +5762,12 @@ static const char *rules_parse_request_through(struct request *request, struct g
     request->has_authorization = http_has(head, "Authorization");
     if (request->url.secure)
         rules_apply_gateway(request);
+    if (gateway.from_set)
+        text_set(&request->name, seal_file_url(gateway.digest));
     request->id = seal_object_id(text_span(&request->name));
+    if (id_is_of_file(&request->id)) /* it has no origin, and never changes */
+        request->asks = (struct directives){.only_if_cached = true, .any_copy = true};
+
     struct span range = request->is_head ? span_of("") : http_value(head, "Range");
     request->ranges = http_parse_ranges(range, &request->range);
     request->ranged = request->ranges.n || http_parse_range(range, &request->range);
@@ -5383,6 +5844,8 @@ static bool rules_is_loopback_host(struct span host)
 /* Whether a request is kept from the room altogether. */
 static bool rules_is_own_business(const struct request *request)
 {
+    if (id_is_of_file(&request->id))
+        return false;
     return (request->url.secure && request->gateway.trust == TRUST_OWN) ||
            (rules_is_loopback_host(request->url.host) &&
             !address_is_loopback((u32)setting(SETTING_PEER_ADDRESS)));
@@ -5394,7 +5857,7 @@ static bool rules_may_trust(const struct request *request, const struct head *co
 {
     if (local_only)
         return !request->remote;
-    return !request->url.secure || request->gateway.trust == TRUST_ROOM ||
+    return !request->url.secure || request->gateway.trust >= TRUST_PASTED ||
            (request->gateway.trust == TRUST_CHECKED && copy->status == 200);
 }
 
@@ -5592,9 +6055,9 @@ static enum counter rules_obstacle(const struct request *request, const struct h
     const struct directives *says = &freshness.says;
     int status = response->status;
     bool understood = rules_status_is_heuristic(status) || status == 302 || status == 307;
-    /* Tools and lessons must work offline, so what they get is kept even if it can never be
-     * fresh. */
-    bool for_offline = request->gateway.gate > GATE_HTTPS && (status < 400 || status == 404);
+    /* Tools must work offline, so what they get is kept even if it can never be fresh. */
+    bool for_offline = (rules_is_for_tool(request) || request->gateway.trust == TRUST_PASTED) &&
+                       (status < 400 || status == 404);
     if (status < 200 || status == 304 || status == 401 || status == 407 || status == 412 ||
         status == 416 || status == 426 || status == 429 || status == 431 ||
         (request->has_ticket && status >= 300))
@@ -5813,7 +6276,7 @@ struct version {
     const struct head *head;
     i64 length;              /* of the whole body, or ENDLESS */
     u64 validator;           /* see rules_validator_mark */
-    bool pinned, unproven;   /* of a copy; the second if it has not even one block to compare */
+    bool unproven;           /* of a copy: it has not even one block to compare */
     bool bodiless, is_alias; /* of an answer: it is to a HEAD; see rules_note_alias */
 };
 
@@ -5973,8 +6436,7 @@ static bool rules_may_be_large(const struct request *request)
 }
 
 /* Whether an answer tells of the object at all. A refusal tells of the request, and a filter or a
- * portal answers with a detour or a page of its own. Pinned material gets the benefit of the
- * doubt. */
+ * portal answers with a detour or a page of its own. */
 static bool rules_is_about_object(const struct version *copy, const struct head *answer,
                                   bool storable)
 {
@@ -5987,11 +6449,11 @@ static bool rules_is_about_object(const struct version *copy, const struct head 
     if (copy->head->status >= 300)
         return true;
     if (status >= 300)
-        return !copy->pinned && (storable || status == 301 || status == 308);
+        return storable || status == 301 || status == 308;
     if (!rules_is_html(answer))
         return true;
-    return rules_is_html(copy->head) ? storable || !copy->pinned
-                                     : storable && rules_explicit_lifetime_ms(answer, &says) >= 0;
+    return rules_is_html(copy->head) ||
+           (storable && rules_explicit_lifetime_ms(answer, &says) >= 0);
 }
 
 /* Whether an answer's bytes may go on where a copy's end. Without a validator they are only worth
@@ -6013,7 +6475,7 @@ static enum effect rules_effect(const struct request *request, enum purpose purp
 {
     const struct head *head = answer->head;
     bool shareable = rules_may_store(request, head),
-         storable = shareable && !request->is_head && !answer->bodiless;
+         storable = shareable && !request->is_head && !answer->bodiless && !request->asks.pass;
     bool personal = request->has_cookies || request->has_authorization;
     if (!copy)
         return storable ? EFFECT_REPLACE : EFFECT_RELAY;
@@ -6164,6 +6626,503 @@ static struct plan rules_plan(const struct request *request, const struct head *
 }
 
 /* ================================================================================================
+ * markup: finding the references in HTML, CSS and scripts, piece by piece. The crawler fetches what
+ * is found here and the rewriter changes the same places, so the two cannot disagree.
+ *
+ * A tag is read once all of it is there, up to MARKUP_TAG_MAX; a longer one is taken for text. In
+ * CSS and scripts, a reference may have MARKUP_LOOKAHEAD bytes. A script is not parsed: each quote is
+ * tried as the start of a string, so that no regular expression can lead the rest astray.
+ * ============================================================================================= */
+
+enum { MARKUP_TAG_MAX = 1 << 20, MARKUP_LOOKAHEAD = 4096 };
+
+enum language { LANGUAGE_NONE, LANGUAGE_HTML, LANGUAGE_CSS, LANGUAGE_SCRIPT, LANGUAGE_IMPORT_MAP };
+
+enum reference_kind {
+    REFERENCE_LINK, /* to another page */
+    REFERENCE_PART, /* that the page needs: an image, a script, a frame, where it refreshes to */
+    REFERENCE_BASE,
+    REFERENCE_FORM,   /* where a form is sent */
+    REFERENCE_MODULE, /* a string that a script seems to import */
+    REFERENCE_STRING, /* any other that may be an address */
+    REFERENCE_GUARD   /* no address, but the name of an attribute that forbids rewritten files */
+};
+
+/* The escapes that a reference may have. One in a style attribute has two kinds. */
+enum { ESCAPES_HTML = 1, ESCAPES_CSS = 2, ESCAPES_SCRIPT = 4 };
+
+struct reference {
+    enum reference_kind kind;
+    struct span raw; /* as it is written */
+    int escapes;
+};
+
+struct markup {
+    enum language language; /* at this point: a page has stretches of the others, and comments */
+    char ending[12];        /* of such a stretch */
+    bool in_css_comment, is_latin1;
+    struct text pending;
+    void (*found)(struct markup *markup, struct reference reference);
+
+    /* For a rewriter: all is copied to `out`, and has been up to `copied`. */
+    struct text *out;
+    const char *copied;
+};
+
+static enum language markup_language(const struct head *head)
+{
+    struct span type = span_trim(span_before(http_value(head, "Content-Type"), ';'));
+    if (span_any(type, span_ends, "html xhtml+xml svg+xml"))
+        return LANGUAGE_HTML;
+    if (span_ends(type, "css"))
+        return LANGUAGE_CSS;
+    return span_any(type, span_ends, "javascript ecmascript json") ? LANGUAGE_SCRIPT
+                                                                   : LANGUAGE_NONE;
+}
+
+static bool markup_names_latin1(struct span declaration)
+{
+    return span_any(declaration, span_contains, "8859-1 1252 latin1 us-ascii");
+}
+
+/* ---- What a reference means ---- */
+
+static void markup_add_utf8(struct text *out, u32 code)
+{
+    static const u8 first[] = {0, 0xc0, 0xe0, 0xf0};
+    int more = (code >= 0x80) + (code >= 0x800) + (code >= 0x10000);
+    for (int i = more; i >= 0; i--)
+        text_add_bytes(
+            out, &(u8){(u8)(i == more ? first[more] | code >> 6 * i : 0x80 | (code >> 6 * i & 63))},
+            1);
+}
+
+/* Takes up to so many digits. */
+static u32 markup_cut_number(struct span *rest, int base, int most)
+{
+    u32 number = 0;
+    for (int digit; most-- && rest->n && (digit = span_hex_digit(rest->p[0])) >= 0 && digit < base;
+         *rest = span_from(*rest, 1))
+        number = MIN(number * (u32)base + (u32)digit, 0x10ffff);
+    return number;
+}
+
+/* Takes a character reference, less its ampersand. Returns 0 if there is none. Of those with names,
+ * this knows the ASCII signs that turn up in addresses, and Latin-1. */
+static u32 markup_cut_entity(struct span *rest)
+{
+    static const char signs[] =
+        "amp quot apos lt gt sol colon equals quest num percnt comma period lowbar";
+    static const char latin1[] = "nbsp iexcl cent pound curren yen brvbar sect uml copy ordf laquo "
+                                 "not shy reg macr deg plusmn "
+                                 "sup2 sup3 acute micro para middot cedil sup1 ordm raquo frac14 "
+                                 "frac12 frac34 iquest Agrave "
+                                 "Aacute Acirc Atilde Auml Aring AElig Ccedil Egrave Eacute Ecirc "
+                                 "Euml Igrave Iacute Icirc Iuml "
+                                 "ETH Ntilde Ograve Oacute Ocirc Otilde Ouml times Oslash Ugrave "
+                                 "Uacute Ucirc Uuml Yacute THORN "
+                                 "szlig agrave aacute acirc atilde auml aring aelig ccedil egrave "
+                                 "eacute ecirc euml igrave iacute "
+                                 "icirc iuml eth ntilde ograve oacute ocirc otilde ouml divide "
+                                 "oslash ugrave uacute ucirc uuml "
+                                 "yacute thorn yuml";
+    struct span after = *rest, name = span_before((struct span){rest->p, MIN(rest->n, 8)}, ';'),
+                word;
+    u32 code = 0;
+
+    if (span_starts(after, "#")) {
+        bool hex = span_starts(after, "#x");
+        after = span_from(after, 1 + (size_t)hex);
+        code = markup_cut_number(&after, hex ? 16 : 10, 32);
+    } else if (span_starts(after = span_from(after, name.n), ";")) {
+        struct span names = span_of(latin1);
+        code = span_among(name, signs) ? (u32) "&\"'<>/:=?#%,._"[span_index(name, signs)] : 0;
+        for (u32 next = 0xa0; span_next_word(&names, &word); next++)
+            code = span_equal(word, name) ? next : code;
+    }
+    if (code)
+        *rest = span_from(after, span_starts(after, ";"));
+    return code;
+}
+
+/* Takes what follows a backslash. Returns 0 if that merely stands for itself. */
+static u32 markup_cut_escape(struct span *rest, bool css)
+{
+    if (css) {
+        u32 code = markup_cut_number(rest, 16, 6);
+        *rest = span_from(*rest, code && span_starts(*rest, " "));
+        return code;
+    }
+
+    int digits = !rest->n ? 0 : rest->p[0] == 'u' ? 4 : rest->p[0] == 'x' ? 2 : 0;
+    *rest = span_from(*rest, digits > 0);
+    return markup_cut_number(rest, 16, digits);
+}
+
+/* Adds a reference without its escapes, up to so many bytes. Returns how much of it that took. */
+static size_t markup_unescape(struct text *out, struct reference reference, size_t most)
+{
+    struct span rest = reference.raw;
+    while (rest.n && out->n < most && !out->failed) {
+        char c = rest.p[0];
+        u32 code = 0;
+        rest = span_from(rest, 1);
+
+        if (c == '&' && reference.escapes & ESCAPES_HTML) {
+            code = markup_cut_entity(&rest);
+        } else if (c == '\\' && reference.escapes & (ESCAPES_CSS | ESCAPES_SCRIPT)) {
+            code = markup_cut_escape(&rest, reference.escapes & ESCAPES_CSS);
+            c = rest.n ? rest.p[0] : c;
+            rest = span_from(rest, !code);
+        }
+        if (code)
+            markup_add_utf8(out, code);
+        else
+            text_add_bytes(out, &c, 1);
+    }
+    return reference.raw.n - rest.n;
+}
+
+/* A reference as a browser tidies it before resolving it (the URL Standard). Its path is in UTF-8,
+ * and its query in the page's own character set. */
+static struct span markup_address(const struct markup *markup, struct reference reference)
+{
+    static const wchar_t windows_1252[] = /* from 0x80 on, where it is not Latin-1 */
+        L"\x20ac\x81\x201a\x192\x201e\x2026\x2020\x2021\x2c6\x2030\x160\x2039\x152\x8d\x17d\x8f"
+        L"\x90\x2018\x2019\x201c\x201d\x2022\x2013\x2014\x2dc\x2122\x161\x203a\x153\x9d\x17e\x178";
+    struct text *converted = text_new(), *plain = text_new(), *tidy = text_new();
+    struct span path = span_before(reference.raw, '?');
+
+    for (struct span rest = path; rest.n;) {
+        u8 byte = (u8)rest.p[0];
+        size_t n = markup->is_latin1 ? 0 : text_printable(rest);
+        text_add_bytes(converted, rest.p, n);
+        if (!n)
+            markup_add_utf8(converted,
+                            byte >= 0x80 && byte < 0xa0 ? (u32)windows_1252[byte - 0x80] : byte);
+        rest = span_from(rest, MAX(n, 1));
+    }
+    text_add_span(converted, span_from(reference.raw, path.n));
+    reference.raw = text_span(converted);
+    markup_unescape(plain, reference, MARKUP_LOOKAHEAD + 1);
+
+    struct span address = span_trim(text_span(plain));
+    for (size_t i = 0, query = span_find(address, "?"); i < address.n; i++)
+        if (!strchr("\t\r\n", address.p[i]))
+            text_add_bytes(tidy, address.p[i] == '\\' && i < query ? "/" : &address.p[i], 1);
+    return text_span(tidy);
+}
+
+/* ---- CSS and scripts. Each scanner stops at or after `limit`, and returns where that is. ---- */
+
+static void markup_report(struct markup *markup, enum reference_kind kind, struct span raw,
+                          int escapes)
+{
+    const struct scratch *mark = workspace;
+    raw = span_trim(raw);
+    if (raw.n && raw.n <= MARKUP_LOOKAHEAD && !span_starts(raw, "data:"))
+        markup->found(markup, (struct reference){kind, raw, escapes});
+    text_free_since(mark);
+}
+
+/* What comes before the first of some characters that has no backslash. `p` is NULL if there is none
+ * within MARKUP_LOOKAHEAD. */
+static struct span markup_until(struct span text, const char *enders)
+{
+    for (size_t n = 0; n < MIN(text.n, MARKUP_LOOKAHEAD - 16); n += text.p[n] == '\\' ? 2 : 1)
+        if (span_is_in(text.p[n], enders))
+            return (struct span){text.p, n};
+    return (struct span){NULL, 0};
+}
+
+/* Takes the argument of url() or @import, or a string, from after what opens it. */
+static struct span markup_css_value(struct span text, int escapes)
+{
+    static const char *const quotes[] = {"\"", "'", "&quot;", "&#34;", "&#39;", "&#x27;", "&apos;"};
+    text = span_trim(text);
+    for (int i = 0; i < (escapes & ESCAPES_HTML ? COUNT(quotes) : 2); i++) {
+        if (!span_starts(text, quotes[i]))
+            continue;
+        text = span_from(text, strlen(quotes[i]));
+        return i < 2 ? markup_until(text, i ? "'\n" : "\"\n") : span_cut_at(&text, quotes[i]);
+    }
+    return markup_until(text, ")\"'");
+}
+
+static size_t markup_scan_css(struct markup *markup, struct span css, size_t limit, int escapes)
+{
+    size_t at = 0;
+    while (at < limit) {
+        struct span rest = span_from(css, at++), value = {NULL, 0};
+        enum reference_kind kind = REFERENCE_PART;
+        if (span_starts(rest, markup->in_css_comment ? "*/" : "/*")) {
+            markup->in_css_comment = !markup->in_css_comment;
+            at++;
+        } else if (markup->in_css_comment) {
+            continue;
+        } else if (span_starts(rest, "url(")) {
+            value = markup_css_value(span_from(rest, strlen("url(")), escapes);
+        } else if (span_starts(rest, "@import")) {
+            rest = span_trim(span_from(rest, strlen("@import")));
+            value = span_any(rest, span_starts, "\" '") ? markup_css_value(rest, escapes) : value;
+        } else if (span_is_in(rest.p[0], "\"'")) { /* as in image-set() */
+            value = markup_css_value(rest, escapes);
+            kind = REFERENCE_STRING;
+        }
+
+        /* A namespace looks like an address, but is only a name. */
+        if (value.p && !span_contains(value, "//www.w3.org/"))
+            markup_report(markup, kind, value, escapes | ESCAPES_CSS);
+        if (value.p)
+            at = MIN((size_t)(value.p - css.p) + value.n + 1, css.n);
+    }
+    return at;
+}
+
+/* Whether a string may be an address: it starts as one does, or ends in the type of a file. */
+static bool markup_may_be_address(struct span string)
+{
+    struct span ending = span_after_last(span_before(span_before(string, '#'), '?'), '.');
+    bool has_type = span_has(string, '.') && ending.n > 1 && ending.n < 12 && http_is_token(ending);
+    return has_type || span_any(string, span_starts, "http: https: / \\/ ./ ../");
+}
+
+static size_t markup_scan_script(struct markup *markup, struct span script, size_t limit,
+                                 int escapes)
+{
+    size_t at = 0;
+    for (; at < limit; at++) {
+        struct span rest = span_from(script, at), word = span_of("");
+        if (span_is_in(rest.p[0], "fiu")) { /* it may start one of these words */
+            word = span_of(span_starts(rest, "from")     ? "from"
+                           : span_starts(rest, "import") ? "import"
+                                                         : "");
+            rest = span_from(rest, word.n);
+            for (int i = 0; word.n && i < 8 && rest.n && span_is_in(rest.p[0], "( "); i++)
+                rest = span_from(rest, 1);
+        }
+        size_t opening =
+            span_starts(rest, "url(") ? strlen("url(") : rest.n && span_is_in(rest.p[0], "\"'`");
+        if (!opening)
+            continue;
+
+        /* A string may hold a piece of a page, whose own quotes then have backslashes. */
+        struct span string = span_from(rest, opening);
+        size_t most = MIN(string.n, MARKUP_LOOKAHEAD - 32), n = 0;
+        while (n < most && !span_is_in(string.p[n], opening > 1 ? "\"'`\n<>{)" : "\"'`\n<>{"))
+            n++;
+        bool whole = n < most && span_is_in(string.p[n], "\"'`)"),
+             templated = n && string.p[n - 1] == '$';
+        string.n = n - (n && (string.p[n - 1] == '\\' || (templated && !whole)));
+        if (!(whole || templated) || !markup_may_be_address(string))
+            continue;
+
+        bool imported = word.n || markup->language == LANGUAGE_IMPORT_MAP;
+        markup_report(markup, imported && whole ? REFERENCE_MODULE : REFERENCE_STRING, string,
+                      escapes | ESCAPES_SCRIPT);
+        at = (size_t)(string.p - script.p) + string.n - 1;
+    }
+    return at;
+}
+
+/* ---- HTML ---- */
+
+/* What of a tag decides the meaning of its other attributes. */
+struct tag {
+    struct span name, rel, equiv, type;
+};
+
+/* Takes the next attribute of a tag. False at the tag's end, which is left, or at the end of the text. */
+static bool markup_next_attribute(struct span *rest, struct field *attribute)
+{
+    while (rest->n && (span_is_blank(rest->p[0]) || rest->p[0] == '/'))
+        *rest = span_from(*rest, 1);
+    if (!rest->n || rest->p[0] == '>')
+        return false;
+
+    size_t n = 1;
+    while (n < rest->n && !span_is_in(rest->p[n], " \t\r\n/>="))
+        n++;
+    *attribute = (struct field){{rest->p, n}, span_of("")};
+    *rest = span_trim(span_from(*rest, n));
+    if (span_starts(*rest, "=")) {
+        *rest = span_from(*rest, 1);
+        attribute->value = span_cut_value(rest, ">");
+    }
+    return true;
+}
+
+/* Each candidate is an address, which may itself have commas, and perhaps a size. */
+static void markup_scan_srcset(struct markup *markup, enum reference_kind kind, struct span list)
+{
+    for (;;) {
+        while (list.n && (span_is_blank(list.p[0]) || list.p[0] == ','))
+            list = span_from(list, 1);
+        struct span address = span_cut_value(&list, "");
+        if (!address.n)
+            return;
+
+        if (!span_ends(address, ","))
+            span_cut(&list, ',');
+        while (span_ends(address, ","))
+            address.n--;
+        markup_report(markup, kind, address, ESCAPES_HTML);
+    }
+}
+
+static enum reference_kind markup_href_kind(const struct tag *tag)
+{
+    if (span_is(tag->name, "base"))
+        return REFERENCE_BASE;
+    if (span_among(tag->name, "a area"))
+        return REFERENCE_LINK;
+    bool needed = span_any(tag->rel, span_contains, "stylesheet icon preload manifest");
+    if (span_is(tag->name, "link") && !needed)
+        return span_contains(tag->rel, "prefetch") ? REFERENCE_MODULE : REFERENCE_LINK;
+    return REFERENCE_PART;
+}
+
+static void markup_scan_attribute(struct markup *markup, const struct tag *tag,
+                                  struct field attribute)
+{
+    struct span name = attribute.name, value = attribute.value;
+    bool is_data = span_starts(name, "data-");
+
+    if (span_is(name, "integrity") ||
+        (span_is(name, "http-equiv") && span_contains(value, "Security-Policy"))) {
+        markup_report(markup, REFERENCE_GUARD, name, 0);
+    } else if (span_is(name, "style")) {
+        markup_scan_css(markup, value, value.n, ESCAPES_HTML);
+        markup->in_css_comment = false;
+    } else if (span_ends(name, "srcset")) {
+        markup_scan_srcset(markup, is_data ? REFERENCE_STRING : REFERENCE_PART, value);
+    } else if (span_is(name, "content") && span_is(tag->equiv, "refresh")) {
+        span_cut(&value, span_has(value, ';') ? ';' : ',');
+        if (span_starts(span_trim(value), "url"))
+            span_cut(&value, '=');
+        markup_report(markup, REFERENCE_PART, span_cut_value(&value, ""), ESCAPES_HTML);
+    } else if (span_among(name, "href xlink:href")) {
+        markup_report(markup, markup_href_kind(tag), value, ESCAPES_HTML);
+    } else if (span_among(name, "action formaction")) {
+        markup_report(markup, REFERENCE_FORM, value, ESCAPES_HTML);
+    } else if (span_among(name, "src poster background") ||
+               (span_is(name, "data") && span_is(tag->name, "object"))) {
+        markup_report(markup, REFERENCE_PART, value, ESCAPES_HTML);
+    } else if (span_starts(name, "on") || span_is(name, "srcdoc") ||
+               (is_data && span_any(value, span_contains, "\" ' url("))) {
+        markup_scan_script(markup, value, value.n, ESCAPES_HTML);
+    } else if (is_data &&
+               markup_may_be_address(value)) { /* as for pictures that a script loads late */
+        markup_report(markup, REFERENCE_STRING, value, ESCAPES_HTML);
+    }
+}
+
+static void markup_enter(struct markup *markup, enum language language, const char *ending)
+{
+    markup->language = language;
+    markup->in_css_comment = false;
+    span_copy(span_of(ending), markup->ending, sizeof markup->ending);
+}
+
+/* Reads the tag at the start of a text. Returns its length, or 0 if it is not all there. */
+static size_t markup_scan_tag(struct markup *markup, struct span html)
+{
+    struct span rest = span_from(html, 1);
+    struct tag tag = {.name = span_cut_value(&rest, ">/")};
+    struct span attributes = rest;
+    struct field attribute;
+    while (markup_next_attribute(&rest, &attribute)) {
+        if (span_is(attribute.name, "rel"))
+            tag.rel = attribute.value;
+        if (span_is(attribute.name, "http-equiv"))
+            tag.equiv = attribute.value;
+        if (span_is(attribute.name, "type"))
+            tag.type = attribute.value;
+    }
+    if (!rest.n)
+        return 0;
+
+    attributes.n = (size_t)(rest.p - attributes.p);
+    if (span_is(tag.name, "meta") && span_contains(attributes, "charset"))
+        markup->is_latin1 |= markup_names_latin1(attributes);
+    while (markup_next_attribute(&attributes, &attribute))
+        markup_scan_attribute(markup, &tag, attribute);
+
+    struct label ending = label_format("</%.*s", SPAN(tag.name));
+    if (span_is(tag.name, "script"))
+        markup_enter(markup, span_is(tag.type, "importmap") ? LANGUAGE_IMPORT_MAP : LANGUAGE_SCRIPT,
+                     ending.s);
+    else if (span_is(tag.name, "style"))
+        markup_enter(markup, LANGUAGE_CSS, ending.s);
+    else if (span_among(tag.name, "textarea title xmp") && rest.p[-1] != '/')
+        markup_enter(markup, LANGUAGE_NONE, ending.s);
+    return (size_t)(rest.p - html.p) + 1;
+}
+
+/* Each of the next two returns how much it has dealt with, which is 0 if it needs more. */
+static size_t markup_scan_html(struct markup *markup, struct span html, bool last)
+{
+    if (html.p[0] != '<')
+        return span_before(html, '<').n;
+    if (html.n < strlen("<!--"))
+        return last ? html.n : 0;
+    if (span_starts(html, "<!--")) {
+        markup_enter(markup, LANGUAGE_NONE, "-->");
+        return strlen("<!"); /* since <!--> is a whole comment */
+    }
+
+    size_t n = span_is_letter(html.p[1]) ? markup_scan_tag(markup, html) : 1;
+    return n || !(last || html.n > MARKUP_TAG_MAX) ? n : 1;
+}
+
+static size_t markup_scan_stretch(struct markup *markup, struct span text, bool last)
+{
+    size_t end = markup->ending[0] ? span_find(text, markup->ending) : text.n;
+    bool closed = end < text.n;
+    size_t limit = closed || last ? end : end - MIN(end, MARKUP_LOOKAHEAD), n = limit;
+
+    text.n = end;
+    if (markup->language == LANGUAGE_CSS)
+        n = markup_scan_css(markup, text, limit, 0);
+    else if (markup->language != LANGUAGE_NONE)
+        n = markup_scan_script(markup, text, limit, 0);
+    if (!closed)
+        return MIN(n, end);
+
+    markup_enter(markup, LANGUAGE_HTML, "");
+    return end + 1;
+}
+
+/* Copies what a rewriter has passed, up to a place. */
+static void markup_copy_up_to(struct markup *markup, const char *place)
+{
+    if (markup->out && place > markup->copied)
+        text_add_bytes(markup->out, markup->copied, (size_t)(place - markup->copied));
+    markup->copied = MAX(place, markup->copied);
+}
+
+/* Takes the next piece of a body, or with none its end. */
+static void markup_feed(struct markup *markup, struct span data)
+{
+    text_add_span(&markup->pending, data);
+    struct span rest = text_span(&markup->pending);
+    markup->copied = rest.p;
+
+    size_t done = 0;
+    for (size_t n = 1; n && rest.n; rest = span_from(rest, n)) {
+        n = (markup->language == LANGUAGE_HTML ? markup_scan_html
+                                               : markup_scan_stretch)(markup, rest, !data.n);
+        done += n;
+    }
+
+    markup_copy_up_to(markup, text_string(&markup->pending) + done);
+    if (markup->out)
+        markup->out->failed |= markup->pending.failed;
+    if (!markup->pending.failed)
+        text_consume(&markup->pending, done);
+}
+
+/* ================================================================================================
  * catalog: the index of what the store holds, and the choice of what goes next. It knows sizes in
  * units of its owner's choosing, and nothing of files.
  *
@@ -6187,7 +7146,8 @@ enum {
     ENTRY_BUSY = 8,
     ENTRY_PINNED = 16,
     ENTRY_LEAVING = 32, /* evicted, but kept until a host has taken it */
-    ENTRY_IN_SET = 64   /* a pinned set lists it */
+    ENTRY_IN_SET = 64,  /* a set that this node keeps lists it */
+    ENTRY_DAMAGED = 128 /* a block of it has failed its checksum */
 };
 
 enum { CATALOG_SPARE_SHARE = 10, CATALOG_EXPIRY_PROBES = 32 };
@@ -6203,14 +7163,14 @@ struct entry {
     u32 heap_at;             /* 0 while it cannot be evicted */
     u16 object;              /* its slot among the store's open objects */
     u16 last_segment;
-    u16 partner; /* the mark of the peer that it came from, or that has its other pinned copy */
+    u16 partner; /* the mark of the peer that it came from */
     u8 uses, flags;
 };
 
 struct catalog {
     struct entry *entries; /* entry 0 is never used, so that 0 can mean none */
     u32 *buckets, *grades;
-    u32 slots, top, count, free, dead;
+    u32 slots, top, count, pins, free, dead;
     struct heap {
         u32 *items, count; /* from items[1] */
         i64 size;          /* of the storage's live entries, evictable or not */
@@ -6355,6 +7315,7 @@ static void catalog_account(struct catalog *catalog, struct entry *entry, int si
     catalog->size += size;
     if (!(entry->flags & ENTRY_LIVE))
         return;
+    catalog->pins += entry->flags & ENTRY_PINNED ? (u32)sign : 0;
     if (entry->flags & ENTRY_LEAVING)
         catalog->leaving += size;
     else if (entry->flags & ENTRY_PINNED)
@@ -6464,16 +7425,23 @@ static bool catalog_take_dead(struct catalog *catalog, struct entry *copy)
     return true;
 }
 
+/* Whether an entry is a file that this node keeps for a set. Only the keeper lets go of those. */
+static bool catalog_is_kept(const struct entry *entry)
+{
+    return entry->flags & ENTRY_LIVE && entry->flags & ENTRY_PINNED && id_is_of_file(&entry->id);
+}
+
 /* Kills the variants of an object, or with no ID everything, stored up to a given time. */
 static void catalog_purge(struct catalog *catalog, const struct id *id, u32 until_s)
 {
     for (u32 index = 1; !id && index <= catalog->top; index++)
-        if (!catalog_is_earlier(until_s, catalog->entries[index].stored_s))
+        if (!catalog_is_earlier(until_s, catalog->entries[index].stored_s) &&
+            !catalog_is_kept(&catalog->entries[index]))
             catalog_kill(catalog, &catalog->entries[index]);
     for (struct entry *entry = id ? catalog_find(catalog, id, NULL) : NULL, *next; entry;
          entry = next) {
         next = catalog_find(catalog, id, entry);
-        if (!catalog_is_earlier(until_s, entry->stored_s))
+        if (!catalog_is_earlier(until_s, entry->stored_s) && !catalog_is_kept(entry))
             catalog_kill(catalog, entry);
     }
 }
@@ -6531,8 +7499,9 @@ static struct entry *catalog_victim(struct catalog *catalog, u32 now_s)
  *
  *   HELLO, HELLO_RESPONSE   your ip:4  card
  *     card                  own ip:4  group:4  name  objects  used  capacity  n  n counters
- *                           from release 2.0 on:  release  sharing:4  board:8  held:8
+ *                           from release 2.0 on:  release  sharing:4  board:8  unused:8
  *                           uplink rate  unused:8  stamp:2
+ *                           from release 3.0 on:  n  n marks:4
  *     stamp                 the asker's clock, which an answer repeats; 0 if nobody asked
  *   REQUEST_PEER, GOODBYE   nothing
  *   REQUEST_REPLY           address:6 ...
@@ -6569,18 +7538,19 @@ static const char *const message_names[] = {
 enum { WIRE_VERSION = 1, MESSAGE_HEADER = 30, MESSAGE_MAX = 1400 };
 
 /* The room's tables, and what happens when each is full. The table of peers has
- * MaxNumOfNeighbours rows of 280 bytes; newcomers beyond it are answered but not kept. */
+ * MaxNumOfNeighbours rows of 600 bytes; newcomers beyond it are answered but not kept. */
 enum {
     ROOM_KNOWN = 1024,  /* 32 bytes each; the longest silent is forgotten */
     ROOM_SEEDS = 256,   /* 8 bytes each; a longer list is refused */
     ROOM_STRANGERS = 8, /* 24 bytes each; overwritten in turn */
     ROOM_HISTORY = 256, /* 48 bytes each; overwritten in turn */
     ROOM_PURGES = 256,  /* 32 bytes each; the oldest is forgotten, but not its time */
-    ROOM_NOTICES = 128, /* 40 bytes each and its text: see board */
-    ROOM_OFFERS = 32,   /* 48 bytes each; the copy is simply dropped, and a pin tried later */
+    ROOM_NOTICES = 512, /* 40 bytes each and its text: see board */
+    ROOM_OFFERS = 32,   /* 48 bytes each; the copy is simply dropped */
 
     ROOM_TASKS = 8,   /* 64 bytes each; the offer is left to be repeated */
     ROOM_ROSTER = 96, /* 24 bytes each, for each affinity group; the rest are two hops away */
+    CARD_MARKS = 80,  /* 4 bytes each; further versions of sets are kept, but not counted */
     LISTING_HOLDERS = 4,
     QUERY_HOLDERS = 16
 };
@@ -6593,10 +7563,14 @@ struct card {
     i64 objects, used_kb, capacity_kb;
     int release;     /* RELEASE, or 0 from one that does not say: then the next fields are 0 too */
     u32 sharing;     /* a byte of digest for each of settings_to_agree */
-    u64 board, held; /* a digest of its notices, and a bit for each set that it holds whole */
+    u64 board;       /* a digest of its notices */
     i64 uplink_rate; /* the best that it has had from origins lately, in bytes a millisecond */
 
     i64 counters[COUNTERS_SHARED];
+    struct marks {
+        int count;
+        u32 all[CARD_MARKS];
+    } marks; /* the versions of sets that it holds whole, or has no space for: see set_mark */
 };
 
 struct peer {
@@ -6609,6 +7583,7 @@ struct peer {
     i64 unreachable_ms; /* if not 0, when TCP to it last failed */
     i64 shunned_ms;     /* if not 0, when it was caught with false bytes */
     i64 purges_told_ms, notices_told_ms;
+    u64 board_heard, board_told; /* for release 2.0: see board */
     u32 purges_done;
     u32 good, bad;     /* transfers, for the opinion of it */
     i64 unanswered_ms; /* if not 0, when the first HELLO that it has not answered was sent */
@@ -6666,7 +7641,7 @@ struct offer {
     struct address host;
     i64 sent_ms, until_ms;
     u8 storage, piece, pieces, refusals;
-    bool pin, unbegun; /* the host was too busy to begin */
+    bool unbegun; /* the host was too busy to begin */
 };
 
 /* The same on the host's side. */
@@ -6738,6 +7713,7 @@ struct room {
 
     struct notice notices[ROOM_NOTICES]; /* in the order of their names */
     int notice_count;
+    u32 news; /* counts the changes to the board, to who is on, and to what they hold of sets */
 
     struct offer offers[ROOM_OFFERS];
     struct hosting_task tasks[ROOM_TASKS];
@@ -7070,6 +8046,7 @@ static void peers_send_card(struct room *room, enum message_type type, struct ad
                             u64 to_boot, u16 stamp)
 {
     const struct card *card = &room->peers[0].card;
+    const struct peer *reader = peers_at(room, to);
     struct draft draft;
     struct wire *wire = peers_draft(&draft, type, 1);
     wire_put(wire, 4, to.ip);
@@ -7084,11 +8061,16 @@ static void peers_send_card(struct room *room, enum message_type type, struct ad
         wire_put_number(wire, card->counters[i]);
     wire_put_number(wire, RELEASE);
     wire_put(wire, 4, card->sharing);
-    wire_put(wire, 8, card->board);
-    wire_put(wire, 8, card->held);
+    wire_put(wire, 8,
+             reader && reader->card.release < RELEASE_OF_SNAPSHOTS ? reader->board_heard
+                                                                   : card->board);
+    wire_put(wire, 8, 0);
     wire_put_number(wire, card->uplink_rate);
     wire_put(wire, 8, 0);
     wire_put(wire, 2, stamp);
+    wire_put_number(wire, card->marks.count);
+    for (int i = 0; i < card->marks.count; i++)
+        wire_put(wire, 4, card->marks.all[i]);
     peers_post(room, &draft, to, to_boot);
 }
 
@@ -7097,7 +8079,7 @@ static void peers_hello(struct room *room, struct address to, u64 to_boot)
     peers_send_card(room, MESSAGE_HELLO, to, to_boot, (u16)(peers_now_ms(room) % UINT16_MAX + 1));
 }
 
-static struct card peers_get_card(struct wire *wire)
+static struct card peers_get_card(struct wire *wire, u16 *stamp)
 {
     const i64 most = 1LL << 50; /* so that sums over a room cannot overflow */
     struct card card = {.ip = (u32)wire_get(wire, 4)};
@@ -7117,9 +8099,14 @@ static struct card peers_get_card(struct wire *wire)
     card.release = (int)(wire_get_number(wire) % 100000);
     card.sharing = (u32)wire_get(wire, 4);
     card.board = wire_get(wire, 8);
-    card.held = wire_get(wire, 8);
+    wire_take(wire, 8);
     card.uplink_rate = wire_get_number(wire) % most;
     wire_take(wire, 8);
+    *stamp = (u16)wire_get(wire, 2);
+
+    count = wire_left(wire) ? wire_get_number(wire) : 0;
+    while (card.marks.count < MIN(count, CARD_MARKS))
+        card.marks.all[card.marks.count++] = (u32)wire_get(wire, 4);
     return card;
 }
 
@@ -7152,6 +8139,7 @@ static void peers_note_change(struct room *room, struct peer *newcomer)
 {
     i64 now_ms = peers_now_ms(room);
     room->unsettled_ms = now_ms + PEERS_SETTLE_MS;
+    room->news++;
     room->review_ms = MIN(room->review_ms, now_ms + SECOND);
     for (int i = 0; i < room->peer_top; i++)
         if (!newcomer || newcomer == &room->peers[i])
@@ -7214,10 +8202,15 @@ static i64 peers_round_trip_ms(const struct peer *peer)
                                : PEERS_GUESS_MS;
 }
 
-static void peers_set_board(struct room *room, u64 digest, u64 held)
+/* Tells the room at once if what this node holds of sets has changed. */
+static void peers_set_marks(struct room *room, const struct marks *marks)
 {
-    room->peers[0].card.board = digest;
-    room->peers[0].card.held = held;
+    if (!memcmp(marks, &room->peers[0].card.marks, sizeof *marks))
+        return;
+    room->peers[0].card.marks = *marks;
+    room->news++;
+    for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
+        peers_ask(room, peer);
 }
 
 /* Notes how fast a body came. The uplink is judged by its best, since origins can be slower. */
@@ -7370,8 +8363,8 @@ static void peers_set_own_ip(struct room *room, u32 ip)
 static void peers_on_hello(struct room *room, struct message *message)
 {
     u32 own_ip = (u32)wire_get(&message->body, 4);
-    struct card card = peers_get_card(&message->body);
-    u16 stamp = card.release ? (u16)wire_get(&message->body, 2) : 0;
+    u16 stamp = 0;
+    struct card card = peers_get_card(&message->body, &stamp);
     struct peer *peer = peers_of(room, message->sender);
     i64 now_ms = peers_now_ms(room);
     if (message->body.bad)
@@ -7395,6 +8388,8 @@ static void peers_on_hello(struct room *room, struct message *message)
         room->gained[i] =
             MIN(room->gained[i] + MAX(card.counters[i] - peer->card.counters[i], 0), ENDLESS);
 
+    room->news +=
+        memcmp(&card.marks, &peer->card.marks, sizeof card.marks) || card.board != peer->card.board;
     peer->place = place;
     peer->card = card;
     peer->card_ms = now_ms;
@@ -8472,20 +9467,20 @@ static void purge_on_done(struct room *room, struct message *message)
 
 /* ================================================================================================
  * hosting: one node keeps a sealed copy for others. The giver makes an offer, and the host fetches
- * the copy without learning its URL. Four policies use this:
+ * the copy without learning its URL. Three policies use this:
  *
  *   hand-over   a last copy that is being evicted goes to a peer (Sharing = hybrid)
  *   home store  every download goes to its home (Sharing = home)
  *   groups      every download goes to its home in the group (Group)
- *   pins        pinned material is kept on a second machine
+ 
  *
  *   HOST         number:4  ID:16  variant:4  storage:1  piece:1  pieces:1  pin:1  size
  *   HOST_REPLY   number:4  state:1, and a 1 if the host is too busy to begin
+ *
+ * Only releases before 3.0 set `pin`, for the second copy of their pinned material.
  * ============================================================================================= */
 
 enum { HOSTING_RESEND_MS = 250, HOSTING_PATIENCE_MS = 3000, HOSTING_PIECES = 3 };
-enum { HOSTING_PIN_HOSTS = 4 }; /* that are asked in turn for a second copy */
-enum { HOSTING_ALONE = 1 };     /* the partner of a pin that has no second copy yet */
 
 /* Copies on their way out may take the store over its size by this part of it, for a moment. */
 enum { HOSTING_OVERDRAFT = 8 };
@@ -8504,7 +9499,7 @@ static void hosting_send_offer(struct room *room, struct offer *offer)
     wire_put(wire, 1, offer->storage);
     wire_put(wire, 1, offer->piece);
     wire_put(wire, 1, offer->pieces);
-    wire_put(wire, 1, offer->pin);
+    wire_put(wire, 1, false);
     wire_put_number(wire, entry->size / offer->pieces);
     if (host)
         peers_send(room, &draft, host);
@@ -8544,30 +9539,12 @@ static void hosting_drop(struct room *room, struct entry *entry)
     directory_withdraw(room, &entry->id, entry->variant);
 }
 
-/* Asks a host for a pin's second copy: the closest to this node, so that one machine has all of a
- * set, or after so many refusals the next. False if that has to wait. */
-static bool hosting_offer_pin(struct room *room, struct entry *entry, int refusals)
-{
-    struct peer *hosts[HOSTING_PIN_HOSTS];
-    struct offer terms = {.storage = STORAGE_OUTER, .refusals = (u8)refusals, .pin = true};
-    entry->partner = HOSTING_ALONE;
-    return hosting_is_offered(room, entry) ||
-           peers_homes(room, (u32)room->peers[0].place, SCOPE_HOSTS, hosts, HOSTING_PIN_HOSTS) <=
-               refusals ||
-           hosting_offer(room, entry, hosts[refusals], terms);
-}
-
-static void hosting_close_offer(struct room *room, struct offer *offer, bool taken)
+static void hosting_close_offer(struct room *room, struct offer *offer)
 {
     struct entry *entry = catalog_at(room->catalog, offer->entry);
     offer->number = 0;
-    if (entry->serial != offer->serial || !(entry->flags & ENTRY_LIVE))
-        return;
-    if (taken && offer->pin)
-        entry->partner = peers_mark(offer->host);
-    else if (offer->pin)
-        hosting_offer_pin(room, entry, offer->refusals + 1);
-    if (entry->flags & ENTRY_LEAVING && !hosting_is_offered(room, entry))
+    if (entry->serial == offer->serial && entry->flags & ENTRY_LIVE &&
+        entry->flags & ENTRY_LEAVING && !hosting_is_offered(room, entry))
         hosting_drop(room, entry);
 }
 
@@ -8590,10 +9567,11 @@ static void hosting_finish(struct room *room, struct hosting_task *task, bool do
     hosting_reply(room, task, false);
 }
 
-/* Pins may take four fifths of a store, so that it can still do its job. */
-static bool hosting_may_pin(const struct catalog *catalog, i64 size)
+/* Pins may take four fifths of a store and of its table, so that it can still do its job. */
+static bool hosting_may_pin(const struct catalog *catalog, i64 size, i64 count)
 {
-    return (catalog->pinned + size) * 5 <= catalog->capacity * 4;
+    return (catalog->pinned + size) * 5 <= catalog->capacity * 4 &&
+           (catalog->pins + count) * 5 <= (i64)catalog->slots * 4;
 }
 
 static void hosting_on_offer(struct room *room, struct message *message)
@@ -8621,7 +9599,7 @@ static void hosting_on_offer(struct room *room, struct message *message)
             slot = other;
     }
     i64 share = setting(task.storage == STORAGE_INNER ? SETTING_GROUP_SHARE : SETTING_HOME_SHARE);
-    bool fits = task.pin ? hosting_may_pin(room->catalog, size)
+    bool fits = task.pin ? hosting_may_pin(room->catalog, size, 1)
                          : size * 100 <= room->catalog->capacity * share;
     task.state = fits && peers_is_usable(room, task.giver) ? HOSTING_BUSY : HOSTING_REFUSED;
     if (task.state == HOSTING_REFUSED || !slot) {
@@ -8640,7 +9618,7 @@ static bool hosting_hand_over(struct room *room, struct entry *entry)
     const struct catalog *catalog = room->catalog;
     struct peer *homes[HOSTING_PIECES];
     if (setting(SETTING_SHARING) != SHARE_HYBRID || catalog_storage(entry) != STORAGE_OWN ||
-        catalog_has_expired(entry, peers_now_s(room)) ||
+        id_is_of_file(&entry->id) || catalog_has_expired(entry, peers_now_s(room)) ||
         (catalog->leaving + entry->size) * HOSTING_OVERDRAFT > catalog->capacity)
         return false;
     int count = peers_homes(room, id_route(&entry->id), SCOPE_HOSTS, homes, HOSTING_PIECES);
@@ -8676,10 +9654,7 @@ static void hosting_on_download(struct room *room, struct entry *entry)
     bool grouped = room->peers[0].card.group;
     enum storage storage = grouped ? STORAGE_INNER : STORAGE_OUTER;
     struct peer *home;
-    if (entry->flags & ENTRY_PINNED) {
-        hosting_offer_pin(room, entry, 0);
-        return;
-    }
+
     if ((!grouped && setting(SETTING_SHARING) != SHARE_HOME) ||
         !peers_homes(room, id_route(&entry->id), grouped ? SCOPE_GROUP : SCOPE_ROOM, &home, 1))
         return;
@@ -8706,8 +9681,7 @@ static bool hosting_partner_is_online(const struct room *room, const struct entr
     return false;
 }
 
-/* After a change in the room, looks for copies whose partner has gone. A restart forgets partners,
- * so those wait until the rest of the room has had time to boot. */
+/* After a change in the room, looks for spare copies whose partner has gone. */
 static void hosting_review(struct room *room)
 {
     i64 now_ms = peers_now_ms(room);
@@ -8717,29 +9691,10 @@ static void hosting_review(struct room *room)
     }
     for (int i = 0; i < DIRECTORY_STEP && room->review_entry; i++, room->review_entry--) {
         struct entry *entry = catalog_at(room->catalog, room->review_entry);
-        bool pinned = entry->flags & ENTRY_PINNED, spare = catalog_storage(entry) == STORAGE_SPARE;
-        if (!(entry->flags & ENTRY_LIVE) || !(pinned || (spare && room->affinity_groups == 1)) ||
-            hosting_partner_is_online(room, entry))
-            continue;
-        if (!pinned)
+        if (entry->flags & ENTRY_LIVE && catalog_storage(entry) == STORAGE_SPARE &&
+            room->affinity_groups == 1 && !hosting_partner_is_online(room, entry))
             catalog_mark(room->catalog, entry, ENTRY_STORAGE, STORAGE_OWN);
-        else if ((entry->partner || now_ms - room->started_ms >= 10 * MINUTE) &&
-                 !hosting_offer_pin(room, entry, 0))
-            return;
     }
-}
-
-/* Looks for pins without a second copy now. Returns whether that, or an offer, is still going
- * on. */
-static bool hosting_hurry(struct room *room, bool anew)
-{
-    bool open = false;
-    if (anew)
-        room->review_ms = room->review_entry = 0;
-    hosting_review(room);
-    for (const struct offer *offer = room->offers; offer < room->offers + ROOM_OFFERS; offer++)
-        open |= offer->number && offer->pin;
-    return open || room->review_entry;
 }
 
 /* A host that has finished one copy has a slot for the offer that has waited longest. */
@@ -8754,7 +9709,7 @@ static void hosting_on_reply(struct room *room, struct message *message)
             offer->until_ms = peers_now_ms(room) + HOSTING_PATIENCE_MS;
             offer->unbegun = wire_get(&message->body, 1);
         } else if (number && offer->number == number) {
-            hosting_close_offer(room, offer, state == HOSTING_DONE);
+            hosting_close_offer(room, offer);
         } else if (offer->number && offer->unbegun &&
                    address_equal(offer->host, message->sender->address) &&
                    (!waiting || offer->sent_ms < waiting->sent_ms)) {
@@ -8764,7 +9719,6 @@ static void hosting_on_reply(struct room *room, struct message *message)
         return;
     if (waiting)
         hosting_send_offer(room, waiting);
-    hosting_review(room);
 }
 
 static bool hosting_tick(struct room *room)
@@ -8777,7 +9731,7 @@ static bool hosting_tick(struct room *room)
         open = true;
         if (now_ms >= offer->until_ms ||
             catalog_at(room->catalog, offer->entry)->serial != offer->serial)
-            hosting_close_offer(room, offer, false);
+            hosting_close_offer(room, offer);
         else if (now_ms - offer->sent_ms >= HOSTING_RESEND_MS)
             hosting_send_offer(room, offer);
     }
@@ -8786,11 +9740,15 @@ static bool hosting_tick(struct room *room)
 }
 
 /* ================================================================================================
- * board: notices that every node keeps, of the room's lessons and its common settings. A notice is
+ * board: notices that every node keeps, of the room's sets and its common settings. A notice is
  * text: a line that names it, and fields as in HTTP. Of two with one name the later version wins,
- * and one without the field Value withdraws the other. A card has a digest of its sender's board,
- * and a node whose own differs sends all that it has, so a machine that was off learns from whoever
- * is on.
+ * and one without the field Value withdraws the other.
+ *
+ * A card has a digest of the notices that stand, and a node whose own differs sends all of those, so
+ * a machine that was off learns from whoever is on. A withdrawal is sent when it is made, and after
+ * that only in answer to the notice that it withdraws. So boards agree even if they remember
+ * different withdrawals. Release 2.0 digests its board in another way, and would never stop sending:
+ * it is shown its own digest once it has been heard, and is told of each change once.
  *
  *   NOTICE   version  nonce:12  tag:16  text, sealed under a key of the lab
  *
@@ -8817,6 +9775,11 @@ static struct span board_value(const struct notice *notice, const char *name)
     return http_value(&fields, name);
 }
 
+static bool board_stands(const struct notice *notice)
+{
+    return notice && board_value(notice, "Value").n;
+}
+
 static struct notice *board_find(struct room *room, struct span name)
 {
     for (int i = 0; i < room->notice_count; i++)
@@ -8831,7 +9794,7 @@ static const struct notice *board_next(const struct room *room, const char *kind
 {
     for (const struct notice *notice = after ? after + 1 : room->notices;
          notice < room->notices + room->notice_count; notice++)
-        if (span_starts(text_span(&notice->text), kind) && board_value(notice, "Value").n)
+        if (span_starts(text_span(&notice->text), kind) && board_stands(notice))
             return notice;
     return NULL;
 }
@@ -8871,9 +9834,10 @@ static bool board_keep(struct room *room, i64 version, struct span text)
     *slot = fresh;
     qsort(room->notices, (size_t)room->notice_count, sizeof *slot, board_compare);
     u64 digest = 0;
-    for (int i = 0; i < room->notice_count; i++)
-        digest += board_checksum(room->notices[i].version, text_span(&room->notices[i].text));
-    peers_set_board(room, digest, 0);
+    for (const struct notice *notice = NULL; (notice = board_next(room, "", notice));)
+        digest += board_checksum(notice->version, text_span(&notice->text));
+    room->peers[0].card.board = digest;
+    room->news++;
     return true;
 }
 
@@ -8897,37 +9861,56 @@ static void board_put(struct wire *wire, const struct notice *notice)
     seal_close(&key, nonce, span_of(""), wire->p + wire->at - notice->text.n, notice->text.n, tag);
 }
 
-static void board_take(struct room *room, struct wire *wire)
+/* Returns the text, or nothing if it is damaged. */
+static struct span board_take(struct room *room, struct wire *wire)
 {
     struct key key = board_key();
     i64 version = wire_get_number(wire);
     const u8 *nonce = wire_take(wire, SEAL_NONCE), *tag = wire_take(wire, SEAL_TAG);
     struct span text = wire_get_span(wire);
-    if (!wire->bad && version < ENDLESS / 2 &&
-        seal_open(&key, nonce, span_of(""), (u8 *)text.p, text.n, tag))
-        board_keep(room, version, text);
+    if (wire->bad || version >= ENDLESS / 2 ||
+        !seal_open(&key, nonce, span_of(""), (u8 *)text.p, text.n, tag))
+        return span_of("");
+    board_keep(room, version, text);
+    return text;
 }
 
-static void board_on_notice(struct room *room, struct message *message)
-{
-    board_take(room, &message->body);
-}
+#define BOARD_SETS "snapshot " /* the kind of notice that only release 3.0 and later can use */
 
 static void board_tell(struct room *room, const struct notice *notice, const struct peer *peer)
 {
     struct draft draft;
+    if (peer->card.release < RELEASE_OF_SNAPSHOTS &&
+        span_starts(text_span(&notice->text), BOARD_SETS))
+        return;
     board_put(peers_draft(&draft, MESSAGE_NOTICE, 1), notice);
     peers_send(room, &draft, peer);
 }
 
-/* Puts up a notice of our own. Its version follows the clock, so that machines which have not met
- * mostly agree on which is later. */
-static bool board_post(struct room *room, struct span text)
+static void board_on_notice(struct room *room, struct message *message)
+{
+    struct peer *sender = peers_of(room, message->sender);
+    struct span text = board_take(room, &message->body);
+    const struct notice *ours = board_find(room, board_name(text));
+    if (!sender || !ours)
+        return;
+
+    sender->board_heard = sender->card.board;
+    if (!board_stands(ours) && span_contains(text, "\nValue:"))
+        board_tell(room, ours, sender);
+}
+
+/* Puts up a notice of our own. Unless a version is given, that follows the clock, so that machines
+ * which have not met mostly agree on which is later. */
+static bool board_post(struct room *room, struct span text, i64 version)
 {
     const struct notice *old = board_find(room, board_name(text));
-    if (!board_keep(room, MAX(old ? old->version + 1 : 0, peers_now_ms(room) / SECOND), text))
+    if (!version)
+        version = MAX(old ? old->version + 1 : 0, peers_now_ms(room) / SECOND);
+    if (!board_keep(room, version, text))
         return false;
-    for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
+
+    for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
         board_tell(room, board_find(room, board_name(text)), peer);
     return true;
 }
@@ -8935,14 +9918,19 @@ static bool board_post(struct room *room, struct span text)
 static void board_tick(struct room *room)
 {
     i64 now_ms = peers_now_ms(room);
-    for (struct peer *peer = NULL; room->notice_count && (peer = peers_next(room, peer));) {
-        if (!peer->card.release || peer->card.board == room->peers[0].card.board ||
-            peer->card_ms <= peer->notices_told_ms ||
+    u64 digest = room->peers[0].card.board;
+    for (struct peer *peer = NULL; digest && (peer = peers_next(room, peer));) {
+        bool knows = peer->card.release < RELEASE_OF_SNAPSHOTS
+                         ? peer->board_told == digest + peer->card.board
+                         : peer->card.board == digest;
+        if (!peer->card.release || knows || peer->card_ms <= peer->notices_told_ms ||
             now_ms - peer->notices_told_ms < BOARD_RESEND_MS)
             continue;
+
         peer->notices_told_ms = now_ms;
-        for (int i = 0; i < room->notice_count; i++)
-            board_tell(room, &room->notices[i], peer);
+        peer->board_told = digest + peer->card.board;
+        for (const struct notice *notice = NULL; (notice = board_next(room, "", notice));)
+            board_tell(room, notice, peer);
     }
 }
 
@@ -9077,7 +10065,7 @@ static struct {
     int udp[2]; /* the second hears broadcasts when the first is bound to one address */
     struct bell messaging_bell;
     struct os_event chores; /* wakes the consistency thread */
-    u64 board;              /* its digest when that thread was last told */
+    u32 news;               /* the room's count when that thread was last told */
     bool cannot_store;      /* the last write to the store has failed */
     i64 crowded_ms;         /* when a client last found every slot taken */
     bool told_strangers;
@@ -9299,9 +10287,9 @@ static i64 node_tick(bool rung)
         node_silence_locked(&node.messaging_bell);
     node_refresh_card_locked();
     i64 next_ms = clock_ms() + room_tick(&node.room);
-    if (node.catalog.dead || node.board != node.room.peers[0].card.board)
+    if (node.catalog.dead || node.news != node.room.news)
         os_event_set(&node.chores);
-    node.board = node.room.peers[0].card.board;
+    node.news = node.room.news;
     if (node.room.strangers[0].heard_ms && !node.told_strangers) {
         node.told_strangers = true;
         node_explain_stranger(news, &node.room.strangers[0]);
@@ -9338,7 +10326,8 @@ static void node_run_messaging(void *unused)
  *
  *   p2pcache.store                   "p2pcache store 1"; the running node holds a lock on it
  *   SS/ID-VARIANT-SERIAL.N           segment N of an object, with 2 MiB of its body
- *   SS/ID-VARIANT-SERIAL.pin         empty; there if the object is pinned
+ *   SS/ID-VARIANT-SERIAL.pin         empty; there if the object is pinned, and made when it was last
+ *                                    seen to be whole
  *
  * SS is the first byte of the ID modulo 64, and all names are hexadecimal but N. Each version of
  * an object has a new serial, so no file is ever replaced. A segment is
@@ -9434,6 +10423,7 @@ struct new_object {
     enum storage storage;
     i64 asked_ms; /* when its head was asked of the origin; a purge since then forbids it */
     bool local_only;
+    bool unlisted; /* it is for its maker alone, and takes no other's place */
     struct object *predecessor;
 };
 
@@ -9502,7 +10492,8 @@ static bool store_is_fresh_locked(const struct object *object)
 static bool store_is_doubted_locked(const struct object *object)
 {
     ASSERT_LOCKED();
-    return node.room.doubt_ms && object->meta.checked_ms <= node.room.doubt_ms;
+    return node.room.doubt_ms && object->meta.checked_ms <= node.room.doubt_ms &&
+           !id_is_of_file(&object->entry->id);
 }
 
 static enum verdict store_judge_locked(const struct object *object, const struct request *request)
@@ -9835,14 +10826,6 @@ static void store_fork_locked(struct object *object, u64 edition, i64 at)
     hosting_drop(&node.room, object->entry);
 }
 
-/* Notes the peer that has the other copy of a pin, or else that an unpinned copy came from. */
-static void store_note_partner_locked(struct object *object, struct address peer, bool of_pin)
-{
-    ASSERT_LOCKED();
-    if (of_pin || !(object->entry->flags & ENTRY_PINNED))
-        object->entry->partner = peers_mark(peer);
-}
-
 /* Deletes the files of dead entries. It lets go of the lock meanwhile. */
 static void store_reap_locked(void)
 {
@@ -9917,7 +10900,7 @@ static void store_visit(void *shard, const char *name, i64 size, i64 modified_s)
     struct catalog *catalog = &node.catalog;
     struct entry found = {0};
     i64 segment = 0;
-    if (!store_parse_name(span_of(name), &found, &segment) ||
+    if (size < 0 || !store_parse_name(span_of(name), &found, &segment) ||
         store_shard(&found.id) != *(int *)shard)
         return;
     node_lock();
@@ -9956,6 +10939,12 @@ static void store_scan_shard(int shard)
 
 static void store_scan_all(void)
 {
+    node_lock();
+    bool loading = node.catalog.loading;
+    node_unlock();
+    if (!loading)
+        return;
+
     for (int shard = 0; shard < STORE_SHARDS; shard++)
         store_scan_shard(shard);
     node_lock();
@@ -10118,8 +11107,8 @@ static struct object *store_match(const struct request *request, u32 *variant)
     return store_match_any(request, variant, NULL);
 }
 
-/* Clears the way for a new variant. Returns whether its predecessor was pinned. */
-static bool store_supersede_locked(const struct id *id, u32 variant)
+/* Clears the way for a new variant. */
+static void store_supersede_locked(const struct id *id, u32 variant)
 {
     ASSERT_LOCKED();
     struct entry *old = catalog_find_variant(&node.catalog, id, variant), *least_used = NULL;
@@ -10129,27 +11118,38 @@ static bool store_supersede_locked(const struct id *id, u32 variant)
             least_used = entry;
     if (old || count >= STORE_VARIANTS)
         catalog_kill(&node.catalog, old ? old : least_used);
-    return old && old->flags & ENTRY_PINNED;
 }
 
-/* Marks an object as pinned, on disk too. It lets go of the lock meanwhile. */
-static bool store_pin_locked(struct object *object)
+/* Marks an entry as pinned, on disk too. It lets go of the lock meanwhile. */
+static bool store_pin_locked(struct entry *entry)
 {
     ASSERT_LOCKED();
     char path[OS_PATH];
-    struct entry *entry = object->entry;
-    if (entry->flags & ENTRY_PINNED)
-        return true;
-    if (!hosting_may_pin(&node.catalog, entry->size))
-        return false;
     catalog_mark(&node.catalog, entry, ENTRY_PINNED | ENTRY_LEAVING, ENTRY_PINNED);
-    entry->partner = HOSTING_ALONE;
+    store_path(path, entry, -1);
     node_unlock();
-    os_file file = os_open(store_path(path, entry, -1), OS_UPDATE);
+
+    os_file file = os_open(path, OS_PRIVATE);
+    if (file < 0 && os_remove(path)) /* its time matters */
+        file = os_open(path, OS_PRIVATE);
     if (file >= 0)
         os_close(file);
     node_lock();
     return file >= 0;
+}
+
+/* Makes a pinned entry an ordinary one. Returns whether it was pinned on disk too. It lets go of the
+ * lock meanwhile. */
+static bool store_unpin_locked(struct entry *entry)
+{
+    ASSERT_LOCKED();
+    char path[OS_PATH];
+    catalog_mark(&node.catalog, entry, ENTRY_PINNED | ENTRY_LEAVING, 0);
+    store_path(path, entry, -1);
+    node_unlock();
+    bool marked = os_remove(path);
+    node_lock();
+    return marked;
 }
 
 /* Gives a new object its metadata and its head. */
@@ -10173,34 +11173,37 @@ static bool store_describe_locked(struct object *object, const struct new_object
     return true;
 }
 
-/* A new object, so far without a body or a file, or NULL. It inherits its predecessor's pin, even
- * if that has just been purged for being out of date. */
+/* A new object, so far without a body or a file, or NULL. */
 static struct object *store_create(const struct new_object *new)
 {
-    struct object *object = NULL;
-    struct entry *entry = NULL, *old = new->predecessor ? new->predecessor->entry : NULL;
+    struct catalog *catalog = &node.catalog;
+    struct entry *entry = NULL;
     store_lock_for(&new->id);
     store_make_space_locked(0, true);
-    bool pinned = old && old->flags & ENTRY_PINNED;
-    if (!purge_is_since(&node.room, &new->id, new->asked_ms)) {
-        pinned |= store_supersede_locked(&new->id, new->meta.variant);
-        entry = catalog_add(&node.catalog, &new->id, new->meta.variant, new->storage,
+
+    /* A file of a set never changes, so a second copy can only be worse than one that is kept. */
+    struct entry *old = catalog_find(catalog, &new->id, NULL);
+    bool forbidden = id_is_of_file(&new->id) ? old && catalog_is_kept(old)
+                                             : purge_is_since(&node.room, &new->id, new->asked_ms);
+    if (!forbidden && !new->unlisted)
+        store_supersede_locked(&new->id, new->meta.variant);
+    if (!forbidden)
+        entry = catalog_add(catalog, &new->id, new->meta.variant, new->storage,
                             peers_now_s(&node.room));
-        if (old)
-            hosting_drop(&node.room, old);
-    }
-    if (entry && !(object = store_new_object_locked(entry))) {
-        catalog_kill(&node.catalog, entry);
-        catalog_mark(&node.catalog, entry, ENTRY_BUSY, 0);
-    }
+    if (!forbidden && new->predecessor)
+        hosting_drop(&node.room, new->predecessor->entry);
+
+    struct object *object = entry ? store_new_object_locked(entry) : NULL;
+    if (entry && (!object || new->unlisted))
+        catalog_kill(catalog, entry);
+    if (entry && !object)
+        catalog_mark(catalog, entry, ENTRY_BUSY, 0);
     if (object)
         entry->serial = (u32)seal_random_number();
     if (object && !store_describe_locked(object, new)) {
         store_release_locked(object);
         object = NULL;
     }
-    if (object && pinned)
-        store_pin_locked(object);
     node_unlock();
     return object;
 }
@@ -10463,8 +11466,10 @@ static size_t store_read_locked(struct object *object, i64 offset, u8 *out, size
     }
     if (!good && last_try) {
         counter_add(COUNTER_STORE_FAULTS, object->state == OBJECT_WHOLE);
-        if (object->state == OBJECT_WHOLE)
+        if (object->state == OBJECT_WHOLE) {
             store_move_locked(object, OBJECT_PARTIAL);
+            catalog_mark(&node.catalog, object->entry, ENTRY_DAMAGED, ENTRY_DAMAGED);
+        }
         object->damaged_at = offset;
     }
     if (!offset)
@@ -10563,6 +11568,750 @@ static bool store_claim(const char *folder, struct text *why)
         text_format(why, "cannot write to %s: %s", folder, os_error());
     store.usable = !why->n;
     return true;
+}
+
+/* ================================================================================================
+ * file: the files of sets in this node's store. Each is an object whose name is its SHA-256, so it
+ * travels and is read as any other, and nothing that an origin says can touch it.
+ *
+ * A file that is pinned only in the catalog belongs to a version that is being made. Once it is part
+ * of a set it has its .pin file too, and it counts as sound for as long as that is the newest of them.
+ * ============================================================================================= */
+
+/* A body that is being put into the store from elsewhere than a download. */
+struct intake {
+    struct object *object;
+    struct writer writer;
+    i64 at;
+    size_t have;
+    u8 block[BLOCK];
+};
+
+static struct id file_id(const u8 digest[SHA256_SIZE])
+{
+    const struct scratch *mark = workspace;
+    struct id id = seal_object_id(seal_file_url(digest));
+    text_free_since(mark);
+    return id;
+}
+
+/* What a file takes in the store, with its record. */
+static i64 file_kb(i64 length)
+{
+    return store_kb(length + 2 * KIB) + length / SEGMENT * 4;
+}
+
+/* A file that is whole as far as its record tells, or NULL. */
+static struct object *file_open(const u8 digest[SHA256_SIZE])
+{
+    struct span url = seal_file_url(digest);
+    struct id id = seal_object_id(url);
+    store_lock_for(&id);
+    struct object *object = store_open_locked(&id, 0);
+    if (object && (object->state != OBJECT_WHOLE || !store_decrypt_locked(object, url))) {
+        store_release_locked(object);
+        object = NULL;
+    }
+    node_unlock();
+    return object;
+}
+
+/* Reads the block at an offset from the disk. Returns its size, or 0 at the end or if it is damaged. */
+static size_t file_read(struct object *object, i64 offset, u8 block[BLOCK])
+{
+    node_lock();
+    size_t n =
+        offset < object->meta.length ? store_read_locked(object, offset, block, BLOCK, true) : 0;
+    node_unlock();
+    if (object->meta.sealed && object->plain_head.n)
+        store_flip(&object->rest_key, offset, block, n);
+    return n;
+}
+
+/* Whether a file is pinned on disk, and none of its segments has gone or been written since. */
+static bool file_is_sound(const struct id *id, i64 length)
+{
+    char path[OS_PATH];
+    struct os_status pin, part;
+    store_lock_for(id);
+    const struct entry *found = catalog_find(&node.catalog, id, NULL);
+    struct entry entry = found ? *found : (struct entry){0};
+    node_unlock();
+
+    bool sound = catalog_is_kept(&entry) && !(entry.flags & ENTRY_DAMAGED) &&
+                 os_stat(store_path(path, &entry, -1), &pin);
+    for (i64 at = 0; sound && (!at || at < length); at += SEGMENT)
+        sound = os_stat(store_path(path, &entry, at / SEGMENT), &part) &&
+                part.modified_ms <= pin.modified_ms &&
+                part.size >= SEGMENT_SUMS + MIN(length - at, SEGMENT);
+    return sound;
+}
+
+/* Pins a file that is known to be right, in the catalog alone or `for_good`. */
+static bool file_pin(const struct id *id, bool for_good)
+{
+    node_lock();
+    struct entry *entry = catalog_find(&node.catalog, id, NULL);
+    bool pinned =
+        entry && (entry->flags & ENTRY_PINNED || hosting_may_pin(&node.catalog, entry->size, 1));
+    if (pinned)
+        catalog_mark(&node.catalog, entry, ENTRY_PINNED | ENTRY_IN_SET | ENTRY_DAMAGED,
+                     ENTRY_PINNED | ENTRY_IN_SET);
+    pinned = pinned && (!for_good || store_pin_locked(entry));
+    node_unlock();
+    return pinned;
+}
+
+/* Whether the disk has all of a file, with the right hash. One that has another hash is dropped. */
+static bool file_verify(const u8 digest[SHA256_SIZE])
+{
+    struct object *object = file_open(digest);
+    struct text *record = text_new();
+    struct sha256 hash;
+    u8 block[BLOCK];
+    if (!object)
+        return false;
+
+    seal_sha256_begin(&hash);
+    for (size_t n; (n = file_read(object, (i64)hash.length, block));)
+        seal_sha256_add(&hash, (struct span){(char *)block, n});
+    bool whole = (i64)hash.length == object->meta.length,
+         right = whole && seal_sha256_is(&hash, digest);
+
+    /* The record is in memory while the object is open, and may be gone from the disk. */
+    node_lock();
+    struct entry entry = *object->entry;
+    node_unlock();
+    bool readable = store_read_record(&entry, record);
+    if ((whole && !right) || (readable && !record->n))
+        store_unlist(object);
+    store_release(object);
+    return right && record->n;
+}
+
+/* Pins a file in the catalog, if this node has it already. */
+static bool file_claim(const u8 digest[SHA256_SIZE], i64 length)
+{
+    struct id id = file_id(digest);
+    return file_is_sound(&id, length) || (file_verify(digest) && file_pin(&id, false));
+}
+
+/* Starts an object with a given head and length. False if there is no space for it. */
+static bool file_begin_object(struct intake *intake, struct span url, struct span head, i64 length)
+{
+    struct stored_head stored = {rules_first_period_ms(), .url = url, .head = head};
+    struct new_object new = {seal_object_id(url), .stored = &stored, .storage = STORAGE_OWN,
+                             .asked_ms = clock_ms()};
+    struct head parsed;
+    http_parse_response(head, &parsed);
+    new.meta =
+        (struct metadata){seal_random_number(), rules_validator_mark(url, &parsed),
+                          .length = length, .born_ms = new.asked_ms, .checked_ms = new.asked_ms};
+
+    store_lock_for(&new.id);
+    struct entry *damaged = catalog_find_variant(&node.catalog, &new.id, 0);
+    if (damaged)
+        hosting_drop(&node.room, damaged);
+    bool fits = hosting_may_pin(&node.catalog, file_kb(length), 1);
+    node_unlock();
+
+    intake->writer.file = -1;
+    intake->at = 0;
+    intake->have = 0;
+    return (intake->object = fits ? store_create(&new) : NULL);
+}
+
+static bool file_begin(struct intake *intake, const u8 digest[SHA256_SIZE], i64 length)
+{
+    struct text *head =
+        text_of("HTTP/1.1 200 OK\r\nETag: \"%s\"\r\nCache-Control: max-age=2000000000\r\n",
+                text_hex(digest, SHA256_SIZE));
+    return file_begin_object(intake, seal_file_url(digest), text_span(head), length);
+}
+
+static void file_add(struct intake *intake, struct span data)
+{
+    struct object *object = intake->object;
+    while (data.n && intake->at < object->meta.length) {
+        size_t size = (size_t)MIN(object->meta.length - intake->at, BLOCK),
+               n = MIN(data.n, size - intake->have);
+        memcpy(intake->block + intake->have, data.p, n);
+        data = span_from(data, n);
+        if ((intake->have += n) < size)
+            return;
+
+        if (object->meta.sealed)
+            store_flip(&object->rest_key, intake->at, intake->block, size);
+        struct block block = {intake->at, intake->block, size,
+                              store_block_checksum(object, intake->at, intake->block, size)};
+        bool written =
+            store_write_block(object, &intake->writer, &block, (struct range){0, ENDLESS});
+        node_lock();
+        store_note_block_locked(object, &block, written);
+        node_unlock();
+        intake->at += (i64)size;
+        intake->have = 0;
+    }
+}
+
+/* Ends an intake whose bytes were `right` or not. Returns whether it is whole, and pinned in the
+ * catalog. */
+static bool file_end(struct intake *intake, bool right)
+{
+    struct object *object = intake->object;
+    store_finish(object, &intake->writer, right && intake->at == object->meta.length, false);
+    store_close_writer(&intake->writer);
+
+    node_lock();
+    bool whole = object->state == OBJECT_WHOLE && object->entry->flags & ENTRY_LIVE;
+    if (whole)
+        catalog_mark(&node.catalog, object->entry, ENTRY_PINNED | ENTRY_IN_SET,
+                     ENTRY_PINNED | ENTRY_IN_SET);
+    else
+        store_drop_locked(object);
+    store_release_locked(object);
+    node_unlock();
+    return whole;
+}
+
+/* ================================================================================================
+ * manifest: what one version of a set has, and what it lacks. A manifest is a file like those that
+ * it lists. Format version 1 is the line "p2pcache manifest 1", and a line for each row:
+ *
+ *   key:16  kind role  depth  length  SHA-256:64  URL  text
+ *
+ * with tabs between, and the key and the hash in hexadecimal. The text of a file is its status line
+ * and head fields, with tabs between; that of another row says why it is no file. The rows are in the
+ * order of their keys, which are checksums and so spread evenly. A search therefore knows where in
+ * the manifest to look, and reads a block or two of it whatever its size.
+ * ============================================================================================= */
+
+#define MANIFEST_START "p2pcache manifest 1\n"
+#define MANIFEST_ORIGINS "origins:" /* the URL of the ROW_NOTE that lists a site's origins */
+
+enum { ROW_MAX = 8192, ROW_KEY_DIGITS = 16, MANIFEST_FILES = 30000 };
+
+enum row_kind {
+    ROW_FILE = 'f',
+    ROW_LACKING = 'l',  /* it belongs to the set, which is incomplete without it */
+    ROW_LEFT_OUT = 'o', /* the site has lost it, or forbids it */
+    ROW_BEYOND = 'b',   /* a link that was not followed */
+    ROW_NOTE = 'n',
+    ROW_DUE = 'd', /* this and the next only while a version is being made */
+    ROW_VOID = 'v'
+};
+
+/* Why a row is in its set. */
+enum row_role {
+    ROLE_GIVEN = 'g',    /* by the user */
+    ROLE_MOVED = 'm',    /* where one of those redirects to */
+    ROLE_PAGE = 'k',     /* linked */
+    ROLE_DOCUMENT = 'd', /* linked, and probably no page */
+    ROLE_PART = 'p',
+    ROLE_GUESS = 's', /* a string in a script, so its absence is no failure */
+    ROLE_ADDED = 'a'  /* in a walk-through */
+};
+
+struct row {
+    enum row_kind kind;
+    enum row_role role;
+    struct span url, text;
+    int depth;
+    i64 length;
+    u8 digest[SHA256_SIZE];
+};
+
+/* A place in a manifest. The rows that it gives last until it moves on. */
+struct rows {
+    struct object *manifest;
+    i64 read_to;
+    struct span unread;
+    u8 buffer[ROW_MAX + BLOCK];
+};
+
+/* Browsers differ in what they escape, and a page may name a file under either scheme. So neither
+ * counts, but for the escapes of characters that would mean something else. */
+static u64 manifest_key(struct span url)
+{
+    char plain[ROW_MAX];
+    size_t n = 0;
+    bool in_query = false;
+    url = span_from(url, span_contains(url, "//") ? span_find(url, "//") : 0);
+    for (size_t i = 0; i < url.n && n < sizeof plain; i++) {
+        u8 byte;
+        bool escaped = url.p[i] == '%' && i + 2 < url.n &&
+                       span_unhex((struct span){url.p + i + 1, 2}, &byte, 1);
+        in_query |= url.p[i] == '?';
+        if (escaped && span_is_in((char)byte, in_query ? "&=#+;%" : "/?#%") && n + 1 < sizeof plain)
+            plain[n++] = '%';
+        plain[n++] = escaped ? (char)byte : url.p[i];
+        i += escaped ? 2 : 0;
+    }
+    return wire_checksum(plain, n, 0);
+}
+
+static void manifest_add_row(struct text *out, const struct row *row)
+{
+    text_format(out, "%016llx\t%c%c\t%d\t%lld\t", manifest_key(row->url), row->kind, row->role,
+                row->depth, row->length);
+    text_add_hex(out, row->digest, row->kind == ROW_FILE ? SHA256_SIZE : 0);
+    text_format(out, "\t%.*s\t%.*s\n", SPAN(row->url), SPAN(row->text));
+}
+
+static bool manifest_parse_row(struct span line, struct row *row)
+{
+    struct span key = span_cut(&line, '\t'), letters = span_cut(&line, '\t');
+    if (key.n != ROW_KEY_DIGITS || letters.n != 2)
+        return false;
+
+    *row = (struct row){.kind = (enum row_kind)letters.p[0], .role = (enum row_role)letters.p[1]};
+    row->depth = (int)(span_number(span_cut(&line, '\t')) % INT32_MAX);
+    row->length = span_number(span_cut(&line, '\t'));
+    bool has_digest = span_unhex(span_cut(&line, '\t'), row->digest, SHA256_SIZE);
+    row->url = span_cut(&line, '\t');
+    row->text = line;
+    return row->depth >= 0 && row->length >= 0 && row->length <= STORE_LARGEST && row->url.n &&
+           has_digest == (row->kind == ROW_FILE) && http_is_clean(line) && http_is_clean(row->url);
+}
+
+/* A row's text for a file that came with this head. An ETag of compressed bytes is only a weak one
+ * for those that they were `inflated` to. */
+static struct span manifest_describe(const struct head *head, bool inflated)
+{
+    struct text *text = text_of("HTTP/1.1 %d %s", head->status == 206 ? 200 : head->status,
+                                head->status < 300 ? "OK" : "Moved");
+    struct span rest = head->fields;
+    for (struct field field; http_next_field(&rest, &field);) {
+        bool matters = span_among(field.name, "Content-Type Content-Disposition Location ETag "
+                                              "Last-Modified Cache-Control Expires Date Refresh") ||
+                       (span_is(field.name, "Content-Encoding") && !inflated);
+        bool weaken = inflated && span_is(field.name, "ETag") && rules_has_strong_tag(head);
+        if (matters && !span_has(field.value, '\t'))
+            text_format(text, "\t%.*s: %s%.*s", SPAN(field.name), weaken ? "W/" : "",
+                        SPAN(field.value));
+    }
+    return text_span(text);
+}
+
+/* The head of a file's row, in the workspace. Its `target` is all of its text. */
+static struct head manifest_head(const struct row *row)
+{
+    struct text *text = text_new();
+    struct head head;
+
+    for (struct span rest = row->text; rest.n; text_add(text, "\r\n"))
+        text_add_span(text, span_cut(&rest, '\t'));
+
+    if (http_parse_response(text_span(text), &head) || head.status < 200)
+        http_parse_response(span_of("HTTP/1.1 200 OK\r\n"), &head);
+    head.target = text_span(text);
+    return head;
+}
+
+/* Takes the next whole line. */
+static bool manifest_next_line(struct rows *rows, struct span *line)
+{
+    while (!span_has(rows->unread, '\n')) {
+        size_t kept = rows->unread.n;
+        if (!rows->manifest || kept > ROW_MAX)
+            return false;
+        memmove(rows->buffer, rows->unread.p, kept);
+        size_t n = file_read(rows->manifest, rows->read_to, rows->buffer + kept);
+        rows->unread = (struct span){(char *)rows->buffer, kept + n};
+        rows->read_to += (i64)n;
+        if (!n)
+            return false;
+    }
+    *line = span_cut(&rows->unread, '\n');
+    return true;
+}
+
+/* Goes to the first row that starts within or after a block. The manifest may be NULL. */
+static void manifest_seek(struct rows *rows, struct object *manifest, i64 block)
+{
+    struct span skipped;
+    rows->manifest = manifest;
+    rows->read_to = block * BLOCK;
+    rows->unread = span_of("");
+    if (manifest_next_line(rows, &skipped) && !block &&
+        !span_starts(span_of(MANIFEST_START), label_format("%.*s\n", SPAN(skipped)).s))
+        *rows = (struct rows){.unread = span_of("")}; /* it is of a later format */
+}
+
+static bool manifest_next(struct rows *rows, struct row *row)
+{
+    struct span line;
+    return manifest_next_line(rows, &line) && manifest_parse_row(line, row);
+}
+
+/* Whether the rows have ended with the manifest, and not at damage. */
+static bool manifest_was_read(const struct rows *rows)
+{
+    return rows->manifest && rows->read_to == rows->manifest->meta.length && !rows->unread.n;
+}
+
+/* Finds the row of a URL, and copies it into the workspace. */
+static bool manifest_find(struct object *manifest, struct span url, struct row *row)
+{
+    u64 key = manifest_key(url);
+    struct label wanted = label_format("%016llx", key);
+    struct rows rows;
+    struct span line;
+    if (!manifest)
+        return false;
+
+    /* Go back from where the key should be until a row comes before it, and then forwards. */
+    i64 block = (i64)((key >> 40) * (u64)manifest->meta.length >> 24) / BLOCK;
+    for (;; block--) {
+        manifest_seek(&rows, manifest, block);
+        if (!block || (rows.unread.n >= ROW_KEY_DIGITS &&
+                       memcmp(rows.unread.p, wanted.s, ROW_KEY_DIGITS) <= 0))
+            break;
+    }
+    int order = -1;
+    while (order < 0 && manifest_next_line(&rows, &line) && line.n >= ROW_KEY_DIGITS)
+        order = memcmp(line.p, wanted.s, ROW_KEY_DIGITS);
+    return !order && manifest_parse_row(text_span(text_of("%.*s", SPAN(line))), row);
+}
+
+/* ================================================================================================
+ * set: the room's sets, as the board and the cards tell of them. A set is a notice,
+ *
+ *   snapshot URL    the first address that was given, or one that is made from its title
+ *   Value           the SHA-256 of its manifest; without it, the set has been removed
+ *   Former          those of up to SET_FORMERS versions before, the latest first
+ *   Kind            site, folder, course, or pins for those of release 1.0
+ *   Copies          how many machines are to keep it; 0 for all
+ *   Maker           the name of the machine that made this version, which keeps one of them
+ *   Hosts           a bit for each host that it has files of, so that most searches pass it by
+ *   From            the list that it was made from, if it is a set of release 2.0
+ *   Title, Start, Depth, Date, Objects, Bytes, Lacking
+ *
+ * A card has a mark for each version that its machine has whole on its disk. So whether a set is
+ * complete is worked out anew each time, and is never written down.
+ * ============================================================================================= */
+
+enum { SETS = 64, SET_FORMERS = 4, SET_TITLE_MAX = 200, SET_MISSES = 32 };
+enum { SET_HELD, SET_DECLINED }; /* the lowest bit of a mark */
+
+/* A view of a notice. */
+struct set {
+    struct span url;
+    struct head fields;
+    i64 version;
+};
+
+/* A file of a set, as a search has found it. */
+struct find {
+    struct set set;
+    struct row row;
+    struct span origins; /* see fetch_note_origin */
+};
+
+static struct {
+    struct os_lock checking; /* held while this node's marks are worked out or changed */
+    struct os_lock building; /* held while a new version is begun */
+    struct job *keeper;      /* is woken when there is news */
+    struct miss {
+        u64 set; /* the key of its URL */
+        char url[400];
+    } misses[SET_MISSES]; /* what lessons have asked for here and not had; overwritten in turn */
+    u32 miss_count;
+    struct text walked,
+        walk_added; /* the URL of the set that is being walked through, and a line for each addition */
+    i64 walk_until_ms;
+} sets;
+
+static struct set set_of(struct span notice, i64 version)
+{
+    struct span name = span_cut(&notice, '\n');
+    span_cut(&name, ' ');
+    return (struct set){name, {.fields = notice}, version};
+}
+
+/* A view that lasts after the lock has been let go. */
+static struct set set_copy(const struct notice *notice)
+{
+    return set_of(text_span(text_of("%s", text_string(&notice->text))), notice->version);
+}
+
+static struct span set_field(const struct set *set, const char *name)
+{
+    return http_value(&set->fields, name);
+}
+
+static i64 set_number(const struct set *set, const char *name)
+{
+    return MAX(span_number(set_field(set, name)), 0) % ENDLESS;
+}
+
+static bool set_is(const struct set *set, const char *kind)
+{
+    return span_is(set_field(set, "Kind"), kind);
+}
+
+/* Its title, or without one its address. */
+static const char *set_name(const struct set *set)
+{
+    return text_escaped(set_field(set, "Title").n ? set_field(set, "Title") : set->url,
+                        FORMAT_TEXT);
+}
+
+/* The notices of a kind that stand, one by one. Start with all zeros. */
+static bool set_next_of(const char *kind, struct set *set)
+{
+    const char *last = text_string(text_of("%s%.*s\n", kind, SPAN(set->url)));
+    node_lock();
+    const struct notice *notice = board_next(&node.room, kind, NULL);
+    while (notice && set->url.n && strncmp(notice->text.p, last, strlen(last)) <= 0)
+        notice = board_next(&node.room, kind, notice);
+    if (notice)
+        *set = set_copy(notice);
+    node_unlock();
+    return notice && set->url.n;
+}
+
+static bool set_next(struct set *set)
+{
+    return set_next_of(BOARD_SETS, set);
+}
+
+/* The notice of a kind with a URL, which may be a withdrawal. If there is none, its version is 0. */
+static struct set set_get_of(const char *kind, struct span url)
+{
+    node_lock();
+    const struct notice *notice =
+        board_find(&node.room, text_span(text_of("%s%.*s", kind, SPAN(url))));
+    struct set set = notice ? set_copy(notice) : (struct set){.url = url};
+    node_unlock();
+    return set;
+}
+
+static struct set set_get(struct span url)
+{
+    return set_get_of(BOARD_SETS, url);
+}
+
+static bool set_stands(const struct set *set)
+{
+    return set_field(set, "Value").n;
+}
+
+/* Puts up a set's notice, or with no fields removes the set. False if the board has no place. */
+static bool set_post(const char *kind, struct span url, struct span fields, i64 version)
+{
+    struct text *text = text_of("%s%.*s\n%.*s", kind, SPAN(url), SPAN(fields));
+    int others = 0;
+    node_lock();
+    const struct notice *old = board_find(&node.room, board_name(text_span(text)));
+    for (const struct notice *other = NULL; (other = board_next(&node.room, kind, other));)
+        others += other != old;
+    bool posted = !text->failed && (!fields.n || others < SETS) &&
+                  board_post(&node.room, text_span(text), version);
+    node_unlock();
+    os_event_set(&node.chores);
+    return posted;
+}
+
+/* A set's fields, with new lines in front and without the old ones of some names. */
+static struct span set_amend(const struct set *set, struct span lines, const char *replaced)
+{
+    struct text *text = text_of("%.*s", SPAN(lines));
+    struct head news = {.fields = lines};
+    struct span rest = set->fields.fields;
+    for (struct field field; http_next_field(&rest, &field);)
+        if (!http_count(&news, field.name) && !span_among(field.name, replaced))
+            text_format(text, "%.*s: %.*s\n", SPAN(field.name), SPAN(field.value));
+    return text_span(text);
+}
+
+/* ---- Who holds it ---- */
+
+/* The hashes of a set's versions, the present one first. */
+static struct span set_versions(const struct set *set)
+{
+    return text_span(
+        text_of("%.*s %.*s", SPAN(set_field(set, "Value")), SPAN(set_field(set, "Former"))));
+}
+
+static u32 set_mark(struct span version, u32 flag)
+{
+    return (u32)wire_checksum(version.p, version.n, 0) << 1 | flag;
+}
+
+static bool set_is_marked(const struct peer *peer, struct span version, u32 flag)
+{
+    u32 mark = set_mark(version, flag);
+    for (int i = 0; i < peer->card.marks.count; i++)
+        if (peer->card.marks.all[i] == mark)
+            return true;
+    return false;
+}
+
+/* How many machines that are on hold a version whole. Their names are added, if that is wanted. */
+static int set_holders_locked(struct span version, struct text *names)
+{
+    ASSERT_LOCKED();
+    int holders = 0;
+    for (const struct peer *peer = node.room.peers; peer; peer = peers_next(&node.room, peer))
+        if (set_is_marked(peer, version, SET_HELD)) {
+            if (names)
+                text_format(names, "%s%s", holders ? ", " : "", peer->card.name);
+            holders++;
+        }
+    return holders;
+}
+
+static int set_holders(const struct set *set)
+{
+    node_lock();
+    int holders = set_holders_locked(set_field(set, "Value"), NULL);
+    node_unlock();
+    return holders;
+}
+
+/* Whether a machine holds a set's present version, or could. */
+static bool set_suits(const struct set *set, const struct peer *peer)
+{
+    struct span version = set_field(set, "Value");
+    bool able =
+        peer->card.release >= RELEASE_OF_SNAPSHOTS && peer->card.capacity_kb && !peer->shunned_ms;
+    return set_is_marked(peer, version, SET_HELD) ||
+           (able && !set_is_marked(peer, version, SET_DECLINED));
+}
+
+/* Where a machine stands in the order in which a set's keepers are chosen; the highest is first. */
+static u64 set_rank(const struct set *set, const struct peer *peer)
+{
+    u64 is_maker = span_equal(set_field(set, "Maker"), span_of(peer->card.name));
+    return is_maker << 63 | wire_mix(peer->place ^ manifest_key(set->url)) >> 1;
+}
+
+/* How many holders a set should have, as far as the machines that are on allow. */
+static int set_target_locked(const struct set *set)
+{
+    ASSERT_LOCKED();
+    i64 copies = set_number(set, "Copies");
+    int suitable = 0;
+    for (const struct peer *peer = node.room.peers; peer; peer = peers_next(&node.room, peer))
+        suitable += set_suits(set, peer);
+    return (int)MAX(copies ? MIN(copies, suitable) : suitable, 1);
+}
+
+/* Whether this node is one of those that are to keep a set. Those who hold it come before those who
+ * do not, so that a copy moves only when one is missing. */
+static bool set_is_ours_locked(const struct set *set)
+{
+    ASSERT_LOCKED();
+    const struct peer *self = node.room.peers;
+    struct span version = set_field(set, "Value");
+    bool we_hold = set_is_marked(self, version, SET_HELD);
+    i64 copies = set_number(set, "Copies"), ahead = 0;
+
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));) {
+        bool holds = set_is_marked(peer, version, SET_HELD);
+        ahead += set_suits(set, peer) &&
+                 (holds == we_hold ? set_rank(set, peer) > set_rank(set, self) : holds);
+    }
+    return !copies || ahead < copies;
+}
+
+/* The version that pupils get: the latest that a machine which is on holds whole, or failing that
+ * the present one. */
+static struct span set_served_version_locked(const struct set *set)
+{
+    ASSERT_LOCKED();
+    for (struct span rest = set_versions(set), version; span_next_word(&rest, &version);)
+        if (set_holders_locked(version, NULL))
+            return version;
+    return set_field(set, "Value");
+}
+
+/* ---- What it has ---- */
+
+/* A version's manifest, if this node has it. */
+static struct object *set_open(struct span version)
+{
+    u8 digest[SHA256_SIZE];
+    return span_unhex(version, digest, SHA256_SIZE) ? file_open(digest) : NULL;
+}
+
+static struct span set_authority(struct span url)
+{
+    url = span_from(url, span_find(url, "//") + 2);
+    return span_before(url, '/');
+}
+
+static u64 set_host_bit(struct span url)
+{
+    struct span authority = set_authority(url);
+    return 1ULL << (wire_checksum(authority.p, authority.n, 0) >> 1) % 62;
+}
+
+static bool set_may_have(const struct set *set, struct span url)
+{
+    return (u64)set_number(set, "Hosts") & set_host_bit(url);
+}
+
+static bool set_has_file(struct object *manifest, struct span url, struct row *row)
+{
+    return url.n && manifest_find(manifest, url, row) && row->kind == ROW_FILE;
+}
+
+/* Looks for a URL in the sets whose manifests are here. If several have it, the one that also has
+ * the page that asks is best, and then one that starts there, and then the newest. Returns whether
+ * any has it. `missing` is left with a version whose manifest is not here, if there is one. */
+static bool set_search(struct span url, struct span page, struct find *find, struct span *missing)
+{
+    i64 best = -1;
+    for (struct set set = {0}; set_next(&set);) {
+        if (!set_may_have(&set, url) || set_is(&set, "course"))
+            continue;
+        node_lock();
+        struct span version = set_served_version_locked(&set);
+        node_unlock();
+
+        struct object *manifest = set_open(version);
+        struct row row, other;
+        if (!manifest && missing)
+            *missing = version;
+        if (set_has_file(manifest, url, &row)) {
+            u64 start = manifest_key(set_field(&set, "Start"));
+            bool starts = start == manifest_key(url) || start == manifest_key(page);
+            i64 score = (2LL * set_has_file(manifest, page, &other) + starts) << 40 |
+                        set_number(&set, "Date") % (1LL << 40);
+            if (score > best) {
+                struct head head = manifest_head(&row);
+                bool has_text = markup_language(&head);
+                best = score;
+                *find = (struct find){set, row, span_of("")};
+                if (has_text && manifest_find(manifest, span_of(MANIFEST_ORIGINS), &other))
+                    find->origins = other.text;
+            }
+        }
+        store_release(manifest);
+    }
+    return best >= 0;
+}
+
+/* The age of what a set has, by two clocks that may both be wrong. In doubt it is ancient. */
+static i64 set_age_ms(const struct set *set)
+{
+    i64 made_s = MIN(set_number(set, "Date"), 1LL << 40), age_ms = os_wall_ms() - made_s * SECOND;
+    return clock_is_set() && age_ms > -MINUTE ? MIN(MAX(age_ms, 0), RULES_OLDEST_MS)
+                                              : RULES_OLDEST_MS;
+}
+
+static void set_note_miss(const struct set *set, struct span url)
+{
+    struct miss miss = {.set = manifest_key(set->url)};
+    bool news = span_copy(url, miss.url, sizeof miss.url);
+    node_lock();
+    for (int i = 0; i < SET_MISSES; i++)
+        news &= sets.misses[i].set != miss.set || strcmp(sets.misses[i].url, miss.url);
+    if (news)
+        sets.misses[sets.miss_count++ % SET_MISSES] = miss;
+    node_unlock();
 }
 
 /* ================================================================================================
@@ -10930,6 +12679,21 @@ static bool conn_send_all(int sock, struct text *out, i64 patience_ms)
     return !out->n && !out->failed;
 }
 
+/* Takes the next line into the workspace, waiting for it. Its `p` is NULL if none comes. */
+static struct span conn_await_line(struct conn *conn, i64 patience_ms)
+{
+    while (!span_has(text_span(&conn->in), '\n'))
+        if (conn->in.n > HTTP_HEAD_MAX || !os_wait(conn->sock, POLLIN, patience_ms) ||
+            conn_fill(conn) <= 0)
+            return (struct span){NULL, 0};
+
+    struct span line = span_before(text_span(&conn->in), '\n');
+    struct text *copy = text_new();
+    text_add_span(copy, line);
+    text_consume(&conn->in, line.n + 1);
+    return text_span(copy);
+}
+
 /* Whether a connection that was put aside is still open and silent. */
 static bool conn_is_quiet(int sock)
 {
@@ -11214,6 +12978,7 @@ struct exchange {
 
 static struct {
     struct label via; /* our name in Via and in ORIGIN_HOPS */
+    u64 secret;       /* see gateway_ticket */
     struct lookup {
         u64 server;
         i64 done_ms; /* ENDLESS while it goes on */
@@ -11548,6 +13313,10 @@ static enum exchange_state origin_start(struct exchange *exchange, const struct 
     struct channel *channel = &exchange->channel, *bound = exchange->terms.bound;
     struct parent parent;
     bool probed = request->gateway.gate == GATE_CONDA; /* it tries several names for an index */
+    if (id_is_of_file(&request->id))
+        return origin_fail(exchange, 504,
+                           "No machine that is on has this file of the lesson. Switch on one of "
+                           "those that keep it.");
     if (setting(SETTING_OFFLINE))
         return origin_fail(exchange, probed ? 404 : 504,
                            "This machine is set to work offline, and the room has no copy that may "
@@ -11839,16 +13608,22 @@ static bool origin_follow(struct exchange *exchange, const struct request *reque
     return true;
 }
 
-/* Where a detour leads may change at any time, so the lifetime of what is there does not count. */
-static void origin_drop_lifetime(struct exchange *exchange)
+/* A file that redirects have led to keeps the name that it has there. Where a temporary one leads may
+ * change at any time, so the lifetime of what is there does not count. */
+static void origin_note_redirects(struct exchange *exchange)
 {
     struct directives says = rules_directives(&exchange->head);
     struct text *text = text_new();
     struct span rest = exchange->head.fields;
     http_add_status_line(text, exchange->head.minor, exchange->head.status, exchange->head.reason);
     for (struct field field; http_next_field(&rest, &field);)
-        if (says.private || says.no_store || !span_among(field.name, "Cache-Control Expires Age"))
+        if (!exchange->detoured || says.private || says.no_store ||
+            !span_among(field.name, "Cache-Control Expires Age"))
             http_add_field(text, field);
+    if (!http_has(&exchange->head, "Content-Disposition") && rules_extension(exchange->url.path).n)
+        text_format(text, "Content-Disposition: attachment; filename*=UTF-8''%s\r\n",
+                    text_encoded(text_decoded(rules_file_name(exchange->url.path)),
+                                 "\"%'()*,/:;<=>?@[\\]{}"));
     text_add(text, "\r\n");
     if (!text->failed) {
         text_set(&exchange->head_text, text_span(text));
@@ -11901,8 +13676,8 @@ static enum exchange_state origin_take_head(struct exchange *exchange,
                    ? EXCHANGE_STARTING
                    : origin_fail(exchange, 502, "%.*s redirects too many times.",
                                  SPAN(request->url.host));
-    if (exchange->detoured)
-        origin_drop_lifetime(exchange);
+    if (exchange->redirects)
+        origin_note_redirects(exchange);
     return EXCHANGE_ANSWERED;
 }
 
@@ -13243,7 +15018,7 @@ static enum effect source_effect_locked(struct source *source, enum purpose purp
 
     if (object)
         copy = (struct version){&object->head, object->meta.length, object->meta.validator,
-                                .pinned = object->entry->flags & ENTRY_PINNED,
+
                                 .unproven = !object->proven};
     if (request->is_head || answer.bodiless)
         answer.length = http_content_length(answer.head);
@@ -13801,7 +15576,7 @@ static enum download_state download_accept_source_locked(struct download *downlo
         source->origin ? (struct address){0, 0} : source->peer.link.channel.address;
     line_set_source_locked(&source->line, peer);
     if (peer.port)
-        store_note_partner_locked(download->object, peer, false);
+        download->object->entry->partner = peers_mark(peer);
 
     download->behind = false;
     download->opened_at = MAX(download_position(download), download->compared_to);
@@ -14302,9 +16077,8 @@ static void download_end_task_locked(struct hosting_task *task, struct object *o
 {
     ASSERT_LOCKED();
     bool kept = filled && store_is_on_disk(object) && !object->unstored &&
-                (!task->pin || store_pin_locked(object));
-    if (kept && task->pin)
-        store_note_partner_locked(object, task->giver, true);
+                (!task->pin || store_pin_locked(object->entry));
+
     hosting_finish(&node.room, task, kept);
     os_event_set(&node.chores);
 }
@@ -14618,11 +16392,12 @@ static const struct gate_row {
 
 #define GATEWAY_DIGEST "sha256-"
 
-/* With this field, which no page can send, a program takes the room's word for a URL. */
+/* With this field, which no page can send, the node asks for a URL that is to go into a set. The value
+ * "site" is for what release 2.0 has pinned, and takes the room's word for it. */
 #define GATEWAY_PINNED "P2pcache-Pinned"
 
-/* A lesson is always asked for with these, so that there is one variant of it. */
-#define GATEWAY_LESSON_FIELDS "User-Agent: p2pcache\r\nAccept: */*\r\n"
+/* A set's files are always asked for with these, so that there is one variant of each. */
+#define GATEWAY_SET_FIELDS "User-Agent: p2pcache\r\nAccept: */*\r\n"
 
 /* Whether a request comes from a page of another site, or by a name that merely resolves to us. */
 static bool gateway_is_foreign(const struct head *request)
@@ -14703,9 +16478,10 @@ static const char *gateway_map(struct request *request, struct gateway gateway, 
     text_format(text, " HTTP/1.%d\r\nHost: %s\r\n", head->minor, text_string(authority));
     bool plain = gateway.is_file && gateway.gate != GATE_HTTPS && gateway.gate != GATE_PIN;
     http_copy_fields(text, head,
-                     gateway.rewrites ? "Host Cookie Referer Accept-Encoding Range"
-                     : plain          ? "Host Cookie Referer Accept-Encoding"
-                                      : "Host Cookie Referer " GATEWAY_PINNED);
+                     gateway.rewrites           ? "Host Cookie Referer Accept-Encoding Range"
+                     : plain                    ? "Host Cookie Referer Accept-Encoding"
+                     : gateway.gate == GATE_PIN ? "Host Cookie " GATEWAY_PINNED
+                                                : "Host Cookie Referer");
     http_copy_only(text, head, "Connection Content-Length Transfer-Encoding");
     text_add(text, "\r\n");
     if (valid)
@@ -14713,100 +16489,67 @@ static const char *gateway_map(struct request *request, struct gateway gateway, 
     return "That address does not go on with HOST/PATH or HOST:PORT/PATH";
 }
 
-/* A static file's query is for its scripts, or to get past caches. */
-static struct span gateway_without_idle_query(struct span url)
+/* Adds a host or host:port as it is reached in a lesson: //HOST[.PORT].localhost:OUR-PORT. */
+static void gateway_add_lesson_host(struct text *out, const struct url *url)
 {
-    struct span rest = url, bare = span_cut(&rest, '?');
-    bool is_static = span_among(span_after_last(bare, '.'),
-                                "html htm js mjs css woff woff2 ttf otf eot svg png jpg gif ico");
-    return is_static ? bare : url;
+    text_add(out, "//");
+    text_add_lower(out, url->host);
+    if (url->port != (url->secure ? 443 : 80))
+        text_format(out, ".%u", url->port);
+    text_format(out, ".localhost:%lld", setting(SETTING_HTTP_PORT));
 }
 
-/* The name under .localhost of a host or host:port. */
-static void gateway_add_lesson_host(struct text *out, struct span authority)
+/* Where a browser on this machine opens a URL of a lesson. */
+static const char *gateway_lesson_address(struct span real)
 {
-    struct span host = span_cut(&authority, ':');
-    text_add(out, "http://");
-    text_add_lower(out, host);
-    text_format(out, "%s%.*s.localhost:%lld", authority.n ? "." : "", SPAN(authority),
-                setting(SETTING_HTTP_PORT));
+    struct text *address = text_of("http:");
+    struct url url;
+    if (!http_parse_url(real, &url))
+        return "";
+    gateway_add_lesson_host(address, &url);
+    http_add_path(address, &url);
+    return text_string(address);
 }
 
-/* Whether a name under .localhost stands for a host or host:port. It may leave the port out. */
-static bool gateway_names(struct span name, struct span authority, bool exactly)
+/* The reverse, as //HOST[:PORT]/PATH, or nothing if it is no such address. A last label of digits is a
+ * port, unless it is the last of an IPv4 address. */
+static struct span gateway_lesson_url(struct span address)
 {
-    struct span host = span_cut(&authority, ':');
-    name.n -= span_ends(name, ".localhost") ? strlen(".localhost") : name.n;
-    struct span port = span_from(name, host.n + 1);
-    return name.n >= host.n && span_alike((struct span){name.p, host.n}, host) &&
-           (name.n == host.n ? !exactly || !authority.n
-                             : name.p[host.n] == '.' && span_equal(port, authority));
+    struct url url;
+    u32 ip;
+    if (!http_parse_url(address, &url) || url.secure || !span_ends(url.host, ".localhost") ||
+        url.port != setting(SETTING_HTTP_PORT))
+        return span_of("");
+
+    struct text *real = text_of("//");
+    struct span name = {url.host.p, url.host.n - strlen(".localhost")},
+                port = span_after_last(name, '.');
+    text_add_lower(real, name);
+    if (port.n < name.n && span_number(port) > 0 && !address_parse_ip(name, &ip) && !real->failed)
+        real->p[real->n - port.n - 1] = ':';
+    http_add_path(real, &url);
+    return text_span(real);
 }
 
-/* Adds the hosts of the sets that have a host: with `as_site`, only of those whose own site it
- * is. */
-static void gateway_add_fellows_locked(struct text *out, struct span authority, bool as_site)
-{
-    ASSERT_LOCKED();
-    for (const struct notice *set = NULL; (set = board_next(&node.room, "lesson ", set));) {
-        struct span hosts = board_value(set, "Hosts"), rest = hosts, host;
-        struct span start = board_value(set, "Start");
-        struct url site;
-        bool has = false;
-        while (span_next_word(&rest, &host))
-            has |= span_alike(host, authority);
-        if (as_site && has)
-            has = http_parse_url(
-                      start.n ? start
-                              : span_from(board_name(text_span(&set->text)), strlen("lesson ")),
-                      &site) &&
-                  span_alike(site.authority, authority);
-        if (has)
-            text_format(out, " %.*s", SPAN(hosts));
-    }
-}
-
-/* Maps a browser's request to the pinned site that a name stands for. Of its fields, only those
- * that choose among stored bytes go on. Returns as gateway_enter does. */
-static int gateway_enter_lesson(struct request *request, struct span name, struct span path,
-                                const char **cause)
+/* The URL that a request asks a lesson for, in that form. */
+static struct span gateway_lesson_request(const struct request *request)
 {
     const struct head *head = &request->head;
-    struct text text = {0};
-    struct text *authority = text_new();
-    node_lock();
-    for (int exactly = 1; exactly >= 0 && !authority->n; exactly--)
-        for (const struct notice *set = NULL;
-             !authority->n && (set = board_next(&node.room, "lesson ", set));)
-            for (struct span rest = board_value(set, "Hosts"), host;
-                 !authority->n && span_next_word(&rest, &host);)
-                if (gateway_names(name, host, exactly))
-                    text_add_span(authority, host);
-    node_unlock();
-    int status = request->remote                                                ? 403
-                 : !authority->n                                                ? 404
-                 : !span_among(head->method, "GET HEAD") || !request->body.done ? 405
-                                                                                : 0;
-    *cause = status == 403 ? "Lessons open on each machine at its own node"
-             : status == 404
-                 ? "No pinned lesson has that site. The node's /shelf lists those there are"
-                 : "A lesson can only be read: forms and logins do not reach the real site";
-    if (!status) {
-        text_format(&text,
-                    "%.*s https://%s%.*s HTTP/1.%d\r\nHost: %s\r\n" GATEWAY_LESSON_FIELDS
-                    "Connection: P2pcache-Origin\r\n"
-                    "P2pcache-Origin: %.*s\r\n",
-                    SPAN(head->method), authority->p, SPAN(gateway_without_idle_query(path)),
-                    head->minor, authority->p, SPAN(http_value(head, "Origin")));
-        if (span_has(gateway_without_idle_query(path), '?')) /* it may be a form */
-            text_add(&text, "Cache-Control: only-if-cached\r\n");
-        http_copy_only(&text, head, "Range If-Range Connection");
-        text_add(&text, "\r\n");
-        *cause = rules_replace_request(request, &text,
-                                       (struct gateway){GATE_LESSON, TRUST_ROOM, .rewrites = true});
-        status = *cause ? 400 : 0;
-    }
-    return status;
+    if (!span_ends(
+            span_before(request->url.host.n ? request->url.host : http_value(head, "Host"), ':'),
+            ".localhost"))
+        return span_of("");
+    if (!span_starts(head->target, "/"))
+        return gateway_lesson_url(head->target);
+    return gateway_lesson_url(
+        text_span(text_of("http://%.*s%.*s", SPAN(http_value(head, "Host")), SPAN(head->target))));
+}
+
+/* What proves that a link was pasted on this machine since the node started. No page can know it. */
+static struct label gateway_ticket(struct span place)
+{
+    struct text *secret = text_of("%llx", origins.secret);
+    return label_format("%016llx", seal_fingerprint(text_decoded(place), secret));
 }
 
 /* Maps a request to its https:// URL if it is for one of the gates. Returns the status of a refusal
@@ -14817,16 +16560,13 @@ static int gateway_enter(struct request *request, const char **cause)
     const struct url *url = &request->url;
     struct gateway gateway = {.gate = GATE_HTTPS};
     struct span place = span_from(head->target, strlen("https://"));
-    struct url named = *url;
-    if (!url->host.n && span_starts(head->target, "/") &&
-        http_parse_authority(http_value(head, "Host"), 80, &named))
-        named.path = head->target;
-    if (!url->secure && span_ends(named.host, ".localhost") &&
-        named.port == setting(SETTING_HTTP_PORT) && !http_method_is(head, "CONNECT"))
-        return gateway_enter_lesson(request, named.host, named.path, cause);
-    if (url->secure && http_has(head, GATEWAY_PINNED))
-        gateway = (struct gateway){GATE_PIN, TRUST_ROOM,
-                                   .is_file = span_is(http_value(head, GATEWAY_PINNED), "file")};
+    bool from_page = gateway_is_from_page(head);
+
+    if (url->secure && http_has(head, GATEWAY_PINNED)) {
+        bool of_release_2 = span_among(http_value(head, GATEWAY_PINNED), "site file");
+        gateway = (struct gateway){GATE_PIN, .trust = of_release_2 ? TRUST_ROOM : TRUST_OWN};
+        from_page = false; /* its Referer is for the server */
+    }
     if (!url->secure) {
         u32 ip;
         bool own = span_starts(head->target, "/") ||
@@ -14836,11 +16576,19 @@ static int gateway_enter(struct request *request, const char **cause)
         struct span name = span_cut(&place, '/');
         while (gateway.gate <= GATE_APT && !span_is(name, gate_rows[gateway.gate].name))
             gateway.gate++;
+
+        if (own && span_is(name, "pasted")) {
+            struct span ticket = span_cut(&place, '/');
+            gateway = (struct gateway){GATE_HTTPS, .trust = TRUST_PASTED};
+            from_page = !span_is(ticket, gateway_ticket(place).s);
+        }
         if (!own || gateway.gate > GATE_APT)
             return 0;
     }
-    *cause = "HTTPS through the node is for this machine's own programs, and not for web pages";
-    if (request->remote || gateway_is_from_page(head) || (!url->secure && gateway_is_foreign(head)))
+
+    *cause = "HTTPS through the node is for this machine's own programs, and not for web pages. A "
+             "link that was pasted before the node last started must be pasted again";
+    if (request->remote || from_page || (!url->secure && gateway_is_foreign(head)))
         return 403;
     *cause = gateway_map(request, gateway, place);
     return *cause ? 400 : 0;
@@ -14868,68 +16616,35 @@ static void gateway_add_link(struct text *out, const struct request *request, st
     }
 }
 
-/* Copies a text, with the addresses on some hosts led to their names under .localhost. */
-static void gateway_add_lesson_text(struct text *out, struct span text, const char *hosts)
+/* A lesson's page may use the addresses of lessons and no other, the node's own least of all. */
+static void gateway_add_lesson_fields(struct text *out, const struct request *request,
+                                      const struct head *head)
 {
-    for (size_t at; (at = span_find(text, "//")) < text.n;) {
-        struct span before = {text.p, at}, authority = {text.p + at + 2, 0};
-        while (at + 2 + authority.n < text.n &&
-               (span_is_letter(authority.p[authority.n]) ||
-                span_is_digit(authority.p[authority.n]) ||
-                (authority.p[authority.n] && strchr(".-:", authority.p[authority.n]))))
-            authority.n++;
-        bool secure = span_ends(before, "https:");
-        bool ours = (secure || !span_ends(before, ":")) && span_among(authority, hosts);
-        text_add_bytes(out, text.p,
-                       !ours    ? at + 2 + authority.n
-                       : secure ? at - strlen("https:")
-                                : at);
-        if (ours)
-            gateway_add_lesson_host(out, authority);
-        text = span_from(text, at + 2 + authority.n);
-    }
-    text_add_span(out, text);
-}
+    struct span origin = http_value(&request->head, "Origin");
+    struct text *next = text_new();
+    i64 port = setting(SETTING_HTTP_PORT);
 
-/* A lesson's page may use its own set's hosts and no other, the node's own address least of all. */
-static void gateway_add_lesson_fields_locked(struct text *out, const struct request *request,
-                                             const struct head *head)
-{
-    ASSERT_LOCKED();
-    struct span origin = http_value(&request->head, "P2pcache-Origin"), host;
-    struct text *fellows = text_new(), *own = text_new(), *sources = text_new(), *next = text_new();
-    struct url asker;
-    gateway_add_fellows_locked(fellows, request->url.authority, false);
-    gateway_add_fellows_locked(own, request->url.authority, true);
-    for (struct span rest = text_span(own); span_next_word(&rest, &host);) {
-        text_add(sources, " ");
-        gateway_add_lesson_host(sources, host);
-    }
     text_format(out,
                 "Content-Security-Policy: default-src 'self' 'unsafe-inline' 'unsafe-eval' data: "
-                "blob:%s; form-action 'self'%s\r\n"
+                "blob: http://*.localhost:%lld; form-action 'self' http://*.localhost:%lld\r\n"
                 "Origin-Agent-Cluster: ?1\r\nCache-Control: no-cache\r\nVary: Origin\r\n",
-                text_string(sources), text_string(sources));
-    for (struct span rest = text_span(fellows); span_next_word(&rest, &host);)
-        if (http_parse_url(origin, &asker) && gateway_names(asker.host, host, false) &&
-            asker.port == setting(SETTING_HTTP_PORT)) {
-            text_format(out, "Access-Control-Allow-Origin: %.*s\r\n", SPAN(origin));
-            break;
-        }
+                port, port);
+    if (gateway_lesson_url(origin).n)
+        text_format(
+            out, "Access-Control-Allow-Origin: %.*s\r\nAccess-Control-Allow-Credentials: true\r\n",
+            SPAN(origin));
     if (http_has(head, "Location") &&
-        http_resolve(&request->url, http_value(head, "Location"), next)) {
-        text_add(out, "Location: ");
-        gateway_add_lesson_text(out, text_span(next), text_string(fellows));
-        text_add(out, "\r\n");
-    }
+        http_resolve(&request->url, http_value(head, "Location"), next))
+        text_format(out, "Location: %s%.*s\r\n", gateway_lesson_address(text_span(next)),
+                    SPAN(span_from(http_value(head, "Location"),
+                                   span_find(http_value(head, "Location"), "#"))));
 }
 
 /* Copies the fields of an answer but for those in `except`, and those that would act on the node's
  * own address. That is also the status page's, so nothing may run there as a page. */
-static void gateway_copy_fields_locked(struct text *out, const struct request *request,
-                                       const struct head *head, const char *except)
+static void gateway_copy_fields(struct text *out, const struct request *request,
+                                const struct head *head, const char *except)
 {
-    ASSERT_LOCKED();
     static const char acting[] =
         "Set-Cookie Set-Cookie2 Location Refresh Link Alt-Svc Clear-Site-Data Report-To NEL "
         "Strict-Transport-Security Service-Worker-Allowed Content-Security-Policy "
@@ -14944,7 +16659,7 @@ static void gateway_copy_fields_locked(struct text *out, const struct request *r
                         : "Content-Disposition");
     http_copy_fields(out, head, omit);
     if (lesson) {
-        gateway_add_lesson_fields_locked(out, request, head);
+        gateway_add_lesson_fields(out, request, head);
         return;
     }
     if (http_has(head, "Location")) {
@@ -14963,38 +16678,65 @@ static void gateway_copy_fields_locked(struct text *out, const struct request *r
 enum { REWRITE_PENDING_MAX = 64 * 1024 };
 
 struct rewrite {
+    struct markup markup; /* of a lesson; its pending text is that of the other kinds too */
     enum { REWRITE_NONE, REWRITE_PYPI_HTML, REWRITE_PYPI_JSON, REWRITE_FIELD, REWRITE_LESSON } kind;
-    struct text hosts;   /* of a lesson */
-    struct text pending; /* the start of a stretch that must be seen whole */
-    int depth;           /* of braces in it */
+    struct span origins; /* that a lesson has files of, or * for any */
+    bool secure;         /* the lesson's file came by https */
+    int depth;           /* of braces in the pending text */
 };
 
-static struct rewrite rewrite_begin_locked(const struct request *request,
-                                           const struct head *response)
+/* Leads a lesson's reference to its address under .localhost. Only the scheme and the host change. A
+ * string in a script is led there only if the lesson has files of that host, since it may be no
+ * reference at all. */
+static void rewrite_reference(struct markup *markup, struct reference reference)
 {
-    ASSERT_LOCKED();
-    struct span type = http_value(response, "Content-Type");
-    struct rewrite rewrite = {.kind = REWRITE_NONE};
-    if (!request->gateway.rewrites || response->status != 200 ||
-        http_has(response, "Content-Encoding"))
-        return rewrite;
-    if (request->gateway.gate == GATE_LESSON) {
-        type = span_cut(&type, ';');
-        rewrite.kind = span_any(span_trim(type), span_ends, "html css script json") ? REWRITE_LESSON
-                                                                                    : REWRITE_NONE;
-        gateway_add_fellows_locked(&rewrite.hosts, request->url.authority, false);
-        return rewrite;
+    const struct rewrite *rewrite = (const struct rewrite *)markup;
+    struct text *plain = text_new(), *origin = text_new();
+    struct url url;
+    if (reference.raw.p < markup->copied)
+        return;
+    markup_copy_up_to(markup, reference.raw.p);
+    if (reference.kind == REFERENCE_GUARD) {
+        text_add(markup->out, "data-");
+        return;
     }
-    rewrite.kind = request->gateway.gate != GATE_PYPI ? REWRITE_FIELD
-                   : span_contains(type, "json")      ? REWRITE_PYPI_JSON
-                                                      : REWRITE_PYPI_HTML;
-    return rewrite;
+
+    markup_unescape(plain, reference, 300);
+    bool relative = span_starts(text_span(plain), "//");
+    const char *scheme = !relative ? "" : rewrite->secure ? "https:" : "http:";
+    if (!http_parse_url(text_span(text_of("%s%s", scheme, text_string(plain))), &url) ||
+        span_has(url.host, ':'))
+        return;
+    size_t length = span_find(text_span(plain), "//") + strlen("//") + url.authority.n;
+    url.path.n = 0;
+    http_add_url(origin, &url);
+
+    bool any = span_is(rewrite->origins, "*") && !span_is(url.host, "www.w3.org");
+    const char *own = text_string(text_of(" %.*s ", SPAN(set_authority(text_span(origin)))));
+    if (reference.kind >= REFERENCE_MODULE && !any && !span_contains(rewrite->origins, own))
+        return;
+    text_add(markup->out, relative ? "" : "http:");
+    gateway_add_lesson_host(markup->out, &url);
+    markup->copied += markup_unescape(text_new(), reference, length);
 }
 
-static void rewrite_free(struct rewrite *rewrite)
+static struct rewrite rewrite_begin(const struct request *request, const struct head *response,
+                                    struct span origins)
 {
-    text_free(&rewrite->pending);
-    text_free(&rewrite->hosts);
+    struct span type = http_value(response, "Content-Type");
+    struct rewrite rewrite = {{markup_language(response), .found = rewrite_reference},
+                              .origins = origins,
+                              .secure = request->url.secure};
+    if (!request->gateway.rewrites || response->status != 200 ||
+        http_has(response, "Content-Encoding"))
+        rewrite.kind = REWRITE_NONE;
+    else if (request->gateway.gate == GATE_LESSON)
+        rewrite.kind = REWRITE_LESSON;
+    else if (request->gateway.gate == GATE_PYPI)
+        rewrite.kind = span_contains(type, "json") ? REWRITE_PYPI_JSON : REWRITE_PYPI_HTML;
+    else
+        rewrite.kind = REWRITE_FIELD;
+    return rewrite;
 }
 
 /* The quoted value after the next occurrence of a name, in HTML or JSON. Without one, it is the
@@ -15046,24 +16788,17 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
     }
 }
 
-/* A file that has been rewritten no longer has the hash that a page may state for it. */
-static void rewrite_lesson(const struct rewrite *rewrite, struct span text, struct text *out)
-{
-    for (size_t at; text.n; text = span_from(text, at + strlen(" integrity="))) {
-        at = span_find(text, " integrity=");
-        gateway_add_lesson_text(out, (struct span){text.p, at}, text_string(&rewrite->hosts));
-        if (at < text.n)
-            text_add(out, span_starts(span_from(text, at + strlen(" integrity=\"")), "sha")
-                              ? " data-integrity="
-                              : " integrity=");
-    }
-}
-
 /* Takes the next piece of the body, or with none its end, and adds what can be written of it. */
 static void rewrite_feed(struct rewrite *rewrite, const struct request *request, struct span data,
                          struct text *out)
 {
-    struct text *pending = &rewrite->pending;
+    struct text *pending = &rewrite->markup.pending;
+    if (rewrite->kind == REWRITE_LESSON) {
+        rewrite->markup.out = out;
+        markup_feed(&rewrite->markup, data);
+        return;
+    }
+
     bool json = rewrite->kind == REWRITE_PYPI_JSON;
     size_t done = 0, whole = 0, at = pending->n;
     text_add_span(pending, data);
@@ -15075,18 +16810,13 @@ static void rewrite_feed(struct rewrite *rewrite, const struct request *request,
         if (request->gateway.gate == GATE_CARGO)
             continue; /* its one link may have braces */
         whole = at + 1;
-        if (rewrite->kind != REWRITE_LESSON) {
-            rewrite_links(rewrite, request, (struct span){pending->p + done, whole - done}, out);
-            done = whole;
-        }
+        rewrite_links(rewrite, request, (struct span){pending->p + done, whole - done}, out);
+        done = whole;
     }
     if (!data.n || pending->n - whole > REWRITE_PENDING_MAX)
         whole = pending->n;
     struct span text = {text_string(pending) + done, whole - done};
-    if (rewrite->kind == REWRITE_LESSON)
-        rewrite_lesson(rewrite, text, out);
-    else
-        rewrite_links(rewrite, request, text, out);
+    rewrite_links(rewrite, request, text, out);
     out->failed |= pending->failed;
     text_consume(pending, whole);
 }
@@ -15147,6 +16877,13 @@ struct reply {
     i64 check_until_ms;
 };
 
+/* What a client is told of a body that is a set's file. The file's own head says nothing. */
+struct shown {
+    struct text text, origins;
+    struct head head;
+    i64 born_ms, lifetime_ms;
+};
+
 struct client {
     struct conn conn;
     struct address address;
@@ -15154,6 +16891,7 @@ struct client {
     i64 request_ms;
     struct request request;
     struct reply reply;
+    struct shown shown;
     struct channel bound; /* see origin_is_login */
     struct client *next;  /* among those that have been given back */
 };
@@ -15239,6 +16977,26 @@ static struct client *reply_take_back_locked(void)
 
 /* ---- Heads ---- */
 
+/* Has a client's request answered by a set's file, under a given head. */
+static bool reply_show_file(struct client *client, struct gateway gateway, struct span head,
+                            struct span origins)
+{
+    struct shown *shown = &client->shown;
+    text_set(&shown->text, head);
+    text_set(&shown->origins, origins);
+    shown->born_ms = clock_ms();
+    shown->lifetime_ms = ENDLESS;
+    gateway.from_set = true;
+    return !http_parse_response(text_span(&shown->text), &shown->head) &&
+           !rules_parse_request_through(&client->request, gateway);
+}
+
+/* The head that goes with an object's body. */
+static const struct head *reply_head(const struct client *client, const struct object *object)
+{
+    return client->request.gateway.from_set ? &client->shown.head : &object->head;
+}
+
 static void reply_begin_head(struct client *client, int status, struct span reason)
 {
     client->reply.status = status;
@@ -15316,9 +17074,9 @@ static const char *reply_reason(int status)
     return "Error";
 }
 
-/* Prepares a reply of the node's own. `fields` are whole lines. */
-static void reply_own(struct client *client, int status, const char *type, const char *fields,
-                      struct span body)
+/* Prepares the head of a reply of the node's own. `fields` are whole lines. */
+static void reply_begin_own(struct client *client, int status, const char *type, const char *fields,
+                            i64 length)
 {
     struct reply *reply = &client->reply;
     text_clear(&reply->out);
@@ -15329,13 +17087,28 @@ static void reply_own(struct client *client, int status, const char *type, const
         &reply->out,
         "Content-Type: %s\r\nCache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n%s",
         type, fields);
+
     reply->close |= !client->request.body.done;
     if (client->counted)
         reply_add_trail(client, 1, &(struct outcome){.tier = TIER_ORIGIN, .forward = "miss"},
                         ENDLESS);
-    reply_end_head(client, (i64)body.n);
+    reply_end_head(client, length);
+}
+
+static void reply_own(struct client *client, int status, const char *type, const char *fields,
+                      struct span body)
+{
+    reply_begin_own(client, status, type, fields, (i64)body.n);
     if (!client->request.is_head)
-        text_add_span(&reply->out, body);
+        text_add_span(&client->reply.out, body);
+}
+
+/* Sends what is queued and then some data, waiting for the client. It is for a job that writes a long
+ * reply itself. */
+static bool reply_send_now(struct client *client, struct span data)
+{
+    text_add_span(&client->reply.out, data);
+    return conn_send_all(client->conn.sock, &client->reply.out, setting(SETTING_SILENCE));
 }
 
 /* Prepares a short page that names the cause of a failure. */
@@ -15361,9 +17134,7 @@ static void reply_fail_exchange(struct client *client, const struct exchange *ex
 {
     if (exchange && exchange->failure == 307)
         reply_redirect(client, client->request.head.target, text_span(&exchange->why));
-    else if (client->request.gateway.gate == GATE_LESSON &&
-             span_is(client->request.url.path, "/favicon.ico"))
-        reply_own(client, 204, "image/x-icon", "", span_of("")); /* browsers ask unbidden */
+
     else if (!exchange)
         reply_fail(client, 503, "This machine is out of memory");
     else
@@ -15377,12 +17148,10 @@ static void reply_note_type(struct client *client, const struct head *response)
     span_copy(span_cut(&type, ';'), client->reply.type.s, sizeof client->reply.type.s);
 }
 
-static void reply_copy_fields_locked(struct client *client, const struct head *head,
-                                     const char *except)
+static void reply_copy_fields(struct client *client, const struct head *head, const char *except)
 {
-    ASSERT_LOCKED();
     if (client->request.gateway.gate && client->request.gateway.gate != GATE_PIN)
-        gateway_copy_fields_locked(&client->reply.out, &client->request, head, except);
+        gateway_copy_fields(&client->reply.out, &client->request, head, except);
     else
         http_copy_fields(&client->reply.out, head, except);
 }
@@ -15412,21 +17181,23 @@ static i64 reply_begin_body_locked(struct client *client, const struct object *o
     reply_move(reply, state);
 
     if (reply->status == 200)
-        reply->rewrite = rewrite_begin_locked(request, &object->head);
+        reply->rewrite =
+            rewrite_begin(request, reply_head(client, object), text_span(&client->shown.origins));
     return reply->rewrite.kind ? ENDLESS : length;
 }
 
 /* Writes what goes before the next part of a multipart body, and gives its range; or else the
  * end. */
 static bool reply_add_part_locked(struct text *out, struct span *ranges,
-                                  const struct object *object, const char *boundary,
+                                  const struct client *client, const struct object *object,
                                   struct range *range)
 {
     ASSERT_LOCKED();
+    const char *boundary = client->reply.boundary.s;
     bool more = http_next_range(ranges, object->meta.length, range);
     text_format(out, "\r\n--%s%s\r\n", boundary, more ? "" : "--");
     if (more) {
-        http_copy_only(out, &object->head, "Content-Type");
+        http_copy_only(out, reply_head(client, object), "Content-Type");
         text_format(out, "Content-Range: bytes %lld-%lld/%lld\r\n\r\n", range->from, range->to - 1,
                     object->meta.length);
     }
@@ -15446,19 +17217,19 @@ static i64 reply_begin_parts_locked(struct client *client, const struct object *
     text_format(&reply->out, "Content-Type: multipart/byteranges; boundary=%s\r\n",
                 reply->boundary.s);
     for (bool more = true; more; text_truncate(framing, 0)) {
-        more = reply_add_part_locked(framing, &ranges, object, reply->boundary.s, &range);
+        more = reply_add_part_locked(framing, &ranges, client, object, &range);
         length += (i64)framing->n + (more ? range.to - range.from : 0);
     }
     reply->out.failed |= framing->failed;
     return length;
 }
 
-static void reply_next_part_locked(struct reply *reply)
+static void reply_next_part_locked(struct client *client)
 {
     ASSERT_LOCKED();
+    struct reply *reply = &client->reply;
     struct range range;
-    if (reply_add_part_locked(&reply->out, &reply->ranges, reply->reader.object, reply->boundary.s,
-                              &range))
+    if (reply_add_part_locked(&reply->out, &reply->ranges, client, reply->reader.object, &range))
         reader_seek_locked(&reply->reader, range);
     else
         reply->boundary.s[0] = 0;
@@ -15470,24 +17241,27 @@ static void reply_answer_locked(struct client *client, struct object *object, st
 {
     ASSERT_LOCKED();
     struct reply *reply = &client->reply;
-    const struct head *head = &object->head;
-    i64 age_ms = MAX(clock_ms() - object->meta.born_ms, 0), length = object->meta.length;
-    i64 left_ms = object->freshness.lifetime_ms - age_ms;
+    const struct head *head = reply_head(client, object);
+    const struct shown *shown = client->request.gateway.from_set ? &client->shown : NULL;
+    i64 age_ms = MAX(clock_ms() - (shown ? shown->born_ms : object->meta.born_ms), 0);
+    i64 lifetime_ms = shown ? shown->lifetime_ms : object->freshness.lifetime_ms;
+    i64 left_ms = lifetime_ms == ENDLESS ? ENDLESS : lifetime_ms - age_ms,
+        length = object->meta.length;
     bool parts = plan.status == 206 && client->request.ranges.n;
     reply_begin_head(client, plan.status,
                      plan.status == head->status ? head->reason
                                                  : span_of(reply_reason(plan.status)));
-    if (plan.status == 304)
+    if (plan.status == 304 && client->request.gateway.gate != GATE_LESSON)
         http_copy_only(&reply->out, head,
                        "Cache-Control Content-Location Date ETag Expires Last-Modified Vary Via");
     else if (plan.status == 416)
         http_copy_only(&reply->out, head, "Date ETag");
     else if (plan.status == 206)
-        reply_copy_fields_locked(client, head,
-                                 parts ? "Content-Type Content-Range Content-MD5 Content-Digest"
-                                       : "Content-Range Content-MD5 Content-Digest");
+        reply_copy_fields(client, head,
+                          parts ? "Content-Type Content-Range Content-MD5 Content-Digest"
+                                : "Content-Range Content-MD5 Content-Digest");
     else if (client->request.gateway.gate)
-        reply_copy_fields_locked(client, head, "");
+        reply_copy_fields(client, head, "");
     else
         text_add_span(&reply->out, head->fields);
     if (plan.status == 416)
@@ -15509,7 +17283,7 @@ static void reply_answer_locked(struct client *client, struct object *object, st
     reader_attach_locked(&reply->reader, object, plan.range, ENDLESS, &replies.bell);
     download_nudge_locked(object, outcome->tier == TIER_LOCAL); /* else it has begun the download */
     if (parts)
-        reply_next_part_locked(reply);
+        reply_next_part_locked(client);
 }
 
 static void reply_add_relayed_head(struct client *client, const struct exchange *exchange,
@@ -15518,9 +17292,7 @@ static void reply_add_relayed_head(struct client *client, const struct exchange 
     const struct head *head = &exchange->head;
     struct text *out = &client->reply.out;
     reply_begin_head(client, head->status, head->reason);
-    node_lock();
-    reply_copy_fields_locked(client, head, "");
-    node_unlock();
+    reply_copy_fields(client, head, "");
     if (!http_has(head, "Date"))
         rules_add_date(out, head);
     if (exchange->via_parent)
@@ -15650,7 +17422,8 @@ static void reply_log(const struct client *client)
 static void reply_count_bytes(struct client *client, i64 n)
 {
     client->reply.body_bytes += n;
-    counter_deliver(client->reply.outcome.tier, client->reply.outcome.reason, n);
+    if (client->counted)
+        counter_deliver(client->reply.outcome.tier, client->reply.outcome.reason, n);
 }
 
 /* Counts and logs a request that has ended, `whole` or not. */
@@ -15678,7 +17451,7 @@ static void reply_forget(struct client *client)
         node_unlock();
     }
     text_clear(&reply->out);
-    rewrite_free(&reply->rewrite);
+    text_free(&reply->rewrite.markup.pending);
     free(reply->hash);
     *reply = (struct reply){.out = reply->out};
 }
@@ -15689,6 +17462,8 @@ static void reply_close_client(struct client *client)
     conn_close(&client->conn);
     conn_close(&client->bound.conn);
     text_free(&client->reply.out);
+    text_free(&client->shown.text);
+    text_free(&client->shown.origins);
     rules_free_request(&client->request);
 }
 
@@ -15815,7 +17590,7 @@ static enum sending reply_stream(struct client *client, u8 *buffer)
         return reply_write(client, none);
     if (reply->boundary.s[0] && reader->at == reader->end) {
         node_lock();
-        reply_next_part_locked(reply);
+        reply_next_part_locked(client);
         node_unlock();
     }
 
@@ -16623,6 +18398,8 @@ struct search {
     struct object *object;  /* the best answer so far */
     struct object *sibling; /* of another variant, which may be borrowed: see rules_may_borrow */
     u32 variant;            /* that the request is known to select */
+    struct object *of_set;  /* a head without a body, if `object` is that of a set's file */
+    u8 file[SHA256_SIZE];   /* which has that body */
 
     /* How the origin is to be asked next. */
     enum { ASK_FREELY, ASK_WITH_GET, ASK_UNCONDITIONALLY } asking;
@@ -16665,8 +18442,8 @@ static void search_move(struct search *search, enum search_state state)
     static const int legal[SEARCH_DONE] = {
         [SEARCH_LOOKING_UP] = TO(ASKING_PEER) | TO(ASKING_ORIGIN) | TO(FINDING_BODY),
         [SEARCH_ASKING_PEER] = TO(LOOKING_UP) | TO(ASKING_ORIGIN) | TO(FINDING_BODY),
-        [SEARCH_ASKING_ORIGIN] = TO(FINDING_BODY),
-        [SEARCH_FINDING_BODY] = TO(AWAITING_BODY),
+        [SEARCH_ASKING_ORIGIN] = TO(FINDING_BODY) | TO(LOOKING_UP),
+        [SEARCH_FINDING_BODY] = TO(AWAITING_BODY) | TO(LOOKING_UP),
         [SEARCH_AWAITING_BODY] = TO(ASKING_ORIGIN) | TO(FINDING_BODY),
     };
 #undef TO
@@ -16683,6 +18460,7 @@ static void search_set_object(struct search *search, struct object *object)
 {
     if (search_has_borrowed(search))
         search->sibling = NULL;
+    search->of_set = NULL;
     store_release(search->object);
     search->object = object;
 }
@@ -16729,6 +18507,69 @@ static void search_pass(struct search *search, i64 ms)
     node_unlock();
 }
 
+/* ---- Sets. A file of a set serves a plain request as a stored copy would, and when the origin is
+ * out of reach. Whatever the origin says is done to a head that nobody else sees. ---- */
+
+/* Makes a set's file for the URL the search's object, if there is one. Unless the origin is `out`,
+ * that must be one that a cache could have stored. */
+static bool search_take_from_set(struct search *search, bool out)
+{
+    const struct request *request = &search->source->request;
+    struct text *url = text_new();
+    struct find find;
+    if (!search->client || request->url.secure || id_is_of_file(&request->id) ||
+        request->asks.any_copy || request->asks.pass || rules_is_own_business(request))
+        return false;
+    http_add_url(url, &request->url);
+    if (!set_search(text_span(url), span_of(""), &find, NULL) ||
+        !span_starts(find.row.url, "http:"))
+        return false;
+
+    struct head head = manifest_head(&find.row);
+    struct stored_head stored = {rules_first_period_ms(), .url = text_span(&request->name),
+                                 .head = head.target};
+    struct new_object new = {request->id, .stored = &stored, .asked_ms = ENDLESS, .unlisted = true};
+    i64 born_ms = clock_ms() - set_age_ms(&find.set);
+    node_lock();
+    if (purge_is_since(&node.room, &request->id, born_ms))
+        born_ms = clock_ms() - RULES_OLDEST_MS;
+    node_unlock();
+    new.meta =
+        (struct metadata){seal_random_number(), rules_validator_mark(stored.url, &head),
+                          .length = find.row.length, .born_ms = born_ms, .checked_ms = born_ms};
+
+    struct object *object = out || rules_may_store(request, &head) ? store_create(&new) : NULL;
+    if (object) {
+        search_set_object(search, object);
+        search->of_set = object;
+        memcpy(search->file, find.row.digest, SHA256_SIZE);
+    }
+    return object;
+}
+
+/* The head is settled, and the search starts again for the set's file that has the body. */
+static enum search_state search_turn_to_file(struct search *search)
+{
+    struct client *client = search->client;
+    const struct object *object = search->object;
+    struct gateway gateway = {.gate = GATE_NONE};
+    memcpy(gateway.digest, search->file, SHA256_SIZE);
+    bool shown = reply_show_file(client, gateway, object->stored.head, span_of(""));
+    client->shown.born_ms = object->meta.born_ms;
+    client->shown.lifetime_ms = object->freshness.lifetime_ms;
+
+    source_free(search->source);
+    search_set_object(search, NULL);
+    search->variant = 0;
+    node_lock();
+    search->source =
+        shown ? source_new_locked(&client->request, &client->request.id, &search->job) : NULL;
+    node_unlock();
+    if (!search->source)
+        reply_fail_exchange(client, NULL, false);
+    return search->source ? SEARCH_LOOKING_UP : SEARCH_DONE;
+}
+
 /* ---- The ends without a stored body. Each returns SEARCH_DONE. ---- */
 
 /* Gives the client the error page of an exchange that failed. */
@@ -16758,7 +18599,8 @@ static bool search_may_stand_in(const struct search *search, bool unreachable)
 {
     const struct request *request = &search->source->request;
     const struct object *object = search->object;
-    if (!search->client || !object || search_has_borrowed(search) || request->asks.only_if_cached)
+    if (!search->client || !object || search_has_borrowed(search) || request->asks.only_if_cached ||
+        request->asks.pass)
         return false;
 
     /* What the origin gave no lifetime, and has earned none, may be a probe or one pupil's own. */
@@ -16847,7 +18689,7 @@ static struct terms search_terms_locked(const struct search *search)
     bool widened = request->ranged && !line_pass_ms_locked(&request->id);
     if (widened)
         http_add_range(&terms.extra, search_widen(request->range), span_of(""));
-    if (conditional || search->expected || request->gateway.gate > GATE_HTTPS)
+    if (conditional || search->expected || rules_is_for_tool(request))
         terms.omit = widened ? SOURCE_CONDITIONS " Range If-Range" : SOURCE_CONDITIONS;
     else
         terms.omit = widened ? "Range If-Range" : "";
@@ -16951,9 +18793,7 @@ static bool search_store(struct search *search)
     node_lock();
     bool changed = old && !store_can_join(&old->meta, &new.meta);
     bool reloaded = old && request->asks.no_cache && !http_has(&old->head, "ETag");
-    bool misleads_room = (changed || reloaded) &&
-                         (store_is_fresh_locked(old) ||
-                          (request->gateway.gate == GATE_PIN && old->entry->flags & ENTRY_PINNED));
+    bool misleads_room = (changed || reloaded) && store_is_fresh_locked(old);
     bool purged_meanwhile = purge_is_since(&node.room, &request->id, new.asked_ms) ||
                             node.room.forgotten.at_ms >= new.asked_ms;
     if (old)
@@ -17019,7 +18859,7 @@ static enum search_state search_forward(struct search *search, enum effect effec
 
     /* Others need not wait for this object for a while, unless it was the request that was unusual. */
     bool about_request = status == 304 || status == 412 || status == 416 || request->is_head ||
-                         (effect == EFFECT_REPLACE && status != 206);
+                         request->asks.pass || (effect == EFFECT_REPLACE && status != 206);
     i64 pass_ms = status >= 400 ? SEARCH_ERROR_PASS_MS : SEARCH_PASS_MS;
     search_pass(search, about_request ? 0 : pass_ms);
 
@@ -17143,7 +18983,7 @@ static enum search_state search_lose_origin(struct search *search)
     }
 
     search_pass(search, search->source->request.asks.only_if_cached ? 0 : SEARCH_ERROR_PASS_MS);
-    if (may_stand_in)
+    if (may_stand_in || search_take_from_set(search, true))
         return search_stand_in(search, true);
     return search_turn_back(search) ? SEARCH_DONE : search_fail(search);
 }
@@ -17161,7 +19001,8 @@ static enum search_state search_ask_origin(struct search *search, struct wait *w
 
     bool parent_is_cut_off = origin_is_proxied(exchange) && status >= 502;
     bool is_fault = status >= 500 && status <= 504 && status != 501;
-    if (is_fault && search_may_stand_in(search, parent_is_cut_off)) {
+    if (is_fault && (search_may_stand_in(search, parent_is_cut_off) ||
+                     (parent_is_cut_off && search_take_from_set(search, true)))) {
         search_pass(search, SEARCH_ERROR_PASS_MS);
         return search_stand_in(search, parent_is_cut_off);
     }
@@ -17180,6 +19021,8 @@ static enum search_state search_look_up(struct search *search, struct wait *wait
     search_set_object(search, store_match_any(request, &variant, &search->sibling));
     if (variant)
         search->variant = variant;
+    if (!search->object && line->place >= PLACE_DECIDING)
+        search_take_from_set(search, false);
     if (search_is_usable(search))
         return SEARCH_FINDING_BODY;
     if (line->place == PLACE_WAITING && search_is_newest(search)) {
@@ -17198,7 +19041,7 @@ static enum search_state search_look_up(struct search *search, struct wait *wait
 
     node_lock();
     line_reset_locked(line);
-    line_search_locked(line, search->variant, 0, false);
+    line_search_locked(line, search->variant, 0, id_is_of_file(&request->id));
     if (searches.streak.count >= SEARCH_STREAK && !search->object &&
         clock_ms() - searches.streak.at_ms < SEARCH_STREAK_MS)
         line_add_holder(line, searches.streak.holder);
@@ -17222,7 +19065,9 @@ static bool search_consider(struct search *search)
                  store_read_head(plain, &stored, &head) &&
                  span_equal(stored.url, text_span(&request->name)) &&
                  (u32)stored.variant == meta->variant;
-    if (!valid || stored.unsure || !rules_may_trust(request, &head, false))
+    bool asked_of_release_2 =
+        request->asks.any_copy && request->asks.only_if_cached; /* for its sets */
+    if (!valid || (stored.unsure && !asked_of_release_2) || !rules_may_trust(request, &head, false))
         return false;
     struct new_object new = {request->id, *meta, &stored, .asked_ms = meta->checked_ms};
     new.storage = setting(SETTING_SHARING) == SHARE_DIRECTORY ? STORAGE_OWN : STORAGE_SPARE;
@@ -17323,9 +19168,9 @@ static struct plan search_plan_locked(const struct search *search)
     const struct object *object = search->object;
     i64 length = object->meta.length;
     if (search->client)
-        return rules_plan(&search->client->request, &object->head, length);
+        return rules_plan(&search->client->request, reply_head(search->client, object), length);
 
-    if (search->polling && length > SEARCH_POLL_BYTES && !(object->entry->flags & ENTRY_PINNED))
+    if (search->polling && length > SEARCH_POLL_BYTES)
         length = length == ENDLESS ? SEARCH_POLL_BYTES : 0;
     return (struct plan){object->head.status, {0, length}};
 }
@@ -17365,6 +19210,9 @@ static enum search_state search_deliver(struct search *search, enum tier tier, s
 static enum search_state search_find_body(struct search *search, struct wait *wait)
 {
     struct source *source = search->source;
+    if (search->of_set)
+        return search_turn_to_file(search);
+
     node_lock();
     search->plan = search_plan_locked(search);
     node_unlock();
@@ -17492,7 +19340,9 @@ static bool search_is_for_peer_locked(const struct client *client)
 static struct search *search_new(const struct request *request, struct client *client, bool polling)
 {
     /* Those that are unlikely to bring anything for others stay out of the line. */
-    bool alone = request->is_head || request->has_authorization || request->asks.only_if_cached ||
+    bool only_looks =
+        (request->asks.only_if_cached && !id_is_of_file(&request->id)) || request->asks.pass;
+    bool alone = request->is_head || request->has_authorization || only_looks ||
                  (polling && origin_is_out(&request->url, NULL));
     struct search *search = os_resize(NULL, sizeof *search);
     if (!search)
@@ -17518,390 +19368,6 @@ static bool search_start(const struct request *request, struct client *client, b
     if (search)
         worker_submit(&search->job, search_run);
     return search;
-}
-
-/* ================================================================================================
- * lesson: pinned sets. A set is a notice on the board,
- *
- *   lesson URL       the first address that was given
- *   Value            the name of its list; without it, the set has been removed
- *   Former           the lists that it had before
- *   Title, Start, Depth, Date, Objects, Bytes, Complete, Hosts
- *
- * and a list of its objects, which is itself a pinned object at LESSON_LISTS. A line of that is a
- * URL, after a * if the user gave it, and before " gzip" for the compressed variant.
- *
- * Every node gets the lists. It tells the room which sets it holds whole, and drops what a set no
- * longer has. So nothing else needs to know what belongs to which.
- * ============================================================================================= */
-
-#define LESSON_LISTS "http://p2pcache.invalid/list/"
-
-enum { LESSONS = 64, LESSON_SITES = 16, LESSON_CHECK_MS = 200, LESSON_TRIES = 5 };
-enum { LESSON_TITLE_MAX = 200 };
-
-static struct {
-    struct os_lock lock;  /* taken before the node lock, and held during a check */
-    u64 checked, counted; /* what the node was like at the last check, and count of loose pins */
-    i64 checked_ms;
-    bool missing; /* a list, at that check */
-    int tries;    /* at getting it */
-    struct loose_pins {
-        char site[128];
-        i64 objects, bytes, partnered;
-    } loose[LESSON_SITES]; /* pins of no set, by site; the last takes the rest */
-} lessons;
-
-static struct span lesson_url(const struct notice *notice)
-{
-    return span_from(board_name(text_span(&notice->text)), strlen("lesson "));
-}
-
-/* Takes the URL off a line of a list, and leaves what follows it. */
-static struct span lesson_cut_url(struct span *line)
-{
-    *line = span_from(*line, span_starts(*line, "*"));
-    return span_cut(line, ' ');
-}
-
-/* The request by which a line of a list is stored. */
-static bool lesson_request(struct request *request, struct span line)
-{
-    struct span url = lesson_cut_url(&line);
-    struct text text = {0};
-    text_format(&text,
-                "GET %.*s HTTP/1.0\r\n" GATEWAY_LESSON_FIELDS "%s"
-                "Cache-Control: only-if-cached, p2pcache-any\r\n\r\n",
-                SPAN(url), line.n ? "Accept-Encoding: gzip, deflate\r\n" : "");
-    struct gateway gateway = {span_starts(url, "https:") ? GATE_PIN : GATE_NONE,
-                              .trust = TRUST_ROOM};
-    return !rules_replace_request(request, &text, gateway) && request->cacheable;
-}
-
-/* Reads a list from this node's store, with its own address as one more line. One that is not
- * here is fetched from the room if `wanted`, for next time. */
-static bool lesson_read_list(struct span name, struct text *list, bool wanted)
-{
-    struct request request = {0};
-    struct reader reader = {0};
-    struct span data;
-    u8 buffer[BLOCK];
-    u32 variant = 0;
-    text_clear(list);
-    text_format(list, LESSON_LISTS "%.*s", SPAN(name));
-    struct object *object =
-        lesson_request(&request, text_span(list)) ? store_match(&request, &variant) : NULL;
-    text_add(list, "\n");
-    node_lock();
-    bool whole = object && object->state == OBJECT_WHOLE;
-    if (whole)
-        download_attach_locked(&reader, object, (struct range){0, ENDLESS}, 0, &replies.bell);
-    while (whole && reader.at < object->meta.length) {
-        node_unlock();
-        whole = download_read(&reader, buffer, sizeof buffer, &data) == READ_DATA;
-        text_add_span(list, data);
-        node_lock();
-        download_consume_locked(&reader, data.n);
-    }
-    download_detach_locked(&reader);
-    store_release_locked(object);
-    node_unlock();
-    if (!whole && wanted && request.cacheable)
-        search_start(&request, NULL, false);
-    rules_free_request(&request);
-    return whole && !list->failed;
-}
-
-/* Marks the objects of a current list, and says whether all are pinned here. Of a former list, it
- * drops what no current one has, and the unpinned copies, which may be of the old version. */
-static bool lesson_go_through(struct span list, bool current)
-{
-    struct text *name = text_new();
-    struct url url;
-    bool held = true;
-    while (list.n) {
-        struct span line = span_cut(&list, '\n');
-        if (!http_parse_url(lesson_cut_url(&line), &url))
-            continue;
-        rules_name(&url, name);
-        struct id id = seal_object_id(text_span(name));
-        bool pinned = false;
-        node_lock();
-        for (struct entry *entry = catalog_find(&node.catalog, &id, NULL), *next; entry;
-             entry = next) {
-            next = catalog_find(&node.catalog, &id, entry);
-            pinned |= entry->flags & ENTRY_PINNED && entry->size;
-            if (current)
-                catalog_mark(&node.catalog, entry, ENTRY_IN_SET, ENTRY_IN_SET);
-            else if (~entry->flags & (ENTRY_IN_SET | ENTRY_PINNED))
-                hosting_drop(&node.room, entry);
-        }
-        node_unlock();
-        held &= pinned;
-    }
-    return held;
-}
-
-/* Stands for all that a check depends on. */
-static u64 lesson_signature_locked(void)
-{
-    ASSERT_LOCKED();
-    return wire_mix(node.room.peers[0].card.board + (u64)node.catalog.pinned) +
-           (u64)peers_online(&node.room);
-}
-
-/* Copies a field of the notice at a place on the board, if that is of a set. */
-static bool lesson_field_at(int index, const char *name, struct text *value)
-{
-    node_lock();
-    bool exists = index < node.room.notice_count;
-    text_clear(value);
-    if (exists && span_starts(text_span(&node.room.notices[index].text), "lesson "))
-        text_add_span(value, board_value(&node.room.notices[index], name));
-    node_unlock();
-    return exists;
-}
-
-/* Returns the sets that this node holds whole, a bit each. */
-static u64 lesson_check_all(void)
-{
-    struct text *name = text_new(), *list = text_new();
-    bool unknown[ROOM_NOTICES] = {false};
-    u64 held = 0;
-    lessons.missing = false;
-    for (int i = 0, number = 0; lesson_field_at(i, "Value", name); i++) {
-        if (!name->n)
-            continue;
-        lessons.missing |= unknown[i] = !lesson_read_list(text_span(name), list, true);
-        if (!unknown[i] && lesson_go_through(text_span(list), true) && number < LESSONS)
-            held |= 1ULL << number;
-        number++;
-    }
-    for (int i = 0; lesson_field_at(i, "Former", name); i++)
-        for (struct span rest = text_span(name), former;
-             !unknown[i] && span_next_word(&rest, &former);)
-            if (lesson_read_list(former, list, false))
-                lesson_go_through(text_span(list), false);
-    return held;
-}
-
-/* Brings the marks and the card up to date, if anything has changed. Unless it is `urgent`, that
- * may be put off. Returns when to call again. */
-static i64 lesson_check(bool urgent)
-{
-    os_lock(&lessons.lock);
-    node_lock();
-    u64 signature = lesson_signature_locked(), board = node.room.peers[0].card.board;
-    bool changed = signature != lessons.checked && node.room.notice_count && !node.catalog.loading;
-    i64 due_ms = changed         ? lessons.checked_ms + LESSON_CHECK_MS
-                 : lessons.tries ? lessons.checked_ms + SECOND / 2
-                                 : ENDLESS;
-    bool due = (changed && urgent) || clock_ms() >= due_ms;
-    for (u32 index = 1; due && index <= node.catalog.top; index++)
-        if (catalog_at(&node.catalog, index)->flags & ENTRY_IN_SET)
-            catalog_mark(&node.catalog, catalog_at(&node.catalog, index), ENTRY_IN_SET, 0);
-    node_unlock();
-    if (due) {
-        u64 held = lesson_check_all();
-        lessons.tries = !lessons.missing ? 0 : changed ? LESSON_TRIES : lessons.tries - 1;
-        lessons.checked = signature;
-        lessons.counted = 0;
-        due_ms = (lessons.checked_ms = clock_ms()) + LESSON_CHECK_MS;
-        node_lock();
-        if (board == node.room.peers[0].card.board)
-            peers_set_board(&node.room, board, held);
-        node_unlock();
-    }
-    os_unlock(&lessons.lock);
-    return due_ms;
-}
-
-/* How many machines that are on hold a set whole. */
-static int lesson_holders_locked(const struct notice *lesson)
-{
-    ASSERT_LOCKED();
-    const struct room *room = &node.room;
-    int number = 0, holders = 0;
-    for (const struct notice *other = NULL; (other = board_next(room, "lesson ", other)) != lesson;)
-        number++;
-    for (const struct peer *peer = room->peers; peer && number < LESSONS;
-         peer = peers_next(room, peer))
-        holders += peer->card.board == room->peers[0].card.board && peer->card.held >> number & 1;
-    return holders;
-}
-
-/* Opens a pinned object that is in no set, and gives its site, unless it is sealed. It may let go
- * of the lock meanwhile. */
-static struct object *lesson_open_loose_locked(u32 index, struct text *site)
-{
-    ASSERT_LOCKED();
-    struct entry entry = *catalog_at(&node.catalog, index);
-    struct url url;
-    struct object *object =
-        (entry.flags & (ENTRY_LIVE | ENTRY_PINNED | ENTRY_IN_SET)) == (ENTRY_LIVE | ENTRY_PINNED)
-            ? store_open_locked(&entry.id, entry.variant)
-            : NULL;
-    text_clear(site);
-    if (object && http_parse_url(object->stored.url, &url)) {
-        url.path.n = 0;
-        http_add_url(site, &url);
-    }
-    return object;
-}
-
-/* Sums up the pins that belong to no set, as those of release 1.0 do. While a list is missing or
- * the marks are behind, a set's own would seem to be among them, so the last sums stay. */
-static void lesson_count_loose(void)
-{
-    struct loose_pins sums[LESSON_SITES] = {0};
-    struct text *site = text_new();
-    os_lock(&lessons.lock);
-    node_lock();
-    u64 signature = lesson_signature_locked();
-    for (u32 index = 1; signature != lessons.counted && index <= node.catalog.top; index++) {
-        struct object *object = lesson_open_loose_locked(index, site);
-        struct loose_pins *sum = sums;
-        while (sum < sums + LESSON_SITES - 1 && sum->objects &&
-               strcmp(sum->site, text_string(site)) != 0)
-            sum++;
-        if (object) {
-            if (!sum->objects++)
-                span_copy(text_span(site), sum->site, sizeof sum->site);
-            sum->bytes += object->meta.length % ENDLESS;
-            sum->partnered += hosting_partner_is_online(&node.room, object->entry);
-        }
-        store_release_locked(object);
-    }
-    bool marked = !node.room.notice_count ||
-                  (!lessons.missing && lessons.checked == lesson_signature_locked());
-    if (signature != lessons.counted && marked) {
-        memcpy(lessons.loose, sums, sizeof sums);
-        lessons.counted = signature;
-    }
-    node_unlock();
-    os_unlock(&lessons.lock);
-}
-
-/* Purges a site's pins that belong to no set. Returns how many there were. */
-static int lesson_remove_loose(struct span wanted)
-{
-    struct text *site = text_new();
-    int count = 0;
-    node_lock();
-    for (u32 index = 1; index <= node.catalog.top; index++) {
-        struct object *object = lesson_open_loose_locked(index, site);
-        struct id id = catalog_at(&node.catalog, index)->id;
-        store_release_locked(object);
-        if (object && span_equal(text_span(site), wanted)) {
-            node_unlock();
-            node_purge(&id);
-            node_lock();
-            count++;
-        }
-    }
-    node_unlock();
-    return count;
-}
-
-/* Puts up a set's notice, or with no fields removes the set. False if the board has no place. */
-static bool lesson_post(struct span url, struct span fields)
-{
-    struct head fresh = {.fields = fields};
-    int others = 0;
-    struct text *text = text_of("lesson %.*s", SPAN(url));
-    node_lock();
-    const struct notice *old = board_find(&node.room, text_span(text));
-    struct head before = old ? board_fields(old) : (struct head){0};
-    struct span list = http_value(&before, "Value"), former = http_value(&before, "Former"), word;
-    text_format(text, "\n%.*sFormer: %.*s", SPAN(fields),
-                SPAN(span_equal(list, http_value(&fresh, "Value")) ? span_of("") : list));
-    for (int i = 0; i < 3 && span_next_word(&former, &word); i++)
-        if (!span_equal(word, http_value(&fresh, "Value")))
-            text_format(text, " %.*s", SPAN(word));
-    text_add(text, "\n");
-    for (const struct notice *other = NULL; (other = board_next(&node.room, "lesson ", other));)
-        others += other != old;
-    bool posted =
-        !text->failed && (!fields.n || others < LESSONS) && board_post(&node.room, text_span(text));
-    node_unlock();
-    lesson_check(true);
-    os_event_set(&node.chores);
-    return posted;
-}
-
-/* An object that is being put into the store from elsewhere than the network. */
-struct intake {
-    struct object *object;
-    struct writer writer;
-    i64 at;
-};
-
-/* Makes a pinned object for a response. False if there is no space; `object` stays NULL too if the
- * store has that very response already. */
-static bool lesson_begin_intake(struct intake *intake, const struct request *request,
-                                const struct head *response)
-{
-    struct text *text = text_new();
-    u32 variant = 0;
-    rules_stored_head(text, response);
-    struct stored_head stored = {rules_first_period_ms(), rules_variant(request, response),
-                                 text_span(&request->name), .head = text_span(text)};
-    i64 date_s = http_date(response, "Date"), now_ms = clock_ms();
-    struct new_object new = {request->id, .stored = &stored, .storage = STORAGE_OWN,
-                             .asked_ms = now_ms, .predecessor = store_match(request, &variant)};
-    new.meta = (struct metadata){
-        seal_random_number(), rules_validator_mark(stored.url, response),
-        .variant = (u32)stored.variant,
-        .length = http_status_has_body(response->status) ? http_content_length(response) : 0,
-        .checked_ms = now_ms};
-    new.meta.born_ms =
-        now_ms - (date_s < 0 ? 0 : MIN(MAX(os_wall_ms() - date_s * SECOND, 0), RULES_OLDEST_MS));
-    struct object *old = new.predecessor;
-    *intake = (struct intake){.writer.file = -1};
-    node_lock();
-    bool known = old && old->state == OBJECT_WHOLE && span_equal(old->stored.head, stored.head) &&
-                 old->meta.length == new.meta.length;
-    i64 freed_kb = old && old->entry->flags & ENTRY_PINNED ? old->entry->size : 0;
-    bool fits = known ? store_pin_locked(old)
-                      : new.meta.length >= 0 &&
-                            hosting_may_pin(&node.catalog, store_kb(new.meta.length) - freed_kb);
-    node_unlock();
-    if (old && old->meta.variant != new.meta.variant)
-        new.predecessor = NULL;
-    if (fits && !known)
-        fits = !text->failed && (intake->object = store_create(&new));
-    store_release(old);
-    return fits;
-}
-
-/* Takes the next block, which only at the end is not a whole one. */
-static bool lesson_take_block(struct intake *intake, u8 *data, size_t n)
-{
-    struct object *object = intake->object;
-    if (object->meta.sealed)
-        store_flip(&object->rest_key, intake->at, data, n);
-    struct block block = {intake->at, data, n, store_block_checksum(object, intake->at, data, n)};
-    bool written = store_write_block(object, &intake->writer, &block, (struct range){0, ENDLESS});
-    node_lock();
-    store_note_block_locked(object, &block, written);
-    node_unlock();
-    intake->at += (i64)n;
-    return written;
-}
-
-/* Returns whether the object is whole and pinned. */
-static bool lesson_end_intake(struct intake *intake)
-{
-    struct object *object = intake->object;
-    store_finish(object, &intake->writer, intake->at == object->meta.length, false);
-    store_close_writer(&intake->writer);
-    node_lock();
-    bool kept = object->state == OBJECT_WHOLE && store_pin_locked(object);
-    if (!kept)
-        store_drop_locked(object);
-    store_release_locked(object);
-    node_unlock();
-    return kept;
 }
 
 /* ================================================================================================
@@ -18053,7 +19519,7 @@ static void audit_shun(struct address address, const struct id *id)
     for (u32 index = 1; index <= node.catalog.top; index++) {
         struct entry *entry = catalog_at(&node.catalog, index);
         if (entry->flags & ENTRY_LIVE && entry->partner == peers_mark(address) &&
-            (!(entry->flags & ENTRY_PINNED) || catalog_storage(entry) != STORAGE_OWN))
+            !catalog_is_kept(entry))
             hosting_drop(&node.room, entry);
     }
     node_unlock();
@@ -18228,8 +19694,9 @@ static void ledger_save_board(void)
     struct text *text = text_new();
     os_lock(&ledger.lock);
     node_lock();
-    bool changed = ledger.board != node.room.peers[0].card.board;
-    ledger.board = node.room.peers[0].card.board;
+    u64 digest = node.room.peers[0].card.board + (u64)node.room.notice_count;
+    bool changed = ledger.board != digest;
+    ledger.board = digest;
     for (int i = 0; changed && i < node.room.notice_count; i++) {
         struct wire wire = wire_begin_text(text, MESSAGE_MAX);
         board_put(&wire, &node.room.notices[i]);
@@ -18250,7 +19717,7 @@ static void ledger_restore_board(void)
     node_lock();
     for (struct wire wire = wire_over(text->p, text->n); wire_left(&wire);)
         board_take(&node.room, &wire);
-    ledger.board = node.room.peers[0].card.board;
+    ledger.board = node.room.peers[0].card.board + (u64)node.room.notice_count;
     node_unlock();
 }
 
@@ -18316,7 +19783,8 @@ static void consistency_note(const struct client *client)
 {
     const struct object *object = client->reply.reader.object;
     bool sent = client->reply.state == REPLY_LAST || client->reply.body_bytes;
-    if (!object || !sent || client->request.gateway.gate > GATE_HTTPS)
+    if (!object || !sent || client->request.gateway.gate > GATE_HTTPS ||
+        id_is_of_file(&client->request.id))
         return;
     node_lock();
     if (object->freshness.heuristic && object->freshness.lifetime_ms &&
@@ -18401,8 +19869,12 @@ static void consistency_run(void *unused)
 {
     (void)unused;
     store_scan_all();
+    u32 news = 0;
     for (i64 rounds_ms = 0;;) {
         node_lock();
+        if (news != node.room.news)
+            worker_wake_locked(sets.keeper);
+        news = node.room.news;
         consistency_follow_board_locked();
         store_make_space_locked(0, false);
         ledger_update_plot_locked();
@@ -18417,8 +19889,7 @@ static void consistency_run(void *unused)
             channel_expire(false);
         }
         ledger_save_board();
-        i64 due_ms = lesson_check(false);
-        due_ms = MIN(due_ms, watches.check_ms + setting(SETTING_FRESHNESS_CHECK));
+        i64 due_ms = watches.check_ms + setting(SETTING_FRESHNESS_CHECK);
         text_free_since(NULL);
         os_event_wait(&node.chores, MIN(due_ms - clock_ms(), 2 * SECOND));
     }
@@ -18966,73 +20437,137 @@ static void report_downloads_locked(struct text *out, enum format format)
     sheet_end(&sheet, "Nothing is being downloaded.");
 }
 
-static struct label report_day(const struct notice *set)
+static struct label report_day(const struct set *set)
 {
-    i64 time_s = span_number(board_value(set, "Date"));
-    return time_s > 0 && time_s < 1LL << 36
-               ? label_format("%.11s", http_label_date(time_s).s + strlen("Day, "))
-               : label_format("%s", "");
+    i64 time_s = set_number(set, "Date");
+    return label_format("%.11s", time_s > 1000000 && time_s < 1LL << 36
+                                     ? http_label_date(time_s).s + strlen("Day, ")
+                                     : "");
 }
 
-/* Makes the buttons that end a set's row on the page. */
-static void report_buttons(struct sheet *sheet, struct text *html, const char *token,
-                           struct span url, bool refresh)
+/* A view that lasts while the lock is held. */
+static struct set report_set_of(const struct notice *notice)
 {
-    text_set(html, span_of("<td class=n>"));
-    for (int i = !refresh; token && url.n && i < 2; i++) {
-        text_format(html,
-                    "<form method=post action=/%s><input type=hidden name=token value=%s><input "
-                    "type=hidden name=page value=1>"
-                    "<input type=hidden name=url value=\"",
-                    i ? "remove" : "refresh", token);
-        text_add_escaped(html, url, FORMAT_HTML);
-        text_format(html, "\"><input type=submit value=%s></form>", i ? "Remove" : "Refresh");
-    }
-    text_add(html, "</td>");
-    sheet->more = text_string(html);
+    return set_of(text_span(&notice->text), notice->version);
 }
 
-/* A set is complete if all of it could be loaded, and a machine that is on holds it whole. */
-static void report_sets_locked(struct text *out, enum format format, const char *token)
+/* What is wrong with a set, or nothing. */
+static const char *report_set_note_locked(const struct set *set)
 {
     ASSERT_LOCKED();
-    static const struct column columns[] = {
-        {"title", "Title", -20},      {"objects", "Objects", 7},   {"bytes", "Size", 8},
-        {"complete", "Complete", -8}, {"machines", "Machines", 8}, {"date", "Loaded", -11},
-        {"url", "Address", -1}};
-    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
-    struct text *buttons = text_new();
-    for (const struct notice *set = NULL; (set = board_next(&node.room, "lesson ", set));) {
-        int holders = lesson_holders_locked(set);
-        bool complete = holders && span_is(board_value(set, "Complete"), "1");
-        i64 time_s = span_number(board_value(set, "Date"));
-        report_buttons(&sheet, buttons, token, lesson_url(set), true);
-        sheet_cell(&sheet, board_value(set, "Title"), NULL);
-        sheet_number(&sheet, MAX(span_number(board_value(set, "Objects")), 0));
-        sheet_bytes(&sheet, MAX(span_number(board_value(set, "Bytes")), 0));
-        sheet_truth(&sheet, complete ? "true" : "false", complete ? "yes" : "NO");
-        sheet_number(&sheet, holders);
-        sheet_value(&sheet, time_s > 0 ? time_s : ENDLESS, report_day(set));
-        sheet_cell(&sheet, lesson_url(set), NULL);
-    }
-    for (const struct loose_pins *pins = lessons.loose;
-         pins < lessons.loose + LESSON_SITES && pins->objects; pins++) {
-        report_buttons(&sheet, buttons, token, span_of(pins->site), false);
-        sheet_words(&sheet, "");
-        sheet_number(&sheet, pins->objects);
-        sheet_bytes(&sheet, pins->bytes);
-        sheet_truth(&sheet, "null", "unknown");
-        sheet_number(&sheet, 1 + (pins->partnered == pins->objects));
-        sheet_value(&sheet, ENDLESS, label_format("%s", ""));
-        sheet_words(&sheet, pins->site[0] ? pins->site : "(sealed copies)");
-    }
-    sheet_end(&sheet, "Nothing is pinned.");
+    int holders = set_holders_locked(set_field(set, "Value"), NULL);
+    i64 copies = set_number(set, "Copies"), lacking = set_number(set, "Lacking");
+    if (!holders && set_holders_locked(set_served_version_locked(set), NULL))
+        return "No machine that is on has its latest version, so an earlier one opens.";
+    if (!holders)
+        return "No machine that is on has all of it, so it cannot be opened now.";
+    if (lacking)
+        return text_string(text_of("It lacks %s.", label_count(lacking, "file").s));
+    if (holders < MIN(copies ? copies : ENDLESS, peers_online(&node.room) + 1))
+        return text_string(text_of("It is on only %s so far.", label_count(holders, "machine").s));
+    return "";
 }
 
+/* A set is complete if its manifest lacks nothing, and a machine that is on has all that it lists. */
 static void report_pins_locked(struct text *out, enum format format)
 {
     ASSERT_LOCKED();
-    report_sets_locked(out, format, NULL);
+    static const struct column columns[] = {{"title", "Title", -20},
+                                            {"objects", "Objects", 7},
+                                            {"bytes", "Size", 8},
+                                            {"complete", "Complete", -8},
+                                            {"machines", "Machines", 8},
+                                            {"date", "Loaded", -11},
+                                            {"url", "Address", -30},
+                                            {"holders", "Kept on", -1},
+                                            {"copies", NULL, 0},
+                                            {"kind", NULL, 0},
+                                            {"note", NULL, 0}};
+    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+    struct text *notes = text_new(), *old = text_new();
+
+    for (const struct notice *notice = NULL;
+         (notice = board_next(&node.room, BOARD_SETS, notice));) {
+        struct set set = report_set_of(notice);
+        struct text *names = text_new();
+        int holders = set_holders_locked(set_field(&set, "Value"), names);
+        bool complete = holders && !set_number(&set, "Lacking"),
+             unknown = complete && set_is(&set, "pins");
+        i64 date_s = set_number(&set, "Date"), copies = set_number(&set, "Copies");
+        const char *note = report_set_note_locked(&set);
+
+        sheet_cell(&sheet, set_field(&set, "Title"), NULL);
+        sheet_number(&sheet, set_number(&set, "Objects"));
+        sheet_bytes(&sheet, set_number(&set, "Bytes"));
+        if (unknown)
+            sheet_truth(&sheet, "null", "unknown");
+        else
+            sheet_truth(&sheet, complete ? "true" : "false", complete ? "yes" : "NO");
+        sheet_number(&sheet, holders);
+        sheet_value(&sheet, report_day(&set).s[0] ? date_s : ENDLESS, report_day(&set));
+        sheet_cell(&sheet, set.url, NULL);
+        sheet_cell(&sheet, text_span(names), NULL);
+        sheet_number(&sheet, copies ? copies : ENDLESS);
+        sheet_cell(&sheet, set_field(&set, "Kind"), NULL);
+        sheet_words(&sheet, note);
+        if (note[0])
+            text_format(notes, "%s: %s%s\n", set_name(&set), note,
+                        set_number(&set, "Lacking")
+                            ? " `p2pcache pins` with its title or address says which, and why."
+                            : "");
+    }
+    sheet_end(&sheet, "Nothing is pinned.");
+
+    for (const struct peer *peer = NULL; sheet.rows && (peer = peers_next(&node.room, peer));)
+        if (peer->card.release < RELEASE_OF_SNAPSHOTS)
+            text_format(old, "%s%s", old->n ? ", " : "",
+                        text_escaped(span_of(peer->card.name), FORMAT_TEXT));
+    if (old->n)
+        text_format(notes, "These machines must be upgraded before they can open new sets: %s.\n",
+                    old->p);
+    if (format == FORMAT_TEXT && notes->n)
+        text_format(out, "\n%s", notes->p);
+}
+
+/* What a set lacks and has left out, and what it has asked for on this machine and not had. A page has
+ * a button to add each, which `button` makes of its URL. */
+static void report_gaps(struct text *out, enum format format, const struct set *set,
+                        const char *(*button)(const struct set *set, struct span url))
+{
+    enum { MOST = 300 };
+    static const struct column columns[] = {
+        {"state", "What", -9}, {"url", "Address", -50}, {"why", "Why", -1}};
+    static const char kinds[] = {ROW_LACKING, ROW_LEFT_OUT, ROW_BEYOND};
+    struct object *manifest = set_open(set_field(set, "Value"));
+    struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+    struct rows rows;
+    struct row row;
+
+    for (int i = 0; i < SET_MISSES; i++) {
+        node_lock();
+        struct miss miss = sets.misses[i];
+        node_unlock();
+        if (miss.set != manifest_key(set->url) || set_has_file(manifest, span_of(miss.url), &row))
+            continue;
+        sheet.more = button ? button(set, span_of(miss.url)) : NULL;
+        sheet_words(&sheet, "asked for");
+        sheet_words(&sheet, miss.url);
+        sheet_words(&sheet, "the lesson has asked for it on this machine");
+    }
+    for (int i = 0; i < COUNT(kinds); i++)
+        for (manifest_seek(&rows, manifest, 0); sheet.rows < MOST && manifest_next(&rows, &row);) {
+            if ((char)row.kind != kinds[i])
+                continue;
+            sheet.more = button ? button(set, row.url) : NULL;
+            sheet_words(&sheet, row.kind == ROW_LACKING ? "lacking" : "left out");
+            sheet_cell(&sheet, row.url, NULL);
+            sheet_cell(&sheet, row.text, NULL);
+        }
+    sheet_end(&sheet, manifest ? "It lacks nothing, and nothing was left out."
+                               : "No machine that is on has its list of files.");
+    if (sheet.rows == MOST && format != FORMAT_JSON)
+        text_format(out, "These are the first %d.\n", MOST);
+    store_release(manifest);
 }
 
 /* The hosts with the most bytes in tunnels, and what would share them. */
@@ -19238,6 +20773,15 @@ static const char page_script[] =
     "stopped.</div>'};"
     "r.send(null)},2000)";
 
+#define PAGE_GUARDS                                                                                \
+    "Referrer-Policy: same-origin\r\nX-Frame-Options: DENY\r\nContent-Security-Policy: "           \
+    "default-src 'none'; "                                                                         \
+    "style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'; form-action "      \
+    "'self'\r\n"
+
+static struct label
+    call_token; /* the node's token; empty in a command whose user may not have it */
+
 enum { PAGE_NOTICE_MS = 30 * SECOND };
 
 /* The set that is being loaded from the page, or what came of the last. */
@@ -19303,17 +20847,9 @@ static bool page_note_loading(int done, int count, i64 bytes)
     page_loading.done = done;
     page_loading.count = count;
     page_loading.bytes = bytes;
-    bool wanted = page_loading.state == LOADING_ON;
+    bool wanted = page_loading.state != LOADING_CANCELLED;
     node_unlock();
     return wanted;
-}
-
-static bool page_is_loading(void)
-{
-    node_lock();
-    bool loading = page_loading.state;
-    node_unlock();
-    return loading;
 }
 
 static bool page_cancel_loading_locked(void)
@@ -19330,11 +20866,72 @@ static void page_end_loading_locked(struct span summary)
     page_loading.state = LOADING_NONE;
 }
 
+/* A field that names a set, for a form. */
+static const char *page_set_field(const struct set *set)
+{
+    return text_string(
+        text_of("<input type=hidden name=url value=\"%s\">", text_escaped(set->url, FORMAT_HTML)));
+}
+
+static const char *page_set_link(const struct set *set, const char *token)
+{
+    return text_string(
+        text_of("/set?token=%s&amp;url=%s", token, text_encoded(set->url, "\"#%&'+<>")));
+}
+
+static void page_sets_locked(struct text *out, const char *token)
+{
+    ASSERT_LOCKED();
+    if (!board_next(&node.room, BOARD_SETS, NULL))
+        text_add(out, "<p class=quiet>Nothing is pinned.</p>");
+    text_add(out, "<table cellspacing=0>");
+    for (const struct notice *notice = NULL;
+         (notice = board_next(&node.room, BOARD_SETS, notice));) {
+        struct set set = report_set_of(notice);
+        const char *note = report_set_note_locked(&set);
+        text_format(out,
+                    "<tr><td class=title><a href=\"%s\">%s</a></td><td class=n>%s</td><td "
+                    "class=%s>%s</td><td class=n>",
+                    page_set_link(&set, token), text_escaped(span_of(set_name(&set)), FORMAT_HTML),
+                    label_bytes(set_number(&set, "Bytes")).s, note[0] ? "note" : "online",
+                    note[0] ? note : "Ready");
+        if (set_is(&set, "site")) {
+            page_form(out, token, "walk", page_set_field(&set), "Walk through");
+            page_form(out, token, "refresh", page_set_field(&set), "Refresh");
+        }
+        page_form(out, token, "remove", page_set_field(&set), "Remove");
+        text_add(out, "</td></tr>\n");
+    }
+    text_add(out, "</table>");
+
+    if (!sets.walked.n)
+        return;
+    const struct notice *notice =
+        board_find(&node.room, text_span(text_of(BOARD_SETS "%s", sets.walked.p)));
+    struct set set = notice ? report_set_of(notice) : (struct set){0};
+    text_format(
+        out,
+        "<div id=walk><h2>Walk-through of %s</h2><p><a href=\"%s\" target=_blank>Open the "
+        "lesson</a> and click through it. "
+        "What it lacks is fetched from the real site, %s. Added so far:</p>",
+        text_escaped(span_of(set_name(&set)), FORMAT_HTML),
+        text_escaped(span_of(gateway_lesson_address(set_field(&set, "Start"))), FORMAT_HTML),
+        clock_ms() < sets.walk_until_ms
+            ? label_format("for %s more", label_duration(sets.walk_until_ms - clock_ms()).s).s
+            : "but the time for that is over");
+    for (struct span rest = text_span(&sets.walk_added); rest.n;)
+        text_format(out, "<div class=said>%s</div>",
+                    text_escaped(span_cut(&rest, '\n'), FORMAT_HTML));
+    page_form(out, token, "walk-save", "", "Save as the next version");
+    page_form(out, token, "walk-cancel", "", "Drop it");
+    text_add(out, "</div>");
+}
+
 static void page_lessons_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
     text_add(out, "<div class=card id=lessons><h2>Lessons</h2>");
-    report_sets_locked(out, FORMAT_HTML, token);
+    page_sets_locked(out, token);
     if (page_loading.url.n) {
         text_add(out, page_loading.state ? "<p id=loading>Loading <b>"
                                          : "<p id=loaded>The last load, of <b>");
@@ -19524,40 +21121,104 @@ static void page_begin(struct text *out, const char *title)
         title, page_style);
 }
 
-/* The lessons that have been given a title, for anybody. */
+/* Prepares a page of the node's own. Nothing but its own script runs there. */
+static void page_reply(struct client *client, int status, const struct text *page)
+{
+    if (page->failed)
+        reply_fail(client, 503, "This machine is out of memory");
+    else
+        reply_own(client, status, "text/html; charset=utf-8", PAGE_GUARDS, text_span(page));
+}
+
+/* The sets that have been given a title, for anybody. */
 static void page_shelf_locked(struct text *out)
 {
     ASSERT_LOCKED();
-    struct text *link = text_new();
     int count = 0;
     page_begin(out, "Lessons");
-    text_add(out, "<b>Lessons</b> in this room</div></div><div class=in>\n");
-    for (const struct notice *set = NULL; (set = board_next(&node.room, "lesson ", set));) {
-        struct span start = board_value(set, "Start");
-        struct url url;
-        if (!board_value(set, "Title").n ||
-            !http_parse_url(start.n ? start : lesson_url(set), &url))
+    text_add(out, "<a href=/>Status</a> <b>Lessons</b> in this room</div></div><div class=in>\n");
+    for (const struct notice *notice = NULL;
+         (notice = board_next(&node.room, BOARD_SETS, notice));) {
+        struct set set = report_set_of(notice);
+        const char *title = text_escaped(set_field(&set, "Title"), FORMAT_HTML);
+        const char *link =
+            text_escaped(span_of(gateway_lesson_address(set_field(&set, "Start"))), FORMAT_HTML);
+        bool whole =
+            set_holders_locked(set_field(&set, "Value"), NULL) && !set_number(&set, "Lacking");
+        if (!title[0])
             continue;
-        text_clear(link);
-        if (url.secure)
-            gateway_add_lesson_host(link, url.authority);
-        (url.secure ? http_add_path : http_add_url)(link, &url);
-        text_add(out, "<div class=\"card book\"><a href=\"");
-        text_add_escaped(out, text_span(link), FORMAT_HTML);
-        text_add(out, "\">");
-        text_add_escaped(out, board_value(set, "Title"), FORMAT_HTML);
-        text_format(out, "</a><p class=quiet>%s &nbsp; %s%s</p></div>\n",
-                    label_bytes(MAX(span_number(board_value(set, "Bytes")), 0)).s,
-                    report_day(set).s,
-                    lesson_holders_locked(set)
-                        ? ""
-                        : " &nbsp; <span class=note>No machine that is on has all of it.</span>");
+
+        text_format(out,
+                    "<div class=\"card book\"><a href=\"%s\">%s</a><p class=quiet>%s &nbsp; %s",
+                    link, title, label_bytes(set_number(&set, "Bytes")).s, report_day(&set).s);
+        if (set_is(&set, "folder"))
+            text_format(
+                out,
+                " &nbsp; <a href=\"%s?list\">Files</a> &nbsp; <a href=\"%s?zip\">Download all</a>",
+                link, link);
+        text_format(out, " <span class=note>%s</span></p></div>\n",
+                    whole ? "" : report_set_note_locked(&set));
         count++;
     }
     text_add(out, count ? "<p class=quiet>If an old browser cannot find a lesson's address, set "
                           "its proxy to this node.</p>"
                         : "<div class=card>The shelf is empty.</div>");
-    text_add(out, "</div></body></html>\n");
+    text_add(out,
+             "<div class=card><h2>A big download</h2><form method=post action=/paste><label>Paste "
+             "its https:// link "
+             "<input name=url size=40 required></label> <input type=submit value=Download></form>"
+             "<p class=quiet>The file crosses the line once for all who paste the same link. By "
+             "pasting, you say that you trust "
+             "the other machines of this room for this one file.</p></div></div></body></html>\n");
+}
+
+static const char *page_add_button(const struct set *set, struct span url)
+{
+    struct text *cell = text_of("<td class=n>");
+    const char *fields = text_string(text_of("%s<input type=hidden name=file value=\"%s\">",
+                                             page_set_field(set), text_escaped(url, FORMAT_HTML)));
+    if (span_starts(url, "http") && set_is(set, "site"))
+        page_form(cell, call_token.s, "add", fields, "Add");
+    text_add(cell, "</td>");
+    return text_string(cell);
+}
+
+/* One set's own page, for the token's holder. */
+static void page_set(struct text *out, const struct set *set)
+{
+    const char *token = call_token.s, *field = page_set_field(set);
+    struct text *names = text_new();
+    node_lock();
+    set_holders_locked(set_field(set, "Value"), names);
+    const char *note = report_set_note_locked(set);
+    node_unlock();
+
+    page_begin(out, "p2pcache");
+    text_format(
+        out,
+        "<a href=\"/?token=%s\">Overview</a> <b>%s</b></div></div><div class=in><div class=card><p "
+        "class=url>%s</p>"
+        "<p>%s, %s, loaded %s. Kept on: %s. <span class=note>%s</span></p>",
+        token, text_escaped(span_of(set_name(set)), FORMAT_HTML),
+        text_escaped(set->url, FORMAT_HTML), label_count(set_number(set, "Objects"), "file").s,
+        label_bytes(set_number(set, "Bytes")).s, report_day(set).s,
+        names->n ? text_escaped(text_span(names), FORMAT_HTML) : "no machine that is on", note);
+    page_form(out, token, "rename",
+              text_string(text_of(
+                  "%s<label>Title <input name=title value=\"%s\" maxlength=%d></label> ", field,
+                  text_escaped(set_field(set, "Title"), FORMAT_HTML), SET_TITLE_MAX)),
+              "Rename");
+    page_form(out, token, "copies",
+              text_string(text_of("%s<label>Machines that keep it (a number, or all) <input "
+                                  "name=copies size=3 value=%s></label> ",
+                                  field,
+                                  set_number(set, "Copies")
+                                      ? label_format("%lld", set_number(set, "Copies")).s
+                                      : "all")),
+              "Change");
+    text_add(out, "</div><div class=card><h2>What is not in it</h2>");
+    report_gaps(out, FORMAT_HTML, set, page_add_button);
+    text_add(out, "</div></div></body></html>\n");
 }
 
 /* `token` is empty for a visitor who has not shown it. */
@@ -19597,9 +21258,6 @@ struct call {
     struct head head;
     struct body body;
 };
-
-static struct call call_of_asks;
-static struct label call_token; /* empty if this user may not have it */
 
 static void call_hang_up(struct call *call)
 {
@@ -19702,22 +21360,43 @@ static int call_ask(const char *path, const struct text *form, struct text *answ
     else
         text_add(&request, "\r\n");
     text_clear(answer);
-    if (strcmp(path, "/pin") != 0)
-        call_hang_up(&call_of_asks); /* the node or its port may be another by now */
-    return call_send(&call_of_asks, &request)
-               ? call_finish(&call_of_asks, answer,
-                             form || !strcmp(path, "/checkup") ? HOUR : 10 * SECOND)
-               : 0;
+    struct call call = {0};
+    i64 patience_ms = form || !strcmp(path, "/checkup") ? HOUR : 10 * SECOND;
+    int status = call_send(&call, &request) ? call_finish(&call, answer, patience_ms) : 0;
+    call_hang_up(&call);
+    return status;
 }
 
-/* Starts to give the node an object, as order_put takes it, with so many bytes still to follow. */
-static bool call_begin_put(struct call *call, const struct text *start, i64 more)
+/* Gives the node an order that goes on as a talk in lines: see order_talk. If it refuses, `why` says so. */
+static bool call_begin_talk(struct call *call, const char *path, const struct text *form,
+                            struct text *why)
 {
-    struct text request = {0};
-    call_add_start(&request, "POST", "/put");
-    text_format(&request, "Content-Length: %lld\r\n\r\n", (i64)start->n + more);
-    text_add_span(&request, text_span(start));
-    return call_send(call, &request);
+    struct text *request = text_new();
+    call_add_start(request, "POST", path);
+    text_format(request, "Content-Length: %u\r\n\r\n%s", (unsigned)form->n, text_string(form));
+    if (!call_send(call, request) || !call_await(call, MINUTE))
+        return text_fail(why, "the node did not answer");
+    if (call->head.status != 200)
+        call_read_all(call, why);
+    return call->head.status == 200;
+}
+
+/* Has the node get a set's file, from the room if need be. Its body is read next. */
+static bool call_open_file(struct call *call, const u8 digest[SHA256_SIZE])
+{
+    struct text *request =
+        text_of("GET %.*s HTTP/1.1\r\nHost: -\r\n\r\n", SPAN(seal_file_url(digest)));
+    return call_send(call, request) && call_await(call, MINUTE) && call->head.status == 200;
+}
+
+/* The same, to leave it in this node's store. Returns whether all of it has come. */
+static bool call_load_file(struct call *call, const u8 digest[SHA256_SIZE])
+{
+    u8 buffer[BLOCK];
+    int n = call_open_file(call, digest) ? 1 : IO_FAILED;
+    while (n > 0)
+        n = call_read(call, buffer, sizeof buffer);
+    return n == IO_END;
 }
 
 static void call_add_field(struct text *form, const char *name, struct span value)
@@ -19727,165 +21406,539 @@ static void call_add_field(struct text *form, const char *name, struct span valu
 }
 
 /* ================================================================================================
- * crawl: finding the references in HTML and CSS, and reading robots.txt (RFC 9309). No I/O.
+ * build: making the next version of a set. Whatever it comes from, its rows are written to a file as
+ * they become known, and its files go into the store. Nothing shows of it until build_publish.
+ *
+ *   p2pcache.build-KEY   salt:8, and then rows as in a manifest, sealed under a key of the lab
+ *
+ * The later of two rows for one URL counts. The file is a crawl's queue too, and it stays if the work
+ * is interrupted, so that the next try can go on from there. In memory there is only an index of 16
+ * bytes for each of at most BUILD_ROWS URLs. At most BUILDS go on at a time, since each holds a worker.
  * ============================================================================================= */
 
-enum reference {
-    REFERENCE_LINK, /* to another page */
-    REFERENCE_PART, /* that the page needs: an image, a script, a style sheet */
-    REFERENCE_BASE,
-    REFERENCE_GUESS /* a string in a script that looks like a file */
+enum { BUILD_ROWS = 40000, BUILD_PLACES = 49152, BUILDS = 6, BUILD_SALT = 8 };
+
+#define BUILD_FILE "p2pcache.build-"
+#define BUILD_NO_ROOM                                                                              \
+    "there is no room for it; see CacheSize and MaxObjects, of which sets may take four fifths"
+
+struct build {
+    struct text notice;      /* the set's as it was at the start, or just its name */
+    struct set set;          /* a view of that */
+    struct object *manifest; /* of that version, or NULL */
+
+    char path[OS_PATH];
+    os_file file, spool;
+    struct key key, spool_key;
+    i64 begun_at, end; /* rows before the first are from an earlier try */
+    struct build_place {
+        u64 key;
+        u32 at;
+        u16 size;
+        u8 kind, role;
+    } * places;
+    int count;
+
+    struct text origins;   /* see build_note_origin */
+    struct text objection; /* the first sign that this version is worse than the last */
+    i64 touched_ms;
+    struct build *next;
 };
 
-struct crawler {
-    void (*found)(struct crawler *crawler, enum reference kind, struct span reference);
-    void *context;
+static struct build *builds;
+
+static struct build_place *build_place(const struct build *build, u64 key)
+{
+    struct build_place *place = &build->places[key % BUILD_PLACES];
+    while (place->key && place->key != key)
+        place = place + 1 == build->places + BUILD_PLACES ? build->places : place + 1;
+    return place;
+}
+
+/* Whether a place has a row of this try. */
+static bool build_is_current(const struct build *build, const struct build_place *place)
+{
+    return place->at >= build->begun_at && place->kind != ROW_VOID;
+}
+
+/* The line at an offset, of at most some size, in the workspace. */
+static struct span build_read(const struct build *build, i64 at, size_t size)
+{
+    struct text *text = text_new();
+    u8 *bytes = (u8 *)text_reserve(text, size);
+    size_t n = bytes ? os_read(build->file, bytes, size, at) : 0;
+    store_flip(&build->key, at, bytes, n);
+    text_truncate(text, n);
+    return span_has(text_span(text), '\n') ? span_before(text_span(text), '\n') : span_of("");
+}
+
+static bool build_row_at(const struct build *build, const struct build_place *place,
+                         struct row *row)
+{
+    return place->key && manifest_parse_row(build_read(build, place->at, place->size), row);
+}
+
+/* The file that this try has for a URL. */
+static bool build_find(const struct build *build, struct span url, struct row *row)
+{
+    const struct build_place *place = build_place(build, manifest_key(url));
+    return build_is_current(build, place) && place->kind == ROW_FILE &&
+           build_row_at(build, place, row);
+}
+
+/* Enters the row at the file's end in the index. */
+static bool build_index(struct build *build, const struct row *row, size_t size)
+{
+    u64 key = manifest_key(row->url);
+    struct build_place *place = build_place(build, key);
+    if ((!place->key && build->count == BUILD_ROWS) || size > ROW_MAX || build->end > INT32_MAX)
+        return false;
+
+    build->count += !place->key;
+    *place = (struct build_place){key, (u32)build->end, (u16)size, (u8)row->kind, (u8)row->role};
+    build->end += (i64)size;
+    return true;
+}
+
+/* False if there are too many rows, or this one is too long or cannot be written. */
+static bool build_add(struct build *build, const struct row *row)
+{
+    struct text *line = text_new();
+    manifest_add_row(line, row);
+    store_flip(&build->key, build->end, (u8 *)line->p, line->n);
+
+    node_lock();
+    build->touched_ms = clock_ms();
+    node_unlock();
+    return !line->failed && os_write(build->file, line->p, line->n, build->end) &&
+           build_index(build, row, line->n);
+}
+
+/* Notes a host of a site. The list has " HOST " for each that the set has files of, and
+ * " http://HOST " for each that is reached without TLS, since a lesson's address does not tell. */
+static void build_note_origin(struct build *build, struct span url, bool has_file)
+{
+    struct span authority = set_authority(url);
+    const char *words[] = {
+        has_file ? text_string(text_of(" %.*s ", SPAN(authority))) : "",
+        span_starts(url, "http:") ? text_string(text_of(" http://%.*s ", SPAN(authority))) : ""};
+    for (int i = 0; i < COUNT(words); i++)
+        if (!strstr(text_string(&build->origins), words[i]) &&
+            build->origins.n < ROW_MAX / (size_t)(2 + 2 * i))
+            text_add(&build->origins, words[i]);
+}
+
+/* Opens the file of rows. With `resume`, what an earlier try wrote within that time is kept. */
+static bool build_open_file(struct build *build, i64 resume_ms)
+{
+    struct os_status status;
+    u8 salt[BUILD_SALT];
+    if (os_stat(build->path, &status) && os_wall_ms() - status.modified_ms >= resume_ms)
+        os_remove(build->path);
+    if ((build->file = os_open(build->path, OS_UPDATE)) < 0)
+        return false;
+
+    if (os_read(build->file, salt, sizeof salt, 0) != sizeof salt) {
+        seal_random(salt, sizeof salt);
+        os_write(build->file, salt, sizeof salt, 0);
+    }
+    seal_under_lab("build", salt, sizeof salt, build->key.bytes, SEAL_KEY);
+
+    build->end = BUILD_SALT;
+    for (bool more = true; more;) {
+        const struct scratch *mark = workspace;
+        struct span line = build_read(build, build->end, ROW_MAX);
+        struct row row;
+        more = manifest_parse_row(line, &row) && build->count < MANIFEST_FILES;
+        if (more && row.kind == ROW_FILE)
+            build_index(build, &row, line.n + 1);
+        else if (more)
+            build->end += (i64)line.n + 1;
+        text_free_since(mark);
+    }
+    build->begun_at = build->end;
+    return os_truncate(build->file, build->end);
+}
+
+static void build_free(struct build *build)
+{
+    if (build->file >= 0)
+        os_close(build->file);
+    if (build->spool >= 0)
+        os_close(build->spool);
+    text_free(&build->notice);
+    text_free(&build->origins);
+    text_free(&build->objection);
+    free(build->places);
+    free(build);
+}
+
+/* Rows alone, in a file that is given or else a temporary one. A command needs no more for a queue. */
+static struct build *build_new(const char *path, i64 resume_ms, struct text *why)
+{
+    struct build *build = calloc(1, sizeof *build);
+    if (!build)
+        return text_fail(why, "out of memory"), NULL;
+    build->file = build->spool = -1;
+    span_copy(span_of(path), build->path, sizeof build->path);
+    if (!path[0] && os_folder(OS_FOLDER_TEMPORARY, build->path))
+        path_join(build->path, build->path,
+                  label_format(BUILD_FILE "%llx", seal_random_number()).s);
+
+    bool open = (build->places = calloc(BUILD_PLACES, sizeof *build->places)) &&
+                build_open_file(build, resume_ms);
+    if (!open)
+        text_format(why, "cannot write to %s: %s", build->path, os_error());
+    if (!path[0])
+        os_remove(build->path);
+    if (!open)
+        build_free(build);
+    return open ? build : NULL;
+}
+
+/* A version's manifest, from the room if it is not here. This blocks. */
+static struct object *build_get_manifest(struct span version)
+{
+    struct object *manifest = set_open(version);
+    struct call call = {0};
+    u8 digest[SHA256_SIZE];
+    if (!manifest && span_unhex(version, digest, SHA256_SIZE) && call_load_file(&call, digest))
+        for (int tries = 0; !(manifest = set_open(version)) && tries < 100; tries++)
+            os_sleep(2); /* its last bytes have been sent, but it is not yet filed */
+    call_hang_up(&call);
+    return manifest;
+}
+
+static char *build_path(char out[OS_PATH], struct span url, const char *ending)
+{
+    return path_join(
+        out, store.folder,
+        label_format(BUILD_FILE "%016llx%s", seal_fingerprint(url, text_new()), ending).s);
+}
+
+/* Starts the next version of the set at a URL, or says why not. */
+static struct build *build_begin(struct span url, i64 resume_ms, struct text *why)
+{
+    char path[OS_PATH];
+    struct set set = set_get(url);
+
+    struct build *build = NULL;
+    int count = 0;
+    store_scan_all();
+
+    os_lock(&sets.building);
+    node_lock();
+    for (const struct build *other = builds; other; other = other->next)
+        count += span_equal(other->set.url, url) ? BUILDS : 1;
+    node_unlock();
+    if (count >= BUILDS)
+        text_add(why, "this machine is making that set already, or too many others. Wait for that, "
+                      "or cancel it");
+    else if (!store.usable)
+        text_add(why, "this machine cannot use its cache folder; `p2pcache doctor` says why");
+    else
+        build = build_new(build_path(path, url, ""), resume_ms, why);
+
+    if (build) {
+        text_format(&build->notice, BOARD_SETS "%.*s\n%.*s", SPAN(url), SPAN(set.fields.fields));
+        build->set = set_of(text_span(&build->notice), set.version);
+        node_lock();
+        build->touched_ms = clock_ms();
+        build->next = builds;
+        builds = build;
+        node_unlock();
+    }
+    os_unlock(&sets.building);
+
+    if (build)
+        build->manifest = build_get_manifest(set_field(&set, "Value"));
+    return build;
+}
+
+/* Unless the work was `interrupted`, nothing is kept for another try. */
+static void build_end(struct build *build, bool interrupted)
+{
+    if (!build)
+        return;
+    if (!interrupted)
+        os_remove(build->path);
+
+    node_lock();
+    struct build **link = &builds;
+    while (*link != build)
+        link = &(*link)->next;
+    *link = build->next;
+    store_release_locked(build->manifest);
+    node.room.news++;
+    node_unlock();
+    os_event_set(&node.chores);
+    build_free(build);
+}
+
+/* ---- Files. One from the network has no name until its end, so it waits in a spool. ---- */
+
+static bool build_spool(struct build *build, i64 at, struct span data)
+{
+    char path[OS_PATH];
+    u8 sealed[BLOCK];
+    if (build->spool < 0) {
+        build->spool = os_open(build_path(path, build->set.url, ".spool"), OS_UPDATE);
+        os_remove(path);
+    }
+    if (!at)
+        seal_random(&build->spool_key, sizeof build->spool_key);
+
+    memcpy(sealed, data.p, data.n);
+    store_flip(&build->spool_key, at, sealed, data.n);
+    return os_write(build->spool, sealed, data.n, at);
+}
+
+/* Puts what the spool has into the store, as a row's file. */
+static bool build_unspool(struct build *build, const struct row *row)
+{
+    struct intake intake;
+    u8 block[BLOCK];
+    if (file_claim(row->digest, row->length))
+        return true;
+    if (!file_begin(&intake, row->digest, row->length))
+        return false;
+
+    for (size_t n;
+         intake.at < row->length && (n = os_read(build->spool, block, BLOCK, intake.at));) {
+        store_flip(&build->spool_key, intake.at, block, n);
+        file_add(&intake, (struct span){(char *)block, n});
+    }
+    if (row->length > SEGMENT)
+        os_truncate(build->spool, 0);
+    return file_end(&intake, true);
+}
+
+/* Gets a file that the room has onto this node's disk, checked and pinned in the catalog. A copy that
+ * proves false is dropped, so there is a second try. */
+static bool build_get_file(struct call *call, const u8 digest[SHA256_SIZE], i64 length)
+{
+    struct id id = file_id(digest);
+    for (int tries = 0; !file_claim(digest, length); tries++) {
+        if (tries == 3 || !call_load_file(call, digest))
+            return false;
+
+        node_lock();
+        bool filing = true;
+        for (int ms = 0; filing && ms < SECOND; ms++) {
+            filing = false;
+            for (const struct download *download = downloads; download; download = download->next)
+                filing |= id_equal(&download->object->entry->id, &id);
+            if (filing)
+                node_pause_locked(1);
+        }
+        node_unlock();
+    }
+    return true;
+}
+
+/* Takes over the rows of the last version that this one has none for. */
+static bool build_keep_rest(struct build *build, struct text *why)
+{
+    struct call call = {0};
+    struct rows rows;
+    struct row row;
+    manifest_seek(&rows, build->manifest, 0);
+    for (const struct scratch *mark = workspace; !why->n && manifest_next(&rows, &row);
+         text_free_since(mark)) {
+        if (build_is_current(build, build_place(build, manifest_key(row.url))))
+            continue;
+        if (row.kind == ROW_FILE && !build_get_file(&call, row.digest, row.length))
+            text_format(why, "%s cannot be had from the room, or does not fit here",
+                        text_escaped(row.url, FORMAT_TEXT));
+        else if (!build_add(build, &row))
+            text_format(why, "a set may have %d files", MANIFEST_FILES);
+    }
+    call_hang_up(&call);
+    if (!why->n && set_stands(&build->set) && !manifest_was_read(&rows))
+        text_add(why, "no machine that is on has that set");
+    return !why->n;
+}
+
+/* ---- Publishing ---- */
+
+/* What a version comes to. */
+struct contents {
+    i64 files, bytes, lacking, manifest_length;
+    u64 hosts;
+    u8 digest[SHA256_SIZE];
+    struct text *first_lack;
 };
 
-/* Takes text up to a word, and leaves what comes after that. */
-static struct span crawl_cut(struct span *rest, const char *word)
+static int build_compare_places(const void *a, const void *b)
 {
-    struct span before = {rest->p, span_find(*rest, word)};
-    *rest = span_from(*rest, before.n + strlen(word));
-    return before;
+    u64 first = ((const struct build_place *)a)->key, second = ((const struct build_place *)b)->key;
+    return (first > second) - (first < second);
 }
 
-/* Takes a value that is in quotes, or else ends at a blank or at one of some characters. */
-static struct span crawl_cut_value(struct span *rest, const char *enders)
+/* Goes through the rows as the manifest has them: to sum them up, or else to write that. */
+static void build_go_through(const struct build *build, struct contents *contents,
+                             struct intake *intake)
 {
-    *rest = span_trim(*rest);
-    struct span value = {rest->p, 0};
-    if (rest->n && (rest->p[0] == '"' || rest->p[0] == '\'')) {
-        *rest = span_from(*rest, 1);
-        return span_cut(rest, value.p[0]);
-    }
-    while (value.n < rest->n && !span_is_blank(value.p[value.n]) &&
-           !strchr(enders, value.p[value.n]))
-        value.n++;
-    *rest = span_from(*rest, value.n);
-    return value;
-}
-
-static void crawl_css(struct crawler *crawler, struct span css)
-{
-    while (css.n) {
-        bool url = span_starts(css, "url("), import = span_starts(css, "@import");
-        bool comment = span_starts(css, "/*");
-        css = span_trim(span_from(css, url ? strlen("url(") : import ? strlen("@import") : 1));
-        if (comment)
-            crawl_cut(&css, "*/");
-        else if (url || (import && !span_starts(css, "url(")))
-            crawler->found(crawler, REFERENCE_PART, crawl_cut_value(&css, ");"));
-    }
-}
-
-/* Scripts load a search index, a worker or a font by a name that often stands there whole. */
-static void crawl_script(struct crawler *crawler, struct span script)
-{
-    for (size_t at = 0; at < script.n; at++) {
-        struct span name = {script.p + at + 1, 0}, rest = span_from(script, at + 1);
-        if (script.p[at] != '"' && script.p[at] != '\'')
-            continue;
-        while (name.n < rest.n &&
-               (span_is_letter(rest.p[name.n]) || span_is_digit(rest.p[name.n]) ||
-                (rest.p[name.n] && strchr("/._-@", rest.p[name.n]))))
-            name.n++;
-        struct span file = span_after_last(name, '/');
-        if (name.n < rest.n && rest.p[name.n] == script.p[at] && span_has(file, '.') &&
-            file.p[0] != '.' &&
-            span_among(span_after_last(file, '.'), "js mjs json css wasm woff2 svg png"))
-            crawler->found(crawler, REFERENCE_GUESS, name);
-    }
-}
-
-/* Replaces the character references that turn up in URLs. */
-static void crawl_add_unescaped(struct text *out, struct span s)
-{
-    while (s.n) {
-        text_add_span(out, (struct span){s.p, span_find(s, "&")});
-        s = span_from(s, span_find(s, "&"));
-        struct span rest = span_from((struct span){s.p, MIN(s.n, 8)}, 1);
-        struct span name = span_cut(&rest, ';');
-        int named = span_index(name, "amp quot apos lt gt");
-        i64 code = named >= 0               ? "&\"'<>"[named]
-                   : span_starts(name, "#") ? span_number(span_from(name, 1))
-                                            : -1;
-        u8 byte = (u8)code;
-        if (span_starts(name, "#x") && span_unhex(span_from(name, 2), &byte, 1))
-            code = byte;
-        bool known = code > 0 && code < 128 && name.n + 1 < s.n && s.p[name.n + 1] == ';';
-        text_add_bytes(out, known ? (const char *)&byte : "&", MIN(s.n, 1));
-        s = span_from(s, known ? name.n + 2 : 1);
-    }
-}
-
-static void crawl_attribute(struct crawler *crawler, struct span tag, struct span name,
-                            struct span value, bool needed)
-{
-    if (span_is(name, "style")) {
-        crawl_css(crawler, value);
-    } else if (span_is(name, "srcset")) {
-        for (struct span word; span_next_word(&value, &word); span_cut(&value, ','))
-            crawler->found(crawler, REFERENCE_PART, word);
-    } else if (span_is(name, "content") && value.n && span_is_digit(value.p[0])) {
-        crawl_cut(&value, "url="); /* of a refresh */
-        if (value.n)
-            crawler->found(crawler, REFERENCE_LINK, crawl_cut_value(&value, ""));
-    } else if (span_is(name, "href")) {
-        crawler->found(crawler,
-                       span_is(tag, "base") ? REFERENCE_BASE
-                       : needed             ? REFERENCE_PART
-                                            : REFERENCE_LINK,
-                       value);
-    } else if (span_is(name, "action") && span_is(tag, "form") && span_ends(value, ".html")) {
-        crawler->found(crawler, REFERENCE_GUESS, value); /* a search box's page */
-    } else if (span_among(name, "src poster background") ||
-               (span_is(name, "data") && span_is(tag, "object"))) {
-        crawler->found(crawler, span_among(tag, "iframe frame") ? REFERENCE_LINK : REFERENCE_PART,
-                       value);
-    }
-}
-
-/* Reads the attributes of a tag, and leaves what follows it. */
-static void crawl_tag(struct crawler *crawler, struct span tag, struct span *rest)
-{
-    struct text *value = text_new();
-    struct span all = {rest->p, span_find((struct span){rest->p, MIN(rest->n, 1024)}, ">")};
-    bool needed =
-        span_is(tag, "link") && (span_contains(all, "stylesheet") || span_contains(all, "icon") ||
-                                 span_contains(all, "preload"));
-    while ((*rest = span_trim(*rest)).n && rest->p[0] != '>') {
-        struct span name = crawl_cut_value(rest, "=>/");
-        *rest = span_trim(*rest);
-        if (!span_starts(*rest, "=")) {
-            *rest = span_from(*rest, !name.n && !span_starts(*rest, ">"));
-            continue;
+    struct sha256 hash;
+    seal_sha256_begin(&hash);
+    for (int i = -1; i < build->count; i++) {
+        const struct scratch *mark = workspace;
+        struct text *line = text_of("%s", i < 0 ? MANIFEST_START : "");
+        struct row row = {0};
+        if (i >= 0 && build_row_at(build, &build->places[i], &row)) {
+            if (row.kind == ROW_DUE)
+                row = (struct row){ROW_LACKING, row.role, row.url,
+                                   .text = span_of("the load had reached its limit")};
+            manifest_add_row(line, &row);
         }
-        *rest = span_from(*rest, 1);
-        text_clear(value);
-        crawl_add_unescaped(value, crawl_cut_value(rest, ">"));
-        crawl_attribute(crawler, tag, name, span_trim(text_span(value)), needed);
+        seal_sha256_add(&hash, text_span(line));
+
+        if (intake) {
+            file_add(intake, text_span(line));
+        } else if (row.kind == ROW_FILE) {
+            contents->files++;
+            contents->bytes += row.length;
+            contents->hosts |= set_host_bit(row.url);
+        } else if (i >= 0 && (row.kind == ROW_LACKING || !row.kind) && !contents->lacking++) {
+            text_format(contents->first_lack, "%.*s (%.*s)", SPAN(row.url), SPAN(row.text));
+        }
+        text_free_since(mark);
     }
+    contents->manifest_length = (i64)hash.length;
+    seal_sha256_end(&hash, contents->digest);
 }
 
-static void crawl_html(struct crawler *crawler, struct span html)
+/* Puts the rows in the manifest's order, after which none can be added or found. */
+static struct contents build_close(struct build *build)
 {
-    for (span_cut(&html, '<'); html.n; span_cut(&html, '<')) {
-        if (span_starts(html, "!--")) {
-            crawl_cut(&html, "-->");
-        } else if (span_is_letter(html.p[0])) {
-            struct span tag = crawl_cut_value(&html, ">/");
-            crawl_tag(crawler, tag, &html);
-            if (span_is(tag, "script"))
-                crawl_script(crawler, crawl_cut(&html, "</script"));
-            else if (span_is(tag, "style"))
-                crawl_css(crawler, crawl_cut(&html, "</style"));
-        }
-    }
+    struct contents contents = {.first_lack = text_new()};
+    if (build->origins.n)
+        build_add(build, &(struct row){ROW_NOTE, ROLE_PART, span_of(MANIFEST_ORIGINS),
+                                       .text = text_span(&build->origins)});
+
+    build->count = 0;
+    for (int i = 0; i < BUILD_PLACES; i++)
+        if (build_is_current(build, &build->places[i]))
+            build->places[build->count++] = build->places[i];
+    qsort(build->places, (size_t)build->count, sizeof *build->places, build_compare_places);
+    build_go_through(build, &contents, NULL);
+    return contents;
 }
+
+/* Whether a version may take the place of the one that stands, without the user's word. */
+static bool build_is_no_worse(const struct build *build, const struct set *old,
+                              const struct set *new, const struct contents *contents,
+                              struct text *why)
+{
+    i64 depth = span_number(set_field(new, "Depth"));
+    bool shallower = depth >= 0 && depth < span_number(set_field(old, "Depth"));
+    const char *value = text_string(text_of("%.*s", SPAN(set_field(new, "Value"))));
+    bool is_former =
+        span_among(span_of(value), text_string(text_of("%.*s", SPAN(set_field(old, "Former")))));
+
+    if (span_is(set_field(old, "Value"), value))
+        return true;
+    if (set_number(new, "Date") < set_number(old, "Date") ||
+        (is_former && set_number(new, "Date") == set_number(old, "Date")))
+        return text_fail(why, "it is older than the version that the room has");
+    if (build->objection.n)
+        return text_fail(why, "%s", text_escaped(text_span(&build->objection), FORMAT_TEXT));
+    if (contents->lacking && !set_number(old, "Lacking"))
+        return text_fail(why, "the room's version is complete, and this one lacks %s, such as %s",
+                         label_count(contents->lacking, "file").s,
+                         text_escaped(text_span(contents->first_lack), FORMAT_TEXT));
+    if (2 * contents->files < set_number(old, "Objects") && !shallower)
+        return text_fail(why, "it has %s, where the room's version has %lld",
+                         label_count(contents->files, "file").s, set_number(old, "Objects"));
+    return true;
+}
+
+/* Stores the manifest, and pins it and every file on disk. */
+static bool build_pin_all(struct build *build, struct contents *contents)
+{
+    struct intake intake;
+    bool pinned = file_claim(contents->digest, contents->manifest_length);
+    if (!pinned && file_begin(&intake, contents->digest, contents->manifest_length)) {
+        build_go_through(build, contents, &intake);
+        pinned = file_end(&intake, true);
+    }
+
+    for (int i = -1; i < build->count && pinned; i++) {
+        const struct scratch *mark = workspace;
+        struct row row = {ROW_FILE, .length = contents->manifest_length};
+        memcpy(row.digest, contents->digest, SHA256_SIZE);
+        pinned = i < 0 || build_row_at(build, &build->places[i], &row);
+        struct id id = file_id(row.digest);
+        if (pinned && row.kind == ROW_FILE && !file_is_sound(&id, row.length))
+            pinned = file_pin(&id, true) && file_is_sound(&id, row.length);
+        text_free_since(mark);
+    }
+    return pinned;
+}
+
+/* Makes the version the room's, in one step. `given` are lines of its notice; other fields stay as they
+ * are, and without a Date it is now. `version` is as for board_post. */
+static bool build_publish(struct build *build, struct span given, bool replace, i64 version,
+                          struct text *why)
+{
+    struct contents contents = build_close(build);
+    struct set old = set_get(build->set.url), new = {old.url, {.fields = given}, 0};
+    const char *value = text_hex(contents.digest, SHA256_SIZE);
+    if (!set_stands(&old) && old.version != build->set.version)
+        return text_fail(why, "the set has been removed meanwhile");
+    if (contents.files > MANIFEST_FILES)
+        return text_fail(why, "a set may have %d files", MANIFEST_FILES);
+
+    /* Each version's date is later than the last one's, whatever the clocks say. */
+    bool same = span_is(set_field(&old, "Value"), value);
+    i64 date_s = MAX(clock_is_set() ? os_wall_ms() / SECOND : 0, set_number(&old, "Date") + !same);
+    if (set_field(&new, "Date").n)
+        date_s = same ? MAX(set_number(&new, "Date"), set_number(&old, "Date"))
+                      : set_number(&new, "Date");
+
+    struct text *lines = text_of(
+        "Value: %s\nDate: %lld\nObjects: %lld\nBytes: %lld\nLacking: %lld\nHosts: %llu\nFormer:",
+        value, date_s, contents.files, contents.bytes, contents.lacking, contents.hosts);
+    struct span formers = http_has(&new.fields, "Former") ? span_of("") : set_versions(&old),
+                former;
+    for (int count = 0; count < SET_FORMERS && span_next_word(&formers, &former);)
+        if (!span_is(former, value) && ++count)
+            text_format(lines, " %.*s", SPAN(former));
+    node_lock();
+    text_format(lines, "\nMaker: %s\n",
+                text_escaped(span_of(node.room.peers[0].card.name), FORMAT_TEXT));
+    node_unlock();
+    new.fields.fields = set_amend(&new, text_span(lines), "");
+    new.fields.fields = set_amend(&old, new.fields.fields, "From");
+    if (!set_field(&new, "Copies").n)
+        new.fields.fields = set_amend(&new, span_of("Copies: 2\n"), "");
+
+    if (set_stands(&old) && !replace && !build_is_no_worse(build, &old, &new, &contents, why))
+        return text_fail(why, ". To take it all the same, add --replace");
+    if (!build_pin_all(build, &contents))
+        return text_fail(why, BUILD_NO_ROOM);
+
+    /* The card comes first, so that nobody hears of the version before it has a holder. */
+    os_lock(&sets.checking);
+    node_lock();
+    struct marks marks = node.room.peers[0].card.marks;
+    if (marks.count < CARD_MARKS)
+        marks.all[marks.count++] = set_mark(span_of(value), SET_HELD);
+    peers_set_marks(&node.room, &marks);
+    node_unlock();
+    bool posted = set_post(BOARD_SETS, old.url, new.fields.fields, version);
+    os_unlock(&sets.checking);
+    ledger_save_board();
+    return posted ||
+           text_fail(why, "the room has %d sets already, or this one's address is too long", SETS);
+}
+
+/* ================================================================================================
+ * robots: what a site's robots.txt allows (RFC 9309).
+ * ============================================================================================= */
 
 /* Whether a path starts as a pattern does, in which * is anything and a final $ is the end. */
-static bool crawl_path_matches(struct span pattern, struct span path)
+static bool robots_match(struct span pattern, struct span path)
 {
     bool anchored = span_ends(pattern, "$");
     size_t p = 0, at = 0, star = SIZE_MAX, resume = 0;
@@ -19908,7 +21961,7 @@ static bool crawl_path_matches(struct span pattern, struct span path)
 
 /* The rules for us apply if there are any, and else those for everybody. The longest match wins,
  * and Allow wins a tie. */
-static bool crawl_robots_allow(struct span robots, struct span path)
+static bool robots_allow(struct span robots, struct span path)
 {
     size_t best[2] = {1, 1}; /* twice the length of the best match, plus 1 if it allows */
     bool applies[2] = {false, false}, named = false, in_rules = true;
@@ -19924,7 +21977,7 @@ static bool crawl_robots_allow(struct span robots, struct span path)
         } else if (span_among(name, "Allow Disallow")) {
             in_rules = true;
             for (int i = 0; i < 2; i++)
-                if (applies[i] && value.n && crawl_path_matches(value, path))
+                if (applies[i] && value.n && robots_match(value, path))
                     best[i] = MAX(best[i], 2 * value.n + span_is(name, "Allow"));
         }
     }
@@ -19932,30 +21985,26 @@ static bool crawl_robots_allow(struct span robots, struct span path)
 }
 
 /* ================================================================================================
- * fetch: loading the cache before class, as an ordinary client of the running node: from a
- * terminal, or for the status page as one of the node's own jobs. With a depth it is PrCache's
- * crawler. What a page needs comes with it, at any depth, and for a pinned https:// site from other
- * hosts too.
+ * fetch: loading URLs as an ordinary client of the running node. A command does it to fill the cache
+ * before class, and the node itself to make a set. With a depth it is PrCache's crawler.
  *
- * It takes on at most FETCH_URLS, and reads references from the first FETCH_PAGE bytes of a page.
- * The summary says if it met either limit. FETCH_AHEAD requests are under way at a time.
+ * What a page needs comes with it, at any depth, and for a set from other hosts too. The rows of a
+ * build are the queue. Documents are loaded last, so that one large download cannot keep the pages
+ * from their parts. FETCH_AHEAD requests are under way at a time.
  * ============================================================================================= */
 
-enum { FETCH_URLS = 30000, FETCH_SEEN = 2 * FETCH_URLS, FETCH_PAGE = 3 << 20 };
-enum { FETCH_REDIRECTS = 10, FETCH_AHEAD = 6, FETCH_HOSTS_BYTES = 400, FETCH_REFUSALS = 20 };
+enum { FETCH_REDIRECTS = 10, FETCH_AHEAD = 6, FETCH_REFUSALS = 20, FETCH_PROBLEMS = 50 };
+enum { FETCH_RESUME_MS = 6 * HOUR };     /* for which an interrupted try is of use */
+enum { FETCH_BEYOND = 2000 };            /* links that are listed as not followed */
+enum { FETCH_START_BYTES = 512 * 1024 }; /* that are kept of robots.txt */
 
-/* One URL to load. */
-struct errand {
-    char *url;
-    const struct errand *before; /* that redirected to it */
-    int depth;
-    bool given;   /* by the user, who will want to know if it fails */
-    bool foreign; /* on another host than the page that needs it */
-    bool guessed; /* from a script, so its absence is no failure */
-    enum { ERRAND_NEW, ERRAND_FORBIDDEN, ERRAND_ALLOWED, ERRAND_SENT } state;
-    const char *page; /* the URL of the page that needs it, or NULL */
-    bool part;        /* of a lesson's page, which may have it from any host */
-};
+#define FETCH_DOCUMENTS                                                                            \
+    "pdf doc docx odt rtf txt epub xls xlsx ods csv ppt pptx odp zip 7z gz tgz xz bz2 iso exe "    \
+    "msi "                                                                                         \
+    "deb dmg mp3 ogg wav m4a mp4 webm mov mkv avi png jpg jpeg gif webp svg py ipynb sb3 ggb"
+#define FETCH_PARTS                                                                                \
+    "js mjs json css wasm woff woff2 ttf otf svg png jpg jpeg gif webp avif ico mp3 ogg wav m4a "  \
+    "mp4 webm vtt txt csv xml md pdf"
 
 struct progress {
     int done, count;
@@ -19967,61 +22016,59 @@ struct progress {
 struct fetch_options {
     int depth; /* or -1 */
     i64 max_bytes, rate;
-    bool pin, frugal; /* nothing is to be asked for ahead */
-    const char *title;
-    bool (*watch)(struct progress *progress); /* returns whether to go on */
+    bool frugal;                                             /* nothing is to be asked for ahead */
+    bool (*watch)(struct progress *progress, void *watcher); /* returns whether to go on */
+    void *watcher;
 };
 
-static struct fetch {
+/* One URL that is being loaded. */
+struct errand {
+    struct call call;
+    struct text line, known_line;
+    struct row row; /* its text is the page that needs it */
+    struct row
+        known; /* the file that the last version or an earlier try has, if its kind is not 0 */
+    bool sent;
+};
+
+struct fetch {
     struct fetch_options wants;
-    struct errand *errands;
-    u64 *seen;
-    struct call calls[FETCH_AHEAD];
-    struct progress progress;
-    i64 started_ms;
-    bool failed, limited, full, cancelled, bare, robots_failed, lacking, unshared, refreshing;
-    i64 stored_bytes, room_bytes;
-    int stored, unstored, forbidden, doubtful, single, strict, refusals;
-    struct text base, site, robots, robots_site, problems;
-    struct text list, hosts, start; /* of a pinned set */
-} fetch;
+    struct build *build;
+    bool pin; /* it makes a set */
+    struct errand errands[FETCH_AHEAD];
+    int first, waiting;
+    bool at_documents;
+    i64 next_at[2]; /* in the build's file: for pages and their parts, and for documents */
 
-/* What came of one URL. */
-struct haul {
-    struct call *call; /* has the last answer's head */
-    struct text page;  /* the start of the body */
-    i64 bytes, length;
-    bool from_origin;
-    struct text why; /* empty if all went well */
+    struct text homes; /* the hosts whose links are followed */
+    struct text robots, robots_site;
+    bool robots_failed;
+    u8 last_change[SHA256_SIZE], before_change[SHA256_SIZE]; /* of the last file that has changed */
+    u64 hops_from, hops_to; /* the keys at the ends of the latest chain of redirects */
+    int hops;
+
+    struct progress progress;
+    i64 started_ms, stored_bytes, room_bytes;
+    enum { FETCH_GOING, FETCH_AT_LIMIT, FETCH_NO_ROOM, FETCH_CANCELLED } state;
+    bool failed, limited, bare, unshared;
+    int stored, unstored, forbidden, beyond, strict, refusals;
+    struct text problems;
 };
 
-/* Whether a text is new. Unless this is `only_looking`, it no longer is. */
-static bool fetch_see(struct span text, bool only_looking)
-{
-    u64 hash = wire_checksum(text.p, text.n, 0), *slot = &fetch.seen[hash % FETCH_SEEN];
-    for (int steps = 0; *slot && *slot != hash && steps < FETCH_SEEN; steps++)
-        slot = slot + 1 == fetch.seen + FETCH_SEEN ? fetch.seen : slot + 1;
-    bool is_new = *slot != hash;
-    *slot = only_looking ? *slot : hash;
-    return is_new;
-}
-
-static void fetch_add(struct span url, struct errand errand)
-{
-    struct text *encoded = text_new();
-    url = span_cut(&url, '#');
-    text_add_encoded(encoded,
-                     fetch.wants.pin && span_starts(url, "https:") ? gateway_without_idle_query(url)
-                                                                   : url,
-                     "\"<>");
-    bool full = fetch.progress.count == FETCH_URLS, is_new = fetch_see(text_span(encoded), full);
-    fetch.limited |= is_new && full;
-    if (!is_new || full || !encoded->p || encoded->failed) {
-        return;
-    }
-    errand.url = encoded->p;
-    fetch.errands[fetch.progress.count++] = errand;
-}
+/* What comes of one URL. */
+struct haul {
+    struct markup markup;
+    struct fetch *fetch;
+    const struct row *row;
+    struct call *call; /* has the last answer's head */
+    struct inflate *inflater;
+    struct sha256 hash;
+    struct text *start, *base,
+        *why;          /* the start of its body; what references start from; a failure */
+    i64 bytes, length; /* as it is sent */
+    bool from_origin, asks_password;
+    bool is_aside; /* its references are not followed, and it is not for the set */
+};
 
 /* Writes what a user typed, with or without http:// in front, in its one spelling if it has one. */
 static void fetch_spell(struct text *out, struct span typed)
@@ -20029,7 +22076,7 @@ static void fetch_spell(struct text *out, struct span typed)
     struct text *full = text_new();
     struct url url;
     text_add(full, span_contains(typed, "://") ? "" : "http://");
-    text_add_encoded(full, typed, "\"<>");
+    text_add_encoded(full, span_before(typed, '#'), "\"<>");
     text_clear(out);
     if (http_parse_url(text_span(full), &url))
         http_add_url(out, &url);
@@ -20037,43 +22084,10 @@ static void fetch_spell(struct text *out, struct span typed)
         text_add_span(out, text_span(full));
 }
 
-static void fetch_add_given(struct span typed)
-{
-    struct text *url = text_new();
-    fetch_spell(url, typed);
-    fetch_add(text_span(url), (struct errand){.given = true});
-}
-
-/* The crawler's callback. Links that leave the site are not followed. */
-static void fetch_follow(struct crawler *crawler, enum reference kind, struct span reference)
-{
-    const struct errand *errand = crawler->context;
-    struct text *resolved = text_new(), *tidy = text_new();
-    struct url base;
-    for (size_t i = 0, query = span_find(reference, "?"); i < reference.n; i++) /* as browsers do */
-        if (!strchr("\t\r\n", reference.p[i]))
-            text_add_bytes(tidy, reference.p[i] == '\\' && i < query ? "/" : &reference.p[i], 1);
-    if (http_parse_url(text_span(&fetch.base), &base) &&
-        http_resolve(&base, text_span(tidy), resolved)) {
-        struct errand next = {.depth = errand->depth + (kind == REFERENCE_LINK),
-                              .guessed = kind == REFERENCE_GUESS,
-                              .page = errand->guessed ? errand->page : errand->url};
-        bool lesson = fetch.wants.pin && base.secure,
-             here = span_starts(text_span(resolved), text_string(&fetch.site));
-        next.foreign = errand->foreign || !here;
-        next.part = lesson && kind == REFERENCE_PART;
-        if (kind == REFERENCE_BASE)
-            text_set(&fetch.base, text_span(resolved));
-        else if (next.depth <= fetch.wants.depth && (lesson || !next.guessed) &&
-                 (!next.foreign || (lesson && (kind == REFERENCE_PART || (here && next.guessed)) &&
-                                    span_starts(text_span(resolved), "https:"))))
-            fetch_add(text_span(resolved), next);
-    }
-}
-
 /* Shows a bar on a terminal. */
-static bool fetch_show_progress(struct progress *progress)
+static bool fetch_show_progress(struct progress *progress, void *unused)
 {
+    (void)unused;
     char bar[31] = "";
     if (os_now_ms() - progress->shown_ms < 100 || !os_is_terminal(stdout))
         return true;
@@ -20093,12 +22107,6 @@ static void fetch_end_progress(const struct progress *progress)
         log_print("\r%79s\r", "");
 }
 
-static bool fetch_is_type(const struct head *head, const char *word)
-{
-    struct span value = http_value(head, "Content-Type"), type = span_cut(&value, ';');
-    return span_contains(type, word);
-}
-
 /* What our own member of Cache-Status says. */
 static bool fetch_status_says(const struct head *head, const char *word)
 {
@@ -20109,68 +22117,249 @@ static bool fetch_status_says(const struct head *head, const char *word)
     return span_contains(ours, word);
 }
 
+/* ---- The queue ---- */
+
+static bool fetch_is_given(const struct row *row)
+{
+    return row->role == ROLE_GIVEN || row->role == ROLE_MOVED;
+}
+
+/* Queues a URL, or lists it as beyond the crawl. One that has been seen is queued again only if it was
+ * not followed, or was a mere guess and is now known to be needed. */
+static void fetch_add(struct fetch *fetch, struct row row)
+{
+    row.url = span_of(text_encoded(span_before(row.url, '#'), "\"<>"));
+    const struct build_place *seen = build_place(fetch->build, manifest_key(row.url));
+    if (seen->at >= fetch->build->begun_at) {
+        bool unfollowed = seen->kind == ROW_BEYOND;
+        bool surer = seen->kind != ROW_FILE && seen->role == ROLE_GUESS && row.role != ROLE_GUESS;
+        if (row.kind == ROW_BEYOND || !(unfollowed || surer))
+            return;
+        fetch->progress.count -= seen->kind == ROW_DUE;
+    }
+    if (row.kind == ROW_BEYOND && (!fetch->pin || fetch->beyond++ >= FETCH_BEYOND))
+        return;
+
+    /* An earlier try's file is forgotten by this, so its place goes with the row. */
+    if (row.kind == ROW_DUE && seen->kind == ROW_FILE)
+        row.length = seen->at;
+    bool added = fetch->progress.count < MANIFEST_FILES && build_add(fetch->build, &row);
+    fetch->progress.count += added && row.kind == ROW_DUE;
+    fetch->limited |= !added && row.kind == ROW_DUE;
+}
+
+static bool fetch_is_home(const struct fetch *fetch, struct span url)
+{
+    return span_among(set_authority(url), text_string(&fetch->homes));
+}
+
+static void fetch_add_given(struct fetch *fetch, struct span typed, enum row_role role)
+{
+    struct text *url = text_new();
+    fetch_spell(url, typed);
+    if (!fetch_is_home(fetch, text_span(url)))
+        text_format(&fetch->homes, " %.*s", SPAN(set_authority(text_span(url))));
+    fetch_add(fetch, (struct row){ROW_DUE, role, text_span(url), .text = span_of("")});
+}
+
+/* Decides what a reference to a URL is to the set. */
+static void fetch_follow_url(struct haul *haul, enum reference_kind kind, struct span url)
+{
+    struct fetch *fetch = haul->fetch;
+    const struct row *from = haul->row;
+    struct span ending = rules_extension(url);
+    bool in_script = haul->markup.language == LANGUAGE_SCRIPT && !haul->markup.ending[0];
+    struct row row = {ROW_DUE, ROLE_PART, url, in_script && from->text.n ? from->text : from->url,
+                      .depth = from->depth};
+    bool is_page = span_among(ending, "html htm"), at_home = fetch_is_home(fetch, url);
+
+    if (kind == REFERENCE_LINK) {
+        row.role = span_among(ending, FETCH_DOCUMENTS) ? ROLE_DOCUMENT : ROLE_PAGE;
+        row.depth++;
+    } else if (kind != REFERENCE_PART) { /* a search box's page, or what a script may load */
+        bool likely =
+            kind == REFERENCE_MODULE || span_among(ending, FETCH_PARTS) || (is_page && at_home);
+        row.role = ROLE_GUESS;
+        row.depth += is_page && kind != REFERENCE_FORM;
+        if (!fetch->pin || !likely || row.depth > fetch->wants.depth)
+            return;
+    }
+
+    if (kind == REFERENCE_LINK && fetch->pin)
+        build_note_origin(fetch->build, url, false);
+    if (!at_home && (row.role == ROLE_PAGE || !fetch->pin))
+        row = (struct row){ROW_BEYOND, row.role, url,
+                           .text = span_of("it is a page of another site")};
+    else if (row.depth > fetch->wants.depth)
+        row = (struct row){ROW_BEYOND, row.role, url,
+                           .text = span_of("it is more links away than the depth")};
+    fetch_add(fetch, row);
+}
+
+/* The markup's callback. */
+static void fetch_follow(struct markup *markup, struct reference reference)
+{
+    struct haul *haul = (struct haul *)markup;
+    struct span address = markup_address(markup, reference);
+    struct text *url = text_new();
+    struct url base;
+    bool in_script = markup->language == LANGUAGE_SCRIPT && !markup->ending[0];
+    if (reference.kind == REFERENCE_GUARD || !http_parse_url(text_span(haul->base), &base))
+        return;
+
+    /* On an https:// page, browsers ask for the parts by https too. */
+    if (base.secure && reference.kind == REFERENCE_PART && span_starts(address, "http://"))
+        address = span_from(address, strlen("http:"));
+    if (!http_resolve(&base, address, url))
+        return;
+    if (reference.kind == REFERENCE_BASE)
+        text_set(haul->base, text_span(url));
+    else
+        fetch_follow_url(haul, reference.kind, text_span(url));
+
+    /* What a script names may also start from its page. */
+    if (in_script && reference.kind == REFERENCE_STRING &&
+        fetch_is_home(haul->fetch, haul->row->url) && http_parse_url(haul->row->text, &base) &&
+        http_resolve(&base, address, url))
+        fetch_follow_url(haul, reference.kind, text_span(url));
+}
+
+/* ---- One URL ---- */
+
+static struct haul fetch_new_haul(struct fetch *fetch, const struct row *row, struct call *call)
+{
+    struct haul haul = {
+        .fetch = fetch, .row = row, .call = call, .start = text_new(), .why = text_new()};
+    haul.base = text_of("%.*s", SPAN(row->url));
+    return haul;
+}
+
 /* Waits for the node, and keeps the watcher informed. Returns false if that has had enough. */
-static bool fetch_wait(const struct call *call)
+static bool fetch_wait(struct fetch *fetch, const struct call *call)
 {
     i64 until_ms = os_now_ms() + setting(SETTING_SILENCE) + MINUTE;
-    do
-        fetch.cancelled |= !fetch.wants.watch(&fetch.progress);
-    while (!fetch.cancelled && call->open && !call->conn.in.n &&
-           !os_wait(call->conn.sock, POLLIN, 200) && os_now_ms() < until_ms);
-    return !fetch.cancelled;
+    while (fetch->state != FETCH_CANCELLED) {
+        if (!fetch->wants.watch(&fetch->progress, fetch->wants.watcher))
+            fetch->state = FETCH_CANCELLED;
+        else if (!call->open || call->conn.in.n || os_wait(call->conn.sock, POLLIN, 200) ||
+                 os_now_ms() > until_ms)
+            return true;
+    }
+    return false;
+}
+
+/* Sends a request. A set's file is checked with its server, and comes compressed if it can. */
+static bool fetch_send(const struct fetch *fetch, struct call *call, const struct row *row,
+                       const char *fields)
+{
+    struct text *request =
+        text_of("GET %.*s HTTP/1.1\r\nHost: -\r\n" GATEWAY_SET_FIELDS "%s", SPAN(row->url), fields);
+    if (fetch->pin)
+        text_add(request, "Accept-Encoding: gzip\r\nCache-Control: max-age=0, p2pcache-pass\r\n");
+    if (fetch->pin && span_starts(row->url, "https:"))
+        text_add(request, GATEWAY_PINNED ": new\r\n");
+
+    /* Another host is told only the site, as browsers have it. */
+    struct span page = row->text, authority = set_authority(page);
+    if (!span_equal(authority, set_authority(row->url)) && page.n)
+        page.n = MIN((size_t)(authority.p - page.p) + authority.n + 1, page.n);
+    if (fetch->pin && page.n)
+        text_format(request, "Referer: %.*s\r\n", SPAN(page));
+    text_add(request, "\r\n");
+    return call_send(call, request);
+}
+
+/* Takes the next piece of a body, as it is meant. */
+static bool fetch_take(struct haul *haul, struct span data)
+{
+    struct fetch *fetch = haul->fetch;
+    if (haul->start->n < (haul->is_aside ? FETCH_START_BYTES : KIB))
+        text_add_span(haul->start, data);
+    if (haul->markup.language == LANGUAGE_HTML)
+        haul->asks_password |=
+            span_any(data, span_contains, "type=password type=\"password type='password");
+    if (haul->markup.found)
+        markup_feed(&haul->markup, data);
+
+    if ((fetch->progress.bytes += (i64)data.n) > fetch->wants.max_bytes)
+        return text_fail(haul->why, "it is too large for --max-bytes");
+    if (fetch->pin && !build_spool(fetch->build, (i64)haul->hash.length, data))
+        return text_fail(haul->why, "the cache folder takes no more: %s", os_error());
+    if (fetch->pin)
+        seal_sha256_add(&haul->hash, data);
+    return true;
 }
 
 static bool fetch_read_body(struct haul *haul)
 {
-    u8 buffer[BLOCK];
-    int n = IO_END;
-    bool has_links =
-        fetch_is_type(&haul->call->head, "text") || fetch_is_type(&haul->call->head, "script") ||
-        fetch_is_type(&haul->call->head, "html") || !http_has(&haul->call->head, "Content-Type");
-    while (!haul->call->body.done && fetch_wait(haul->call) &&
-           (n = call_read(haul->call, buffer, sizeof buffer)) > 0) {
-        if (haul->page.n < (has_links ? FETCH_PAGE : BLOCK))
-            text_add_bytes(&haul->page, buffer, (size_t)n);
+    struct fetch *fetch = haul->fetch;
+    u8 buffer[BLOCK / 2], inflated[BLOCK / 2];
+    bool sound = true;
+    for (int n; sound && !haul->call->body.done && fetch_wait(fetch, haul->call) &&
+                (n = call_read(haul->call, buffer, sizeof buffer)) > 0;) {
+        struct span data = {(char *)buffer, (size_t)n};
+        if (!haul->inflater)
+            sound = fetch_take(haul, data);
+        for (; haul->inflater && sound &&
+               (data = inflate_feed(haul->inflater, data, inflated, sizeof inflated)).n;
+             data.n = 0)
+            sound = fetch_take(haul, data);
+
         haul->bytes += n;
-        fetch.progress.percent = report_percent(MIN(haul->bytes, haul->length), haul->length);
-        if ((fetch.full |= (fetch.progress.bytes += n) > fetch.wants.max_bytes))
-            return false;
-        if (fetch.wants.rate)
-            os_sleep(MAX(fetch.started_ms + fetch.progress.bytes * SECOND / fetch.wants.rate -
+        fetch->progress.percent = report_percent(MIN(haul->bytes, haul->length), haul->length);
+        if (fetch->wants.rate)
+            os_sleep(MAX(fetch->started_ms + fetch->progress.bytes * SECOND / fetch->wants.rate -
                              os_now_ms(),
                          0));
     }
-    return !fetch.cancelled &&
-           (haul->call->body.done || text_fail(&haul->why, "the download was cut short"));
+
+    if (!sound || fetch->state == FETCH_CANCELLED)
+        return false;
+    if (!haul->call->body.done)
+        return text_fail(haul->why, "the download was cut short");
+    return !haul->inflater || !haul->bytes || haul->inflater->state == INFLATE_ENDED ||
+           text_fail(haul->why, "its compression is broken");
 }
 
-/* Sends a request. What is pinned of https:// is revalidated, since it is then served as it is. */
-static bool fetch_send(struct call *call, const char *url, const char *fields)
+/* Gets ready to read the references in a body of some type. */
+static void fetch_begin_markup(struct haul *haul, const struct head *head)
 {
-    struct text request = {0};
-    text_format(&request, "GET %s HTTP/1.1\r\nHost: -\r\n" GATEWAY_LESSON_FIELDS "%s", url, fields);
-    if (fetch.wants.pin && span_starts(span_of(url), "https:"))
-        text_format(&request, GATEWAY_PINNED ": %s\r\n", fetch.wants.depth < 0 ? "file" : "site");
-    if (fetch.wants.pin && (fetch.refreshing || span_starts(span_of(url), "https:")))
-        text_add(&request, "Cache-Control: max-age=0\r\n");
-    text_add(&request, "\r\n");
-    return call_send(call, &request);
+    haul->markup.language = head->status < 300 ? markup_language(head) : LANGUAGE_NONE;
+    haul->markup.is_latin1 = markup_names_latin1(http_value(head, "Content-Type"));
+    if (haul->markup.language && haul->fetch->wants.depth >= 0)
+        haul->markup.found = fetch_follow;
 }
 
-/* Loads a URL, whose request may have been `sent`. The node takes whatever it is asked for at full
+/* Whether a set has no use for the page that has come: a script's guess has met a site's page for all
+ * that it lacks, or a link has led to another site. */
+static bool fetch_is_astray(const struct haul *haul)
+{
+    const struct row *row = haul->row;
+    if (!haul->fetch->pin || !rules_is_html(&haul->call->head) || haul->call->head.status >= 300)
+        return false;
+    if (row->role == ROLE_GUESS)
+        return !span_among(rules_extension(row->url), "html htm");
+    return (row->role == ROLE_PAGE || row->role == ROLE_DOCUMENT) &&
+           !fetch_is_home(haul->fetch, row->url);
+}
+
+/* Loads a URL, whose request may have been `sent`. The cache takes whatever it is asked for at full
  * speed, so under a rate it is asked for one piece at a time, where the server allows. */
-static bool fetch_load(struct haul *haul, const char *url, const char *fields, bool sent)
+static bool fetch_load(struct haul *haul, const char *fields, bool sent)
 {
-    i64 piece = fetch.wants.rate ? (fetch.wants.rate / 2 / BLOCK + 1) * BLOCK : 0;
+    struct fetch *fetch = haul->fetch;
     const struct head *head = &haul->call->head;
+    i64 piece = fetch->wants.rate && !fetch->pin ? (fetch->wants.rate / 2 / BLOCK + 1) * BLOCK : 0;
+    seal_sha256_begin(&haul->hash);
     do {
-        char all[160];
-        struct range range;
-        snprintf(all, sizeof all, piece ? "%sRange: bytes=%lld-%lld\r\n" : "%s", fields,
-                 haul->bytes, haul->bytes + piece - 1);
-        if (!(sent || fetch_send(haul->call, url, all)) || !fetch_wait(haul->call) ||
-            !call_await(haul->call, MINUTE))
-            return !fetch.cancelled && text_fail(&haul->why, "the node did not answer");
+        struct text *all = text_of("%s", fields);
+        struct range range = {haul->bytes, haul->bytes + piece};
+        if (piece)
+            http_add_range(all, range, span_of(""));
+        if (!(sent || fetch_send(fetch, haul->call, haul->row, text_string(all))) ||
+            !fetch_wait(fetch, haul->call) || !call_await(haul->call, MINUTE))
+            return text_fail(haul->why, "the node did not answer");
+
         haul->length = haul->call->body.framing == BODY_LENGTH ? haul->call->body.left : 0;
         bool part =
             head->status == 206 && fetch_status_says(head, "ttl=") &&
@@ -20178,452 +22367,1742 @@ static bool fetch_load(struct haul *haul, const char *url, const char *fields, b
         if (piece && !part && (haul->bytes || head->status == 206 || head->status == 416)) {
             piece = haul->bytes = 0;
             haul->length = 1;
-            text_clear(&haul->page);
+            text_clear(haul->start);
             continue;
         }
+
         haul->from_origin |= fetch_status_says(head, "detail=origin");
-        fetch.full |= haul->length - haul->bytes > fetch.wants.max_bytes - fetch.progress.bytes;
-        if (fetch.full || !fetch_read_body(haul))
+        if (haul->length - haul->bytes > fetch->wants.max_bytes - fetch->progress.bytes)
+            return text_fail(haul->why, "it is too large for --max-bytes, with %s",
+                             label_bytes(haul->length).s);
+        if (fetch_is_astray(haul))
+            return true;
+        if (!haul->bytes && !haul->is_aside)
+            fetch_begin_markup(haul, head);
+        if (fetch->pin && span_among(http_value(head, "Content-Encoding"), "gzip x-gzip") &&
+            !(haul->inflater = calloc(1, sizeof *haul->inflater)))
+            return text_fail(haul->why, "out of memory");
+        if (!fetch_read_body(haul))
             return false;
     } while (haul->bytes < haul->length);
     return true;
 }
 
-static void fetch_free_haul(struct haul *haul)
+static void fetch_end_haul(struct haul *haul)
 {
-    text_free(&haul->page);
-    text_free(&haul->why);
+    if (haul->markup.found && !haul->why->n)
+        markup_feed(&haul->markup, span_of(""));
+    text_free(&haul->markup.pending);
+    inflate_free(haul->inflater);
+    haul->inflater = NULL;
+    haul->markup.found = NULL;
 }
 
-/* A site whose robots.txt fails with a server's error forbids everything. */
-static void fetch_read_robots(void)
+/* Whether robots.txt allows a URL. A site whose robots.txt fails with a server's error forbids all. */
+static bool fetch_is_allowed(struct fetch *fetch, const struct url *url)
 {
-    struct text *next = text_new();
+    struct text *where = text_new();
     struct call call = {0};
-    text_set(&fetch.robots_site, text_span(&fetch.site));
-    struct text *where = text_of("%srobots.txt", text_string(&fetch.site));
-    for (int hops = 0; where->n && hops <= FETCH_REDIRECTS; hops++) {
-        struct haul haul = {.call = &call};
-        struct url url;
-        fetch_load(&haul, where->p, "", false);
+    http_resolve(url, span_of("/robots.txt"), where);
+    bool known = span_equal(text_span(where), text_span(&fetch->robots_site));
+    text_set(&fetch->robots_site, text_span(where));
+
+    for (int hops = 0; !known && hops <= FETCH_REDIRECTS; hops++) {
+        struct row row = {ROW_DUE, ROLE_PART, span_of(text_encoded(text_span(where), "")),
+                          .text = span_of("")};
+        struct haul haul = fetch_new_haul(fetch, &row, &call);
+        struct url at;
+        haul.is_aside = true;
+        fetch_load(&haul, "", false);
+        fetch_end_haul(&haul);
+
         int kind = call.head.status / 100;
-        text_set(&fetch.robots, kind == 2 ? text_span(&haul.page) : span_of(""));
-        fetch.robots_failed = kind == 5;
-        bool moved = kind == 3 && http_parse_url(text_span(where), &url) &&
-                     http_resolve(&url, http_value(&call.head, "Location"), next);
-        text_clear(where);
-        text_add_encoded(where, moved ? text_span(next) : span_of(""), "");
-        fetch_free_haul(&haul);
+        text_set(&fetch->robots, kind == 2 ? text_span(haul.start) : span_of(""));
+        fetch->robots_failed = kind == 5;
+        known = kind != 3 || !http_parse_url(row.url, &at) ||
+                !http_resolve(&at, http_value(&call.head, "Location"), where);
     }
     call_hang_up(&call);
+    return !fetch->robots_failed && robots_allow(text_span(&fetch->robots), url->path);
 }
 
-/* Makes an errand's site the current one, and decides whether it may be loaded. False if it has no
- * URL that is one. */
-static bool fetch_consider(struct errand *errand, struct url *url)
-{
-    if (!http_parse_url(span_of(errand->url), url))
-        return false;
-    struct url root = *url;
-    root.path.n = 0;
-    text_clear(&fetch.site);
-    http_add_url(&fetch.site, &root);
-    if (errand->state != ERRAND_NEW)
-        return true;
-    errand->state = ERRAND_ALLOWED;
-    if (errand->given || errand->foreign)
-        return true;
-    if (!span_equal(text_span(&fetch.site), text_span(&fetch.robots_site)))
-        fetch_read_robots();
-    bool allowed = crawl_robots_allow(text_span(&fetch.robots), url->path);
-    fetch.forbidden += !allowed && !errand->guessed;
-    fetch.doubtful += fetch.robots_failed;
-    errand->state = allowed && !fetch.robots_failed ? ERRAND_ALLOWED : ERRAND_FORBIDDEN;
-    return true;
-}
-
-/* Says why the node did not keep an answer. */
-static bool fetch_explain(struct haul *haul)
+/* Says why an answer is not kept. */
+static void fetch_explain(struct haul *haul)
 {
     const struct head *head = &haul->call->head;
-    struct span page = text_span(&haul->page);
-    if (fetch_status_says(head, "fwd=miss")) {
-        crawl_cut(&page, "\n\n");
-        text_add_span(&haul->why, span_cut(&page, '\n'));
-        return false;
-    }
-    if (head->status >= 400)
-        return text_fail(&haul->why, "the server answers %d %.*s", head->status,
-                         SPAN(head->reason));
+    struct span page = text_span(haul->start);
     enum counter reason = rules_obstacle(&(struct request){0}, head);
     const char *words =
         counter_rows[reason == COUNTER_FIRST_COPY ? COUNTER_NO_VALIDATOR : reason].help;
-    return text_fail(&haul->why, "%c%s", span_lower(words[0]), words + 1);
+
+    if (fetch_status_says(head, "fwd=miss")) { /* the node's own page */
+        span_cut_at(&page, "\n\n");
+        text_add_span(haul->why, span_before(page, '\n'));
+    } else if (head->status >= 300) {
+        text_format(haul->why, "the server answers %d %.*s", head->status, SPAN(head->reason));
+    } else {
+        text_format(haul->why, "%c%s", span_lower(words[0]), words + 1);
+    }
 }
 
-/* Has the node confirm that it holds a URL whole, and pin it if that was asked for. */
-static bool fetch_confirm(struct haul *haul, const char *url)
+/* A redirect is followed as the URL that it came from would be.  */
+static void fetch_redirect(struct haul *haul, const struct head *head)
 {
-    struct text *form = text_new(), *answer = text_new();
-    call_add_field(form, "url", span_of(url));
-    call_add_field(form, "hurry", span_of("1"));
-    i64 copies = !call_token.s[0]; /* without the token, there is only the answer to go by */
-    if (!copies && call_ask(fetch.wants.pin ? "/pin" : "/holds", form, answer) == 200)
-        copies = span_number(span_trim(text_span(answer)));
-    fetch.refusals = copies > 0 ? 0 : fetch.refusals + 1;
-    return copies > 0 ||
-           text_fail(&haul->why, "there is no room for it; see CacheSize and MaxObjects%s",
-                     fetch.wants.pin ? ", of which pins may take four fifths" : "");
-}
-
-/* A redirect is followed off the site only from a URL that the user gave, or a page needs. */
-static void fetch_redirect(const struct errand *errand, const struct url *url, struct haul *haul)
-{
-    struct span location = http_value(&haul->call->head, "Location");
+    struct fetch *fetch = haul->fetch;
+    struct span location = http_value(head, "Location");
     struct text *next = text_new();
-    bool valid = http_resolve(url, location, next);
-    bool here = span_starts(text_span(next), text_string(&fetch.site));
-    bool moved = !here && errand->part && span_starts(text_span(next), "https:");
-    int hops = 0;
-    for (const struct errand *hop = errand; hop; hop = hop->before)
-        hops += strcmp(hop->url, text_string(next)) ? 1 : FETCH_REDIRECTS + 1;
-    if (hops > FETCH_REDIRECTS)
-        text_add(&haul->why, "it redirects too many times");
-    else if (!valid)
-        text_format(&haul->why, "it redirects to %.*s, which is no web address", SPAN(location));
-    else if (errand->given || errand->foreign || here || moved)
-        fetch_add(text_span(next), (struct errand){NULL, errand, errand->depth, errand->given,
-                                                   errand->foreign || moved, errand->guessed,
-                                                   ERRAND_NEW, errand->page, errand->part});
+    struct row row = *haul->row;
+    struct url url;
+    if (!http_parse_url(row.url, &url) || !http_resolve(&url, location, next)) {
+        text_format(haul->why, "it redirects to %.*s, which is no web address", SPAN(location));
+        return;
+    }
+
+    /* A set does not tell the schemes apart, so the other one's file takes this row's place. */
+    struct build_place *place = build_place(fetch->build, manifest_key(row.url));
+    bool same_place = manifest_key(text_span(next)) == place->key;
+    if (fetch->hops_to != place->key) {
+        fetch->hops_from = place->key;
+        fetch->hops = 0;
+    }
+    fetch->hops_to = manifest_key(text_span(next));
+    bool circles =
+        same_place ? span_equal(text_span(next), row.url) : fetch->hops_to == fetch->hops_from;
+    if (++fetch->hops > FETCH_REDIRECTS || circles) {
+        text_add(haul->why, "it redirects too many times");
+        return;
+    }
+    if (same_place)
+        *place = (struct build_place){place->key, .kind = ROW_VOID};
+
+    row = (struct row){ROW_DUE, row.role, text_span(next), row.text, .depth = row.depth};
+    if (fetch_is_given(&row))
+        fetch_add_given(fetch, row.url, same_place ? row.role : ROLE_MOVED);
+    else if (fetch->pin || fetch_is_home(fetch, row.url))
+        fetch_add(fetch, row);
 }
 
-/* Counts what has been stored, and enters it in the set's list. */
-static void fetch_note(const struct errand *errand, const struct url *url, const struct haul *haul,
-                       bool compressed)
+/* Loads a URL into the cache, and again as browsers would if the server compresses. */
+static void fetch_into_cache(struct haul *haul, struct row *result)
 {
+    struct fetch *fetch = haul->fetch;
     const struct head *head = &haul->call->head;
     struct directives says = rules_directives(head);
-    fetch.strict += rules_forbids_stale(&says) && !(url->secure && fetch.wants.pin);
-    fetch.bare |= fetch.wants.depth < 0 && head->status < 300 && fetch_is_type(head, "html");
-    fetch.unshared |=
-        url->secure && !fetch.wants.pin && !setting_lists_host(url->host, SETTING_HTTPS_HOSTS);
-    fetch.stored++;
-    fetch.stored_bytes += haul->bytes;
-    fetch.room_bytes += haul->from_origin ? 0 : haul->bytes;
-    if (!fetch.wants.pin)
+    struct text *form = text_new(), *answer = text_new();
+    bool secure = span_starts(result->url, "https:");
+    if (head->status >= 400 || !fetch_status_says(head, "ttl=")) {
+        if (head->status / 100 != 3)
+            fetch_explain(haul);
         return;
-    text_format(&fetch.list, "%s%s\n", errand->given && !errand->before ? "*" : "", errand->url);
-    if (compressed)
-        text_format(&fetch.list, "%s gzip\n", errand->url);
-    if (errand->given && head->status < 300 && !fetch.start.n)
-        text_add(&fetch.start, errand->url);
-    if (url->secure && !span_among(url->authority, text_string(&fetch.hosts))) {
-        bool fits = fetch.hosts.n + url->authority.n < FETCH_HOSTS_BYTES;
-        if (fits)
-            text_format(&fetch.hosts, " %.*s", SPAN(url->authority));
-        fetch.limited |= !fits;
     }
-}
 
-/* Loads one URL, again as browsers would if the server compresses, and reads its references. */
-static void fetch_visit(struct errand *errand, const struct url *url, struct haul *haul)
-{
-    const struct head *head = &haul->call->head;
-    bool ahead = errand->state == ERRAND_SENT, loaded = fetch_load(haul, errand->url, "", ahead);
-    if (!loaded && ahead && haul->why.n) { /* the node may have tired of waiting for us */
-        fetch_free_haul(haul);
-        *haul = (struct haul){.call = haul->call};
-        loaded = fetch_load(haul, errand->url, "", false);
-    }
-    if (!loaded || (fetch.refreshing && fetch_status_says(head, "offline") &&
-                    !text_fail(&haul->why, "its server cannot be reached")))
-        return;
-    bool redirect = head->status / 100 == 3 && http_has(head, "Location");
-    bool kept = head->status < 400 && fetch_status_says(head, "ttl=");
-    bool compressed = kept && !url->secure && http_lists(head, "Vary", span_of("Accept-Encoding"));
-    if (redirect)
-        fetch_redirect(errand, url, haul);
-    if (compressed) {
+    if (!secure && http_lists(head, "Vary", span_of("Accept-Encoding"))) {
         struct call call = {0};
-        struct haul other = {.call = &call};
-        compressed = fetch_load(&other, errand->url, "Accept-Encoding: gzip, deflate\r\n", false);
-        fetch_free_haul(&other);
+        struct haul other = fetch_new_haul(fetch, haul->row, &call);
+        other.is_aside = true;
+        fetch_load(&other, "Accept-Encoding: gzip, deflate\r\n", false);
         call_hang_up(&call);
     }
-    if (!haul->why.n && !fetch.full &&
-        (kept ? fetch_confirm(haul, errand->url) : !redirect && fetch_explain(haul)))
-        fetch_note(errand, url, haul, compressed);
-    struct crawler crawler = {fetch_follow, errand};
-    void (*crawl)(struct crawler *, struct span) = fetch_is_type(head, "css")      ? crawl_css
-                                                   : fetch_is_type(head, "script") ? crawl_script
-                                                   : fetch_is_type(head, "html")   ? crawl_html
-                                                                                   : NULL;
-    text_set(&fetch.base, span_of(errand->url));
-    if (fetch.wants.depth < 0 || head->status >= 300 || !crawl)
+
+    /* Without the token, there is only the answer to go by. */
+    call_add_field(form, "url", result->url);
+    if (call_token.s[0] &&
+        (call_ask("/holds", form, answer) != 200 || span_starts(text_span(answer), "0"))) {
+        text_add(haul->why, "there is no room for it; see CacheSize and MaxObjects");
         return;
-    fetch.limited |= haul->page.n >= FETCH_PAGE && crawl != crawl_script;
-    if (errand->given)
-        fetch_follow(&crawler, REFERENCE_GUESS, span_of("/favicon.ico"));
-    crawl(&crawler, text_span(&haul->page));
-    if (crawl == crawl_script && errand->page && !errand->foreign) {
-        text_set(&fetch.base, span_of(errand->page)); /* what a script names may start from there */
-        crawl(&crawler, text_span(&haul->page));
+    }
+
+    struct span host = span_before(set_authority(result->url), ':');
+    fetch->strict += rules_forbids_stale(&says);
+    fetch->unshared |= secure && !setting_lists_host(host, SETTING_HTTPS_HOSTS);
+    *result = (struct row){ROW_FILE, result->role, result->url, span_of(""), .length = haul->bytes};
+}
+
+/* Takes a file that the server has not changed from the room, and reads its references again. */
+static bool fetch_reuse(struct haul *haul, const struct row *known)
+{
+    struct head head = manifest_head(known);
+    struct call call = {0};
+    u8 block[BLOCK];
+    bool here = build_get_file(&call, known->digest, known->length);
+    call_hang_up(&call);
+    if (!here)
+        return false;
+
+    fetch_begin_markup(haul, &head);
+    struct object *file = haul->markup.found ? file_open(known->digest) : NULL;
+    for (size_t n, at = 0; file && (n = file_read(file, (i64)at, block)); at += n)
+        markup_feed(&haul->markup, (struct span){(char *)block, n});
+    store_release(file);
+    haul->from_origin = false;
+    haul->fetch->progress.bytes += known->length;
+    return true;
+}
+
+/* Whether a file of this node's asks for a password. */
+static bool fetch_asked_password(const struct row *row)
+{
+    struct object *file = file_open(row->digest);
+    u8 block[BLOCK];
+    bool asked = false;
+    for (size_t n, at = 0; file && !asked && (n = file_read(file, (i64)at, block)); at += n)
+        asked = span_contains((struct span){(char *)block, n}, "password");
+    store_release(file);
+    return asked;
+}
+
+/* Looks for signs that a portal, a login or a fault has answered in a file's place. */
+static void fetch_compare(struct haul *haul, const struct row *old, const struct row *new)
+{
+    struct fetch *fetch = haul->fetch;
+    const char *sign = NULL;
+    struct head was = manifest_head(old), is = manifest_head(new);
+    if (new->kind == ROW_FILE && !memcmp(old->digest, new->digest, SHA256_SIZE))
+        return;
+
+    bool lost = new->kind != ROW_FILE, is_page = rules_is_html(&is) && is.status < 300;
+    if (lost)
+        sign = text_string(text_of("is missing now: %.*s", SPAN(new->text)));
+    else if (was.status < 300 && is.status >= 300 && is.status != 301 && is.status != 308)
+        sign = text_string(text_of("now leads to %.*s", SPAN(http_value(&is, "Location"))));
+    else if (is_page && was.status < 300 && !rules_is_html(&was))
+        sign = "is now a web page, and not the file that it was";
+    else if (haul->asks_password && !fetch_asked_password(old))
+        sign = "now asks for a password";
+    else if (is_page && !memcmp(new->digest, fetch->last_change, SHA256_SIZE) &&
+             memcmp(old->digest, fetch->before_change, SHA256_SIZE))
+        sign = "is now the same page as another";
+
+    memcpy(fetch->last_change, new->digest, SHA256_SIZE);
+    memcpy(fetch->before_change, old->digest, SHA256_SIZE);
+    if (sign && !fetch->build->objection.n)
+        text_format(&fetch->build->objection, "%.*s %s", SPAN(new->url), sign);
+}
+
+/* Makes a set's file of an answer. */
+static void fetch_into_set(struct haul *haul, struct row *result)
+{
+    const struct head *head = &haul->call->head;
+    if (fetch_is_astray(haul)) {
+        *result = (struct row){ROW_BEYOND, result->role, result->url,
+                               .text = span_of("it leads to a page of another site")};
+        return;
+    }
+    if (head->status >= 400 || (head->status >= 300 && !http_has(head, "Location")) ||
+        fetch_status_says(head, "fwd=miss")) {
+        fetch_explain(haul);
+        return;
+    }
+
+    struct row file = {ROW_FILE, result->role, result->url, manifest_describe(head, haul->inflater),
+                       .length = (i64)haul->hash.length};
+    seal_sha256_end(&haul->hash, file.digest);
+    if (build_unspool(haul->fetch->build, &file))
+        *result = file;
+    else
+        text_add(haul->why, BUILD_NO_ROOM);
+}
+
+/* The fields that ask whether a known file has changed. */
+static const char *fetch_conditions(const struct errand *errand)
+{
+    struct text *fields = text_new();
+    struct head head = manifest_head(&errand->known);
+    if (errand->known.kind && head.status < 300)
+        rules_add_conditions(fields, &(struct request){0}, &head, false);
+    return text_string(fields);
+}
+
+/* Whether an earlier try has got a file that cannot be validated. That is as new as the try, unless it
+ * is a page, which may have been a portal's. */
+static bool fetch_is_resumed(const struct errand *errand)
+{
+    struct head head = manifest_head(&errand->known);
+    return errand->row.length && errand->known.kind && head.status < 300 &&
+           !rules_has_validator(&head) && !rules_is_html(&head);
+}
+
+/* Loads an errand's URL, and returns its row. */
+static struct row fetch_visit(struct haul *haul, struct errand *errand)
+{
+    struct fetch *fetch = haul->fetch;
+    const struct head *head = &haul->call->head;
+    struct row result = {ROW_VOID, errand->row.role, errand->row.url, .text = span_of("")};
+    const char *conditions = fetch_conditions(errand);
+
+    bool resumed = fetch_is_resumed(errand);
+    bool loaded = !resumed && fetch_load(haul, conditions, errand->sent);
+    bool unchanged = resumed || (loaded && conditions[0] && head->status == 304);
+    if (unchanged && fetch_reuse(haul, &errand->known)) {
+        result = errand->known;
+        result.role = errand->row.role;
+        return result;
+    }
+
+    /* The node may have tired of waiting for us to read, or the room has lost the known file. */
+    bool cut =
+        !loaded && errand->sent && span_any(text_span(haul->why), span_contains, "answer short");
+    if ((unchanged || cut) && fetch->state != FETCH_CANCELLED) {
+        fetch_end_haul(haul);
+        *haul = fetch_new_haul(fetch, haul->row, haul->call);
+        loaded = fetch_load(haul, "", false);
+    }
+    if (loaded)
+        (fetch->pin ? fetch_into_set : fetch_into_cache)(haul, &result);
+    return result;
+}
+
+/* Counts and lists a URL that could not be had. A link that the site itself has broken leaves a set
+ * complete, and a guess that was wrong is nothing at all. */
+static struct row fetch_note_problem(struct haul *haul)
+{
+    struct fetch *fetch = haul->fetch;
+    const struct row *row = haul->row;
+    struct span why = text_span(haul->why);
+    bool absent =
+        (haul->call->head.status == 404 || haul->call->head.status == 410) && !fetch_is_given(row);
+    bool no_room = span_starts(why, "there is no room"),
+         too_large = span_starts(why, "it is too large");
+
+    fetch->refusals += no_room || too_large;
+    if (too_large && !fetch->pin)
+        fetch->state = FETCH_AT_LIMIT;
+    else if (fetch->refusals >= FETCH_REFUSALS)
+        fetch->state = no_room ? FETCH_NO_ROOM : FETCH_AT_LIMIT;
+    if (row->role == ROLE_GUESS && !no_room && !too_large)
+        return (struct row){ROW_VOID, row->role, row->url, .text = span_of("")};
+
+    fetch->failed |= fetch_is_given(row);
+    if (fetch->state != FETCH_AT_LIMIT && fetch->unstored++ < FETCH_PROBLEMS)
+        text_format(&fetch->problems, "  %.*s\n    %s\n", SPAN(row->url),
+                    text_escaped(why, FORMAT_TEXT));
+    return (struct row){absent ? ROW_LEFT_OUT : ROW_LACKING, row->role, row->url,
+                        .text = span_of(text_escaped(why, FORMAT_TEXT))};
+}
+
+/* Does an errand, and enters what came of it in the build. */
+static void fetch_do_errand(struct fetch *fetch, struct errand *errand)
+{
+    struct haul haul = fetch_new_haul(fetch, &errand->row, &errand->call);
+    i64 bytes_before = fetch->progress.bytes;
+    struct row result = fetch_visit(&haul, errand), old;
+    struct head head = fetch->pin ? manifest_head(&result) : errand->call.head;
+    if (fetch->state == FETCH_CANCELLED)
+        text_add(haul.why, "cancelled");
+    fetch_end_haul(&haul);
+    if (fetch->state == FETCH_CANCELLED)
+        return;
+
+    build_add(fetch->build, &result);
+    if (!haul.why->n && head.status / 100 == 3 && http_has(&head, "Location"))
+        fetch_redirect(&haul, &head);
+    bool had = set_has_file(fetch->build->manifest, result.url, &old);
+    if (haul.why->n) {
+        fetch->progress.bytes = bytes_before;
+        result = fetch_note_problem(&haul);
+        if (had && result.role == ROLE_ADDED && fetch_reuse(&haul, &old))
+            result = old; /* nothing may refer to it any more, so its loss says nothing */
+        fetch_end_haul(&haul);
+        build_add(fetch->build, &result);
+    }
+    if (had && result.kind != ROW_BEYOND &&
+        (result.kind != ROW_VOID || errand->call.head.status >= 500))
+        fetch_compare(&haul, &old, &result);
+
+    fetch->progress.done += fetch->state == FETCH_GOING;
+    fetch->progress.percent = 0;
+    if (result.kind != ROW_FILE)
+        return;
+    fetch->refusals = 0;
+    fetch->stored++;
+    fetch->stored_bytes += result.length;
+    fetch->room_bytes += haul.from_origin ? 0 : result.length;
+    fetch->bare |= fetch->wants.depth < 0 && head.status < 300 && rules_is_html(&head);
+    build_note_origin(fetch->build, result.url, true);
+    if (fetch->pin && fetch_is_given(&result) && rules_is_html(&head) && fetch->wants.depth >= 0) {
+        haul.markup.language = LANGUAGE_HTML;
+        fetch_follow(&haul.markup,
+                     (struct reference){REFERENCE_STRING, span_of("/favicon.ico"), 0});
     }
 }
 
-/* A link that is broken on the site itself leaves a set complete. */
-static void fetch_do_errand(int index)
+/* ---- All of them ---- */
+
+/* Takes the next row that is due into an errand: a page or a part if there is one, else a document. */
+static bool fetch_take_due(struct fetch *fetch, struct errand *errand)
 {
-    struct errand *errand = &fetch.errands[index];
-    struct haul haul = {.call = &fetch.calls[index % FETCH_AHEAD]};
+    const struct build *build = fetch->build;
+    for (int documents = 0; documents < (!fetch->waiting || fetch->at_documents ? 2 : 1);
+         documents++)
+        for (i64 *at = &fetch->next_at[documents]; *at < build->end;) {
+            const struct scratch *mark = workspace;
+            i64 here = *at;
+            text_set(&errand->line, build_read(build, here, ROW_MAX));
+            text_free_since(mark);
+            *at += errand->line.n ? (i64)errand->line.n + 1 : build->end;
+
+            struct row *row = &errand->row;
+            if (manifest_parse_row(text_span(&errand->line), row) && row->kind == ROW_DUE &&
+                (row->role == ROLE_DOCUMENT) == documents &&
+                build_place(build, manifest_key(row->url))->at == here) {
+                fetch->at_documents = documents;
+                return true;
+            }
+        }
+    return false;
+}
+
+/* Makes the next errand ready, and sends its request. False if none is due. */
+static bool fetch_prepare(struct fetch *fetch, struct errand *errand)
+{
+    struct row *row = &errand->row, known;
     struct url url;
-    for (int i = index + 1;
-         !fetch.wants.frugal && i < MIN(index + FETCH_AHEAD, fetch.progress.count); i++)
-        if (fetch.errands[i].state == ERRAND_NEW && fetch_consider(&fetch.errands[i], &url) &&
-            fetch.errands[i].state == ERRAND_ALLOWED &&
-            fetch_send(&fetch.calls[i % FETCH_AHEAD], fetch.errands[i].url, ""))
-            fetch.errands[i].state = ERRAND_SENT;
-    if (!fetch_consider(errand, &url))
-        text_add(&haul.why, "this is not a URL that starts with http:// or https://");
-    else if (errand->state != ERRAND_FORBIDDEN)
-        fetch_visit(errand, &url, &haul);
-    bool absent = haul.call->head.status == 404 || haul.call->head.status == 410;
-    if (haul.why.n && !errand->guessed) {
-        fetch.unstored++;
-        fetch.failed |= errand->given;
-        fetch.lacking |= errand->given || !absent;
-        text_format(&fetch.problems, "  %s\n    ", errand->url);
-        text_add_escaped(&fetch.problems, text_span(&haul.why), FORMAT_TEXT);
-        text_add(&fetch.problems, "\n");
+    if (!fetch_take_due(fetch, errand))
+        return false;
+
+    struct row refusal = {ROW_LACKING, row->role, row->url, .text = span_of("")};
+    bool asks_robots =
+        !fetch_is_given(row) && row->role != ROLE_ADDED && fetch_is_home(fetch, row->url);
+    if (!http_parse_url(row->url, &url)) {
+        struct haul haul = fetch_new_haul(fetch, row, &errand->call);
+        text_add(haul.why, "this is not a URL that starts with http:// or https://");
+        refusal = fetch_note_problem(&haul);
+    } else if (asks_robots && !fetch_is_allowed(fetch, &url)) {
+        refusal.kind = row->role == ROLE_GUESS ? ROW_VOID
+                       : fetch->robots_failed  ? ROW_LACKING
+                                               : ROW_LEFT_OUT;
+        refusal.text = span_of(fetch->robots_failed ? "the server did not answer for robots.txt"
+                                                    : "robots.txt forbids it");
+        fetch->forbidden += refusal.kind != ROW_VOID;
     }
-    fetch.progress.percent = 0;
-    fetch_free_haul(&haul);
-}
-
-/* Asks for a line of a list from the room alone, and reads the head of the answer. */
-static bool fetch_ask_room(struct call *call, struct span line)
-{
-    struct text request = {0};
-    struct span url = lesson_cut_url(&line);
-    text_format(&request,
-                "GET %.*s HTTP/1.1\r\nHost: -\r\n" GATEWAY_LESSON_FIELDS "%s%s"
-                "Cache-Control: only-if-cached, p2pcache-any\r\n\r\n",
-                SPAN(url), line.n ? "Accept-Encoding: gzip, deflate\r\n" : "",
-                span_starts(url, "https:") ? GATEWAY_PINNED ": site\r\n" : "");
-    return call_send(call, &request) && call_await(call, MINUTE) && call->head.status < 400 &&
-           call->body.framing == BODY_LENGTH;
-}
-
-/* Gets a set's notice and its list. */
-static bool fetch_recall(struct span url, struct text *notice, struct text *list, struct text *why)
-{
-    struct text *form = text_new();
-    struct call call = {0};
-    call_add_field(form, "url", url);
-    bool found = call_ask("/recall", form, notice) == 200 ||
-                 text_fail(why, "no pinned set has that address; `p2pcache pins` lists them");
-    struct head fields = {.fields = text_span(notice)};
-    text_clear(form);
-    text_format(form, LESSON_LISTS "%.*s", SPAN(http_value(&fields, "Value")));
-    found = found && ((fetch_ask_room(&call, text_span(form)) && call_read_all(&call, list)) ||
-                      text_fail(why, "no machine that is on has that set"));
-    call_hang_up(&call);
-    return found;
-}
-
-/* Gives the node a set's list and then its notice. Returns how many pins lack a second copy, or
- * -1. */
-static int fetch_publish(struct span url, struct span fields, struct span list, struct text *why)
-{
-    struct head head = {.fields = fields};
-    struct text *text = text_new(), *answer = text_new();
-    struct call call = {0};
-    text_format(
-        text,
-        LESSON_LISTS
-        "%.*s\r\n\r\nHTTP/1.1 200 OK\r\nETag: \"list\"\r\nCache-Control: max-age=2000000000\r\n"
-        "Content-Length: %u\r\n\r\n%.*s",
-        SPAN(http_value(&head, "Value")), (unsigned)list.n, SPAN(list));
-    bool done = call_begin_put(&call, text, 0) && call_finish(&call, answer, HOUR) == 200;
-    text_clear(text);
-    call_add_field(text, "url", url);
-    call_add_field(text, "fields", fields);
-    done = done && call_ask("/publish", text, answer) == 200;
-    int alone = done ? (int)span_number(span_trim(text_span(answer))) : -1;
-    if (!done)
-        text_format(why, "the set cannot be listed: %.*s", SPAN(span_trim(text_span(answer))));
-    call_hang_up(&call);
-    return alone;
-}
-
-/* Adds the lines of a former list that the new one lacks. The table of URLs has served, and is used
- * again for lines. */
-static void fetch_merge_list(struct span old)
-{
-    memset(fetch.seen, 0, FETCH_SEEN * sizeof *fetch.seen);
-    for (struct span rest = text_span(&fetch.list); rest.n;)
-        fetch_see(span_cut(&rest, '\n'), false);
-    for (int count = 0; old.n && count < FETCH_URLS; count++) {
-        struct span line = span_cut(&old, '\n');
-        if (fetch_see(line, true))
-            text_format(&fetch.list, "%.*s\n", SPAN(line));
+    if (refusal.text.n) {
+        build_add(fetch->build, &refusal);
+        fetch->progress.done++;
+        return true;
     }
+
+    bool has_known =
+        row->length ? manifest_parse_row(build_read(fetch->build, row->length, ROW_MAX), &known)
+                    : set_has_file(fetch->build->manifest, row->url, &known);
+    text_clear(&errand->known_line);
+    if (has_known && span_equal(known.url, row->url))
+        manifest_add_row(&errand->known_line, &known);
+    if (!manifest_parse_row(span_before(text_span(&errand->known_line), '\n'), &errand->known))
+        errand->known = (struct row){0};
+
+    errand->sent = !fetch->wants.frugal && !fetch_is_resumed(errand) &&
+                   fetch_send(fetch, &errand->call, row, fetch_conditions(errand));
+    fetch->waiting++;
+    return true;
 }
 
-/* Makes a set of what has been pinned. One that is loaded again keeps its title, and if that has
- * not all worked, what it had. */
-static void fetch_make_set(struct text *why)
+/* Loads all that is due. */
+static void fetch_run(struct fetch *fetch)
 {
-    struct text *notice = text_new(), *old = text_new(), *unused = text_new();
-    struct span url = span_of(fetch.errands[0].url);
-    bool complete = !fetch.lacking && !fetch.limited && !fetch.doubtful &&
-                    fetch.progress.done == fetch.progress.count;
-    fetch_recall(url, notice, old, unused);
-    struct head before = {.fields = text_span(notice)};
-    i64 objects = fetch.stored, bytes = fetch.stored_bytes;
-    if (!complete && old->n) {
-        fetch_merge_list(text_span(old));
-        text_format(&fetch.hosts, " %.*s", SPAN(http_value(&before, "Hosts")));
-        objects = MAX(objects, span_number(http_value(&before, "Objects")));
-        bytes = MAX(bytes, span_number(http_value(&before, "Bytes")));
+    const struct scratch *mark = workspace;
+    for (int most = fetch->wants.frugal ? 1 : FETCH_AHEAD; fetch->state == FETCH_GOING;
+         text_free_since(mark)) {
+        if (fetch->waiting < most &&
+            fetch_prepare(fetch, &fetch->errands[(fetch->first + fetch->waiting) % FETCH_AHEAD]))
+            continue;
+        if (!fetch->waiting)
+            break;
+        fetch_do_errand(fetch, &fetch->errands[fetch->first]);
+        fetch->first = (fetch->first + 1) % FETCH_AHEAD;
+        fetch->waiting--;
     }
-    struct text *fields = text_of("Value: %016llx\nTitle: ", seal_random_number());
-    text_add_escaped(fields,
-                     fetch.wants.title && fetch.wants.title[0] ? span_of(fetch.wants.title)
-                                                               : http_value(&before, "Title"),
-                     FORMAT_TEXT);
-    text_format(
-        fields,
-        "\nStart: %s\nDepth: %d\nDate: %lld\nObjects: %lld\nBytes: %lld\nComplete: %d\nHosts:",
-        span_equal(url, text_span(&fetch.start)) ? "" : text_string(&fetch.start),
-        fetch.wants.depth, clock_is_set() ? os_wall_ms() / SECOND : 0, objects, bytes, complete);
-    for (struct span rest = text_span(&fetch.hosts), host; span_next_word(&rest, &host);)
-        if (!span_among(host, span_after_last(text_span(fields), '\n').p))
-            text_format(fields, " %.*s", SPAN(host));
-    text_add(fields, "\n");
-    fetch.single =
-        MIN(fetch_publish(url, text_span(fields), text_span(&fetch.list), why), fetch.stored);
+    for (int i = 0; i < FETCH_AHEAD; i++)
+        call_hang_up(&fetch->errands[i].call);
 }
 
-static void fetch_summarize(struct text *out)
+static void fetch_summarize(const struct fetch *fetch, struct text *out)
 {
-    int left = fetch.progress.count - fetch.progress.done;
-    text_format(out, "Stored %d object%s, %s", fetch.stored, fetch.stored == 1 ? "" : "s",
-                label_bytes(fetch.stored_bytes).s);
-    if (fetch.room_bytes)
-        text_format(out, ", of which %s was in the room already", label_bytes(fetch.room_bytes).s);
+    int left = fetch->progress.count - fetch->progress.done;
+    text_format(out, "Stored %s, %s", label_count(fetch->stored, "object").s,
+                label_bytes(fetch->stored_bytes).s);
+    if (fetch->room_bytes)
+        text_format(out, ", of which %s was in the room already", label_bytes(fetch->room_bytes).s);
     text_add(out, ".\n");
-    if (fetch.bare)
+
+    if (fetch->bare)
         text_add(
             out,
             "Pages came alone: --depth 0 adds their pictures and styles, --depth 1 their links.\n");
-    if (fetch.unshared)
+    if (fetch->unshared)
         text_add(
             out,
             "Other machines use it only if it is pinned, or its host is in their HTTPSHosts.\n");
-    if (fetch.wants.pin && fetch.stored && !fetch.single)
-        text_add(out, "Pinned on two machines, until `p2pcache pins --remove` takes it away.\n");
-    if (fetch.single > 0)
-        text_format(out,
-                    "Pinned, but %d of %d only on this machine so far. A second copy is made when "
-                    "another can take it.\n",
-                    fetch.single, fetch.stored);
-    if (fetch.strict)
+    if (fetch->strict)
         text_format(out, "%d will need the uplink again: the server does not allow a stale copy.\n",
-                    fetch.strict);
-    if (fetch.forbidden)
-        text_format(out, "Left out %d that robots.txt forbids.\n", fetch.forbidden);
-    if (fetch.doubtful)
-        text_format(
-            out,
-            "Left out %d, because the server did not answer for robots.txt. Try again later.\n",
-            fetch.doubtful);
-    if (left && fetch.full)
-        text_format(out, "Stopped at the limit of %s (--max-bytes), with %d to go.\n",
-                    label_bytes(fetch.wants.max_bytes).s, left);
-    else if (left)
-        text_format(
-            out, "%s, with %d to go.\n",
-            fetch.cancelled ? "Cancelled" : "Stopped because nothing more fits in CacheSize", left);
-    if (fetch.limited)
+                    fetch->strict);
+    if (fetch->forbidden)
         text_format(out,
-                    "Some references were not followed: the limits are %d URLs, %s of a page, and "
-                    "a few other hosts.\n",
-                    FETCH_URLS, label_bytes(FETCH_PAGE).s);
-    if (fetch.unstored)
-        text_format(out, "Could not store %d:\n%s", fetch.unstored, text_string(&fetch.problems));
+                    fetch->robots_failed ? "Left out %d, because the server did not answer for "
+                                           "robots.txt. Try again later.\n"
+                                         : "Left out %d that robots.txt forbids.\n",
+                    fetch->forbidden);
+
+    if (fetch->state == FETCH_AT_LIMIT)
+        text_format(out, "Stopped at the limit of %s (--max-bytes), with %d to go.\n",
+                    label_bytes(fetch->wants.max_bytes).s, left);
+    else if (fetch->state)
+        text_format(out, "%s, with %d to go.\n",
+                    fetch->state == FETCH_CANCELLED
+                        ? "Cancelled"
+                        : "Stopped because nothing more fits in CacheSize",
+                    left);
+    if (fetch->limited)
+        text_format(out, "Some references were not followed: the limit is %d URLs.\n",
+                    MANIFEST_FILES);
+    if (fetch->unstored)
+        text_format(out, "Could not store %d:\n%s", fetch->unstored, text_string(&fetch->problems));
 }
 
-static void fetch_end(void)
+/* Whether all that the user gave has been stored. */
+static bool fetch_has_all_given(const struct fetch *fetch)
 {
-    struct text *texts[] = {&fetch.base,     &fetch.site, &fetch.robots, &fetch.robots_site,
-                            &fetch.problems, &fetch.list, &fetch.hosts,  &fetch.start};
-    /* NOLINTNEXTLINE(bugprone-sizeof-expression): it is an array of pointers */
-    for (int i = 0; i < COUNT(texts); i++)
-        text_free(texts[i]);
-    for (int i = 0; i < FETCH_AHEAD; i++)
-        call_hang_up(&fetch.calls[i]);
-    for (int i = 0; i < fetch.progress.count; i++)
-        free(fetch.errands[i].url);
-    free(fetch.errands);
-    free(fetch.seen);
-    fetch = (struct fetch){0};
+    const struct build *build = fetch->build;
+    for (const struct build_place *place = build->places; place < build->places + BUILD_PLACES;
+         place++)
+        if (place->kind == ROW_DUE && (place->role == ROLE_GIVEN || place->role == ROLE_MOVED))
+            return false;
+    return !fetch->failed;
 }
 
-/* URLs are added next. fetch_end must follow. */
-static bool fetch_begin(struct fetch_options wants, struct text *why)
+/* A fetch into a build: that of a set if it is to `pin`, and else one that is only its queue. */
+static struct fetch fetch_begin(struct build *build, bool pin, struct fetch_options wants)
 {
-    fetch =
-        (struct fetch){wants, .single = -1, .errands = calloc(FETCH_URLS, sizeof *fetch.errands),
-                       .seen = calloc(FETCH_SEEN, sizeof *fetch.seen)};
-    return (fetch.errands && fetch.seen) || text_fail(why, "out of memory");
+    return (struct fetch){wants, build, pin, .next_at = {build->end, build->end},
+                          .started_ms = os_now_ms()};
 }
 
-/* Adds the URLs that a set was made from, to load it again as deep as it was. */
-static bool fetch_add_set(struct span url, struct text *why)
+static void fetch_end(struct fetch *fetch)
 {
-    struct text *notice = text_new(), *list = text_new(), *unused = text_new();
-    bool found = fetch_recall(url, notice, list, unused) ||
-                 span_starts(text_span(notice), "lesson ") ||
-                 text_fail(why, "%s", text_string(unused));
-    struct head fields = {.fields = text_span(notice)};
-    fetch.wants.depth = (int)MIN(span_number(http_value(&fields, "Depth")), FETCH_URLS);
-    fetch.wants.max_bytes =
-        fetch.wants.depth < 0
-            ? ENDLESS
-            : MAX(GIB, span_number(http_value(&fields, "Bytes")) % (ENDLESS / 2) * 2);
-    fetch.refreshing = true;
-    if (found)
-        fetch_add_given(span_from(board_name(text_span(notice)), strlen("lesson ")));
-    for (struct span rest = text_span(list), line; rest.n;)
-        if (span_starts(line = span_cut(&rest, '\n'), "*"))
-            fetch_add_given(span_from(line, 1));
+    for (int i = 0; i < FETCH_AHEAD; i++) {
+        text_free(&fetch->errands[i].line);
+        text_free(&fetch->errands[i].known_line);
+    }
+    text_free(&fetch->homes);
+    text_free(&fetch->robots);
+    text_free(&fetch->robots_site);
+    text_free(&fetch->problems);
+}
+
+/* ---- A site as a set ---- */
+
+/* Queues what no crawl would find again: the additions to the last version, and with `given` the URLs
+ * that it was made from. */
+static void fetch_add_former(struct fetch *fetch, bool given)
+{
+    struct rows rows;
+    struct row row;
+    manifest_seek(&rows, fetch->build->manifest, 0);
+    for (const struct scratch *mark = workspace; manifest_next(&rows, &row); text_free_since(mark))
+        if (row.role == ROLE_GIVEN && given)
+            fetch_add_given(fetch, row.url, ROLE_GIVEN);
+        else if (row.role == ROLE_ADDED)
+            fetch_add(fetch, (struct row){ROW_DUE, ROLE_ADDED, row.url,
+                                          set_field(&fetch->build->set, "Start"),
+                                          .depth = MAX(fetch->wants.depth, 0)});
+}
+
+/* Where a set's address leads within a build, or nothing if that is to no file. */
+static struct span fetch_find_start(const struct build *build)
+{
+    struct span url = build->set.url;
+    struct row row;
+    for (int hops = 0; hops <= FETCH_REDIRECTS && build_find(build, url, &row); hops++) {
+        struct head head = manifest_head(&row);
+        struct text *next = text_new();
+        struct url at;
+        if (head.status < 300)
+            return row.url;
+        if (!http_parse_url(row.url, &at) ||
+            !http_resolve(&at, http_value(&head, "Location"), next))
+            break;
+        url = text_span(next);
+    }
+    return span_of("");
+}
+
+/* Publishes what has been loaded, with some lines of its notice, if it is fit to be a set. */
+static bool fetch_publish(struct fetch *fetch, struct span lines, bool replace, struct text *why)
+{
+    struct build *build = fetch->build;
+    struct span start = fetch_find_start(build);
+    bool titled = span_contains(lines, "Title:") || set_stands(&build->set);
+    if (fetch->state == FETCH_CANCELLED)
+        return text_fail(why, "the load was cancelled. The next try goes on from here");
+    if (!fetch->stored || (!start.n && titled && !(replace && set_stands(&build->set))))
+        return text_fail(why, "its start page could not be had");
+    if (fetch->limited)
+        build_add(build, &(struct row){ROW_LACKING, ROLE_PAGE, span_of("further addresses"),
+                                       .text = span_of("a set may have 30,000")});
+
+    struct text *all = text_of("%.*sKind: site\nStart: %.*s\nDepth: %d\n", SPAN(lines), SPAN(start),
+                               fetch->wants.depth);
+    return build_publish(build, text_span(all), replace, 0, why);
+}
+
+/* ================================================================================================
+ * migrate: making sets of what earlier releases have pinned. Release 2.0 has a notice "lesson URL",
+ * whose Value names a list: an object at MIGRATE_LISTS with a line for each URL. A * before that says
+ * that the user gave it, and " gzip" after it names a variant. Release 1.0 has only the pins.
+ *
+ * Each object is copied into a file, pinned on disk and entered in the build before it is let go. So
+ * no more than one is there twice, and a kill at any moment loses nothing. The old notice stays, for
+ * the machines that have not been upgraded.
+ * ============================================================================================= */
+
+#define MIGRATE_NOTICES "lesson "
+#define MIGRATE_LISTS "http://p2pcache.invalid/list/"
+
+static bool migrate_is_old_pin(const struct entry *entry)
+{
+    return entry->flags & ENTRY_LIVE && entry->flags & ENTRY_PINNED && !id_is_of_file(&entry->id);
+}
+
+static struct id migrate_id(struct span url)
+{
+    struct text *name = text_new();
+    struct url parsed;
+    if (http_parse_url(url, &parsed))
+        rules_name(&parsed, name);
+    return seal_object_id(text_span(name));
+}
+
+static struct entry *migrate_find_pin_locked(const struct id *id)
+{
+    ASSERT_LOCKED();
+    struct entry *entry = catalog_find(&node.catalog, id, NULL);
+    while (entry && !migrate_is_old_pin(entry))
+        entry = catalog_find(&node.catalog, id, entry);
+    return entry;
+}
+
+/* Lets go of a URL's old pins. Their bytes stay in the cache while a machine may still want them. */
+static void migrate_release(struct span url)
+{
+    struct id id = migrate_id(url);
+    bool wanted = false;
+    node_lock();
+    for (int i = 1; i < node.room.peer_top; i++)
+        wanted |=
+            node.room.peers[i].state && node.room.peers[i].card.release < RELEASE_OF_SNAPSHOTS;
+    for (struct entry *entry; (entry = migrate_find_pin_locked(&id));) {
+        if (wanted)
+            store_unpin_locked(entry);
+        else
+            hosting_drop(&node.room, entry);
+    }
+    store_reap_locked();
+    node_unlock();
+}
+
+/* Asks the room alone for what it has of a URL. The body is read next. */
+static bool migrate_ask(struct call *call, struct span url)
+{
+    struct text *request =
+        text_of("GET %.*s HTTP/1.1\r\nHost: -\r\n" GATEWAY_SET_FIELDS
+                "Cache-Control: only-if-cached, p2pcache-any\r\n%s\r\n",
+                SPAN(url), span_starts(url, "https:") ? GATEWAY_PINNED ": site\r\n" : "");
+    return call_send(call, request) && call_await(call, MINUTE) && call->head.status < 400;
+}
+
+/* Reads a row's URL: to learn its hash, length and head, or else into an intake, and to check those. */
+static bool migrate_read(struct call *call, struct row *row, struct intake *intake)
+{
+    struct sha256 hash;
+    u8 buffer[BLOCK];
+    int n = migrate_ask(call, row->url) ? 1 : IO_FAILED;
+    seal_sha256_begin(&hash);
+    while (n > 0 && (n = call_read(call, buffer, sizeof buffer)) > 0) {
+        seal_sha256_add(&hash, (struct span){(char *)buffer, (size_t)n});
+        if (intake)
+            file_add(intake, (struct span){(char *)buffer, (size_t)n});
+    }
+    if (n != IO_END || intake)
+        return n == IO_END && seal_sha256_is(&hash, row->digest);
+
+    row->text = manifest_describe(&call->head, false);
+    row->length = (i64)hash.length;
+    seal_sha256_end(&hash, row->digest);
+    return true;
+}
+
+/* Makes a file of a row's URL. The old copy does not count against the store's size meanwhile. */
+static bool migrate_copy(struct call *call, struct row *row)
+{
+    struct id id = migrate_id(row->url);
+    struct intake intake;
+    if (!migrate_read(call, row, NULL))
+        return false;
+    if (file_claim(row->digest, row->length))
+        return true;
+
+    node_lock();
+    struct entry *old = migrate_find_pin_locked(&id);
+    u32 serial = old ? old->serial : 0;
+    if (old)
+        catalog_mark(&node.catalog, old, ENTRY_LEAVING, ENTRY_LEAVING);
+    node_unlock();
+    bool copied = file_begin(&intake, row->digest, row->length) &&
+                  file_end(&intake, migrate_read(call, row, &intake));
+    node_lock();
+    if (old && old->serial == serial)
+        catalog_mark(&node.catalog, old, ENTRY_LEAVING, 0);
+    node_unlock();
+    return copied;
+}
+
+/* Enters a URL in a build: as an earlier try has it, from the room, or from a set that has taken it
+ * over already. `depth` tells this migration's rows from those of other work on the set. */
+static bool migrate_take(struct build *build, struct call *call, struct row row)
+{
+    struct row earlier;
+    struct find find;
+    if (build_row_at(build, build_place(build, manifest_key(row.url)), &earlier) &&
+        earlier.kind == ROW_FILE && earlier.depth == row.depth &&
+        file_claim(earlier.digest, earlier.length)) {
+        row = earlier;
+    } else if (!migrate_copy(call, &row)) {
+        if (!set_search(row.url, span_of(""), &find, NULL) ||
+            !build_get_file(call, find.row.digest, find.row.length))
+            return false;
+        find.row.role = row.role;
+        row = find.row;
+    }
+
+    struct id id = file_id(row.digest);
+    build_note_origin(build, row.url, true);
+    return file_pin(&id, true) && build_add(build, &row);
+}
+
+static void migrate_add_lack(struct build *build, struct span url, const char *why)
+{
+    build_add(build, &(struct row){ROW_LACKING, ROLE_PAGE, url, .text = span_of(why)});
+}
+
+/* Makes a set of one of release 2.0. One that is not all there is published under a lower version the
+ * more it lacks, so that a later try that gets further takes its place. */
+static void migrate_set(const struct set *old, bool held_here)
+{
+    struct text *list = text_new(), *why = text_new();
+    struct span name = set_field(old, "Value");
+    struct build *build = build_begin(old->url, ENDLESS, why);
+    struct call call = {0};
+    if (!build)
+        return;
+
+    i64 lacking = 0;
+    if (!migrate_ask(&call, text_span(text_of(MIGRATE_LISTS "%.*s", SPAN(name)))) ||
+        !call_read_all(&call, list)) {
+        migrate_add_lack(build, old->url, "no machine that is on has it");
+        lacking = MANIFEST_FILES + 1;
+    }
+    const struct scratch *mark = workspace;
+    for (struct span rest = text_span(list); rest.n; text_free_since(mark)) {
+        struct span line = span_cut(&rest, '\n');
+        bool given = span_starts(line, "*");
+        struct row row = {ROW_FILE, given ? ROLE_GIVEN : ROLE_PAGE, span_from(line, given),
+                          .depth = (int)(set_mark(name, 0) / 4)};
+        if (span_has(line, ' '))
+            continue;
+        if (!migrate_take(build, &call, row)) {
+            migrate_add_lack(build, row.url, "no machine that is on has it");
+            lacking++;
+        } else if (held_here) {
+            migrate_release(row.url);
+        }
+    }
+    call_hang_up(&call);
+    if (!set_number(old, "Complete"))
+        migrate_add_lack(build, span_of("some of its files"),
+                         "they could not be had when it was loaded");
+
+    struct span start = set_field(old, "Start").n ? set_field(old, "Start") : old->url;
+    struct span lines =
+        text_span(text_of("From: %.*s\nKind: site\nStart: %.*s\n", SPAN(name), SPAN(start)));
+    bool improves =
+        old->version - lacking > build->set.version &&
+        (!lacking || !set_stands(&build->set) || span_equal(set_field(&build->set, "From"), name));
+    bool done = improves && build_publish(build, set_amend(old, lines, "Former Complete"), true,
+                                          old->version - lacking, why);
+    build_end(build, !done || lacking);
+}
+
+/* Sees to the sets of release 2.0 that this node holds, and to the others if it is the first in their
+ * order. Returns whether one that it holds is still to be done. */
+static bool migrate_sets(void)
+{
+    bool pending = false;
+    for (struct set old = {0}; set_next_of(MIGRATE_NOTICES, &old);) {
+        struct id list =
+            migrate_id(text_span(text_of(MIGRATE_LISTS "%.*s", SPAN(set_field(&old, "Value")))));
+        if (set_get(old.url).version >= old.version)
+            continue;
+
+        bool first = true;
+        node_lock();
+        bool held_here = migrate_find_pin_locked(&list);
+        for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+            first &=
+                !set_suits(&old, peer) || set_rank(&old, peer) < set_rank(&old, node.room.peers);
+        node_unlock();
+        if (held_here || first)
+            migrate_set(&old, held_here);
+        pending |= held_here && set_get(old.url).version < old.version;
+    }
+
+    /* A machine that has not been upgraded may remove its set. */
+    for (struct set set = {0}; set_next(&set);) {
+        struct set old = set_get_of(MIGRATE_NOTICES, set.url);
+        if (set_field(&set, "From").n && !set_stands(&old) && old.version > set.version)
+            set_post(BOARD_SETS, set.url, span_of(""), old.version);
+    }
+    return pending;
+}
+
+/* The URL of the old pin at a place in the catalog, unless it is sealed or some set has it. */
+static struct span migrate_loose_url(u32 index)
+{
+    struct find find;
+    node_lock();
+    struct entry entry = *catalog_at(&node.catalog, index);
+    struct object *object =
+        migrate_is_old_pin(&entry) ? store_open_locked(&entry.id, entry.variant) : NULL;
+    struct span url = text_span(
+        text_of("%.*s", SPAN(object && !object->meta.sealed ? object->stored.url : span_of(""))));
+    store_release_locked(object);
+    node_unlock();
+    return !url.n || span_starts(url, MIGRATE_LISTS) || set_search(url, span_of(""), &find, NULL)
+               ? span_of("")
+               : url;
+}
+
+/* Makes a set of the loose pins of one site, the first of which is at a place in the catalog. That one
+ * is kept until the set is, so that the work is taken up again after a kill. */
+static void migrate_site(struct span site, u32 first, u32 top)
+{
+    struct text *why = text_new();
+    struct build *build = build_begin(site, ENDLESS, why);
+    struct call call = {0};
+    if (!build)
+        return;
+
+    build->begun_at = BUILD_SALT;
+    const struct scratch *mark = workspace;
+    for (u32 index = first; index <= top; index++, text_free_since(mark)) {
+        struct row row = {ROW_FILE, ROLE_GIVEN, migrate_loose_url(index), .depth = 1};
+        if (span_starts(row.url, site.p) && migrate_take(build, &call, row) && index != first)
+            migrate_release(row.url);
+    }
+    call_hang_up(&call);
+
+    const char *lines =
+        set_stands(&build->set) ? "From: pins\n" : "From: pins\nKind: pins\nDepth: -1\n";
+    build_end(build, !(build->count && build_keep_rest(build, why) &&
+                       build_publish(build, span_of(lines), true, 0, why)));
+}
+
+static void migrate_loose_pins(void)
+{
+    struct text *done = text_new();
+    node_lock();
+    u32 top = node.catalog.top;
+    node_unlock();
+
+    const struct scratch *mark = workspace;
+    for (u32 index = 1; index <= top; index++, text_free_since(mark)) {
+        struct text *site = text_new();
+        struct url url;
+        if (http_parse_url(migrate_loose_url(index), &url) &&
+            http_resolve(&url, span_of("/"), site) &&
+            !span_among(text_span(site), text_string(done))) {
+            text_format(done, " %s", site->p);
+            migrate_site(text_span(site), index, top);
+        }
+    }
+}
+
+/* ================================================================================================
+ * keeper: the job that keeps this node's share of the room's sets. Whenever there is news, and each
+ * SetCheckInterval, it goes through the sets and
+ *
+ *   - gets every manifest, so that any lesson can be opened here;
+ *   - looks at its disk for the versions that it should keep, and marks its card with those that are whole;
+ *   - gets what is missing or damaged from the room, if the set is one that it is to keep;
+ *   - lets go of the files that no set needs of it.
+ *
+ * Nobody tells a node to keep a set. All work that out from the same cards, in set_is_ours_locked.
+ * ============================================================================================= */
+
+enum { KEEPER_SETTLE_MS = 1000, KEEPER_TURN_MS = 5000 };
+
+/* Damage that leaves a file's size and time alone shows only in reading it. So all that is pinned is
+ * read after each start and once a day, this much at each check. */
+enum { KEEPER_SCRUB_BYTES = 16 << 20 };
+
+static struct {
+    struct job job;
+    u32 news;
+    i64 due_ms;
+    bool has_checked, has_migrated; /* since the start; under sets.checking */
+    u32 scrub_entry;
+    i64 scrub_at, scrub_due_ms;
+} keeper;
+
+/* What one check has found. */
+struct survey {
+    struct marks marks;
+    bool blind;        /* a set's manifest is not here, so nobody knows which files are its */
+    bool has_old_pins; /* see migrate */
+    struct text *due;  /* a line for each set that lacks something here */
+};
+
+static void keeper_mark(const struct id *id)
+{
+    node_lock();
+    struct entry *entry = catalog_find(&node.catalog, id, NULL);
+    if (entry && entry->flags & ENTRY_PINNED)
+        catalog_mark(&node.catalog, entry, ENTRY_IN_SET, ENTRY_IN_SET);
+    node_unlock();
+}
+
+/* Opens a version's manifest, if it is here, and sees that it is pinned. */
+static struct object *keeper_open(struct span version)
+{
+    struct object *manifest = set_open(version);
+    u8 digest[SHA256_SIZE];
+    if (!manifest || !span_unhex(version, digest, SHA256_SIZE))
+        return NULL;
+
+    const struct id *id = &manifest->entry->id;
+    keeper_mark(id);
+    if (file_is_sound(id, manifest->meta.length))
+        return manifest;
+    if (!file_verify(digest)) {
+        store_release(manifest);
+        return NULL;
+    }
+    file_pin(id, true);
+    return manifest;
+}
+
+/* Marks a version's files as needed. Returns the flag that this node's card is to have for it, or -1 if
+ * files are missing that would fit. */
+static int keeper_count(struct object *manifest)
+{
+    struct rows rows;
+    struct row row;
+    i64 missing = 0, new_files = 0, new_kb = 0;
+    manifest_seek(&rows, manifest, 0);
+    while (manifest_next(&rows, &row)) {
+        struct id id = file_id(row.digest);
+        if (row.kind != ROW_FILE)
+            continue;
+        keeper_mark(&id);
+        missing += !file_is_sound(&id, row.length);
+
+        node_lock();
+        const struct entry *entry = catalog_find(&node.catalog, &id, NULL);
+        bool is_new = !entry || !catalog_is_kept(entry);
+        node_unlock();
+        new_files += is_new;
+        new_kb += is_new ? file_kb(row.length) : 0;
+    }
+    if (!missing && manifest_was_read(&rows))
+        return SET_HELD;
+
+    node_lock();
+    bool fits = new_kb <= store_space_kb_locked(&(struct entry){0}) &&
+                hosting_may_pin(&node.catalog, new_kb, new_files);
+    node_unlock();
+    return fits ? -1 : SET_DECLINED;
+}
+
+/* A set that has its holders no longer needs the pins that it was made from. */
+static void keeper_release_old_pins(const struct set *set, struct object *manifest)
+{
+    struct rows rows;
+    struct row row;
+    manifest_seek(&rows, manifest, 0);
+    for (const struct scratch *mark = workspace; manifest_next(&rows, &row); text_free_since(mark))
+        if (row.kind == ROW_FILE)
+            migrate_release(row.url);
+    if (set->version >= set_get_of(MIGRATE_NOTICES, set->url).version)
+        migrate_release(text_span(text_of(MIGRATE_LISTS "%.*s", SPAN(set_field(set, "From")))));
+}
+
+/* What this node has of a set stays until the set has its holders without it. Earlier versions stay
+ * until the present one has two, or as many as it can have. */
+static void keeper_check_set(const struct set *set, struct survey *survey)
+{
+    struct span versions = set_versions(set), version;
+    node_lock();
+    int holders = set_holders_locked(set_field(set, "Value"), NULL),
+        target = set_target_locked(set);
+    bool ours = set_is_ours_locked(set);
+    node_unlock();
+    bool safe = holders >= MIN(target, 2) && keeper.has_checked;
+
+    for (bool present = true; (present || !safe) && span_next_word(&versions, &version);
+         present = false) {
+        struct object *manifest = keeper_open(version);
+        bool kept = !present || ours || holders < target || !keeper.has_checked;
+        int flag = manifest && kept ? keeper_count(manifest) : -1;
+        if (flag >= 0 && survey->marks.count < CARD_MARKS && (flag == SET_HELD || present))
+            survey->marks.all[survey->marks.count++] = set_mark(version, (u32)flag);
+
+        if (present && (!manifest || (ours && flag < 0)))
+            text_format(survey->due, "%.*s\n", SPAN(set->url));
+        if (present && manifest && safe && survey->has_old_pins && set_field(set, "From").n)
+            keeper_release_old_pins(set, manifest);
+        survey->blind |= present && !manifest;
+        store_release(manifest);
+    }
+}
+
+/* Whether what no set has marked can really go. In any doubt it stays. */
+static bool keeper_may_sweep_locked(u64 board)
+{
+    ASSERT_LOCKED();
+    bool certain = node.room.peers[0].card.board == board;
+    for (const struct build *build = builds; build; build = build->next)
+        certain &= clock_ms() - build->touched_ms > HOUR;
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        certain &= peer->card.release < RELEASE_OF_SNAPSHOTS || peer->card.board == board;
+    return certain;
+}
+
+/* The files of a version that was never published stay in the cache, for the next try. Without a
+ * board, nothing says that the others are no set's. */
+static void keeper_sweep_locked(u64 board)
+{
+    ASSERT_LOCKED();
+    for (u32 index = 1; index <= node.catalog.top; index++) {
+        struct entry *entry = catalog_at(&node.catalog, index);
+        u32 serial = entry->serial;
+        if (!catalog_is_kept(entry) || entry->flags & ENTRY_IN_SET ||
+            !keeper_may_sweep_locked(board))
+            continue;
+
+        char path[OS_PATH];
+        store_path(path, entry, -1);
+        node_unlock();
+        bool published = os_exists(path);
+        node_lock();
+        if (entry->serial != serial || entry->flags & ENTRY_IN_SET)
+            continue;
+        if (!published)
+            catalog_mark(&node.catalog, entry, ENTRY_PINNED, 0);
+        else if (node.room.notice_count)
+            hosting_drop(&node.room, entry);
+    }
+    store_reap_locked();
+}
+
+/* Brings this node's marks up to date. Returns a line for each set that lacks something here. */
+static struct span keeper_check(void)
+{
+    struct survey survey = {.due = text_new()};
+    store_scan_all();
+    os_lock(&sets.checking);
+
+    node_lock();
+    u64 board = node.room.peers[0].card.board;
+    for (u32 index = 1; index <= node.catalog.top && node.catalog.pins; index++) {
+        struct entry *entry = catalog_at(&node.catalog, index);
+        survey.has_old_pins |= migrate_is_old_pin(entry);
+        if (entry->flags & ENTRY_IN_SET)
+            catalog_mark(&node.catalog, entry, ENTRY_IN_SET, 0);
+    }
+    node_unlock();
+
+    for (struct set set = {0}; set_next(&set);)
+        keeper_check_set(&set, &survey);
+
+    node_lock();
+    peers_set_marks(&node.room, &survey.marks);
+    if (keeper.has_checked && keeper.has_migrated && !survey.blind)
+        keeper_sweep_locked(board);
+    node_unlock();
+    keeper.has_checked = true;
+    os_unlock(&sets.checking);
+    return text_span(survey.due);
+}
+
+/* Gets what a set lacks here, for one turn. Returns whether it got anything. */
+static bool keeper_complete(struct span url)
+{
+    struct set set = set_get(url);
+    struct object *manifest = set_open(set_field(&set, "Value"));
+    if (!manifest) {
+        store_release(manifest = build_get_manifest(set_field(&set, "Value")));
+        return manifest;
+    }
+
+    struct call call = {0};
+    struct rows rows;
+    struct row row;
+    bool got = false;
+    i64 until_ms = clock_ms() + KEEPER_TURN_MS;
+    manifest_seek(&rows, manifest, 0);
+    for (const struct scratch *mark = workspace;
+         (!got || clock_ms() < until_ms) && manifest_next(&rows, &row); text_free_since(mark)) {
+        struct id id = file_id(row.digest);
+        if (row.kind == ROW_FILE && !file_is_sound(&id, row.length))
+            got |= build_get_file(&call, row.digest, row.length) && file_pin(&id, true) &&
+                   file_is_sound(&id, row.length);
+    }
+    call_hang_up(&call);
+    store_release(manifest);
+    return got;
+}
+
+/* Reads on through the pinned files. The store marks one that is damaged. */
+static void keeper_scrub(void)
+{
+    u8 block[BLOCK];
+    node_lock();
+    if (!keeper.scrub_entry && clock_ms() >= keeper.scrub_due_ms) {
+        keeper.scrub_entry = node.catalog.top;
+        keeper.scrub_due_ms = clock_ms() + DAY;
+    }
+
+    for (i64 budget = KEEPER_SCRUB_BYTES; keeper.scrub_entry && budget > 0;) {
+        struct entry entry = *catalog_at(&node.catalog, keeper.scrub_entry);
+        struct object *object = catalog_is_kept(&entry) ? store_open_locked(&entry.id, 0) : NULL;
+        bool more = object && object->state == OBJECT_WHOLE &&
+                    keeper.scrub_at < object->meta.length &&
+                    store_read_locked(object, keeper.scrub_at, block, BLOCK, true);
+        store_release_locked(object);
+        budget -= object ? BLOCK : 0;
+        keeper.scrub_at = more ? keeper.scrub_at + BLOCK : 0;
+        keeper.scrub_entry -= !more;
+    }
+    node_unlock();
+}
+
+static bool keeper_run(struct job *job, struct wait *wait)
+{
+    (void)job;
+    store_scan_all();
+    node_lock();
+    i64 settled_ms = node.room.started_ms + KEEPER_SETTLE_MS;
+    bool timed = clock_ms() >= keeper.due_ms, news = keeper.news != node.room.news;
+    bool idle = !node.room.notice_count && !node.catalog.pins;
+    keeper.news = node.room.news;
+    node_unlock();
+    if (timed)
+        keeper.due_ms =
+            clock_ms() < settled_ms ? settled_ms : clock_ms() + setting(SETTING_SET_CHECK);
+    wait_until(wait, keeper.due_ms);
+    if (idle || !(timed || news))
+        return true;
+
+    /* Until the room has answered, nobody knows whether it has machines of an earlier release. */
+    bool settled = clock_ms() >= settled_ms, pending = !settled || migrate_sets(), got = false;
+    if (timed && settled)
+        keeper_scrub();
+    for (struct span due = keeper_check(); due.n;)
+        got |= keeper_complete(span_cut(&due, '\n'));
+
+    bool migrated = !pending && !got && !keeper.has_migrated;
+    if (migrated)
+        migrate_loose_pins();
+    os_lock(&sets.checking);
+    keeper.has_migrated = !pending && (keeper.has_migrated || migrated);
+    os_unlock(&sets.checking);
+
+    if (got || migrated) {
+        keeper.news--; /* look again at once */
+        wait_until(wait, 0);
+    }
+    return true;
+}
+
+static void keeper_start_locked(void)
+{
+    ASSERT_LOCKED();
+    sets.keeper = &keeper.job;
+    worker_submit_locked(&keeper.job, keeper_run);
+}
+
+/* Waits for a set to have its holders, for as long as files are seen to leave for other machines or
+ * holders to be added. Returns how many it has. */
+static int keeper_await_holders(struct span url, const struct fetch_options *wants,
+                                struct progress *progress)
+{
+    struct set set = set_get(url);
+    const struct scratch *mark = workspace;
+    for (i64 seen = -1, seen_ms = 0;; os_sleep(10), text_free_since(mark)) {
+        i64 values[COUNTERS];
+        counter_read_all(values);
+        node_lock();
+        int holders = set_holders_locked(set_field(&set, "Value"), NULL),
+            target = set_target_locked(&set);
+        node_unlock();
+
+        if (seen != values[COUNTER_SERVED_BYTES] + holders)
+            seen_ms = clock_ms();
+        seen = values[COUNTER_SERVED_BYTES] + holders;
+        if (holders >= target || clock_ms() - seen_ms > KEEPER_TURN_MS ||
+            !wants->watch(progress, wants->watcher))
+            return holders;
+    }
+}
+
+/* ================================================================================================
+ * folder: a shared folder as pupils see it: a listing of each of its folders, and a ZIP of that. Its
+ * files' URLs start with http://NAME.share/, where NAME comes from its title.
+ *
+ * The ZIP is stored and not compressed (PKWARE's APPNOTE, 4.3). It has no 64-bit fields, since XP
+ * cannot read those. Each row has its file's CRC, so the length is known before a byte is sent.
+ * ============================================================================================= */
+
+#define FOLDER_DOMAIN ".share"
+#define FOLDER_RESERVED "\"#%&'()*+,:;<=>?@[\\]^`{|}" /* what is escaped in a name */
+
+enum { FOLDER_ZIPS = 8 }; /* at a time, since each holds a worker */
+
+static int folder_zips;
+
+static struct span folder_url(struct span title)
+{
+    struct text *url = text_of("http://");
+    for (size_t i = 0; i < title.n && url->n < 40; i++)
+        if (span_is_letter(title.p[i]) || span_is_digit(title.p[i]))
+            text_add_lower(url, (struct span){title.p + i, 1});
+    text_format(url, "%s%08x" FOLDER_DOMAIN "/", span_ends(text_span(url), "/") ? "f" : "-",
+                (u32)(wire_checksum(title.p, title.n, 0) >> 8));
+    return text_span(url);
+}
+
+/* Takes the next file in or below a folder, and gives its path from there. */
+static bool folder_next(struct rows *rows, struct span folder, struct row *row, struct text *path)
+{
+    while (manifest_next(rows, row)) {
+        text_clear(path);
+        text_add_decoded(path, span_from(row->url, strlen("http:")));
+        if (row->kind == ROW_FILE && path->n > folder.n && !memcmp(path->p, folder.p, folder.n)) {
+            text_consume(path, folder.n);
+            return true;
+        }
+    }
+    return false;
+}
+
+static int folder_compare_lines(const void *a, const void *b)
+{
+    return report_compare_names(*(const char *const *)a, *(const char *const *)b);
+}
+
+/* Writes the rows of a folder's listing. Returns the size of all that is in it, or -1 if nothing is. */
+static i64 folder_add_listing(struct text *out, struct object *manifest, struct span folder)
+{
+    struct text *path = text_new(), *folders = text_of("/"), *lines = text_new(),
+                *order = text_new();
+    struct rows rows;
+    struct row row;
+    i64 total = 0;
+
+    /* Each line is a letter that puts folders first, a name, a slash and a size, and ends in a NUL. */
+    manifest_seek(&rows, manifest, 0);
+    for (const struct scratch *mark = workspace; folder_next(&rows, folder, &row, path);
+         text_free_since(mark)) {
+        struct span name = span_before(text_span(path), '/');
+        bool is_folder = name.n < path->n;
+        total += row.length;
+        if (is_folder && strstr(text_string(folders), text_string(text_of("/%.*s/", SPAN(name)))))
+            continue;
+        if (is_folder)
+            text_format(folders, "%.*s/", SPAN(name));
+        text_format(lines, "%c%.*s/%s", is_folder ? 'a' : 'b', SPAN(name),
+                    is_folder ? "folder" : label_bytes(row.length).s);
+        text_add_bytes(lines, "", 1);
+    }
+
+    size_t count = 0;
+    for (const char *line = lines->p; line && line < lines->p + lines->n;
+         line += strlen(line) + 1, count++)
+        text_add_bytes(order, &line, sizeof line);
+    if ((out->failed |= lines->failed || order->failed) || !count)
+        return -1;
+    qsort(order->p, count, sizeof(char *), folder_compare_lines);
+
+    const struct scratch *mark = workspace;
+    for (size_t i = 0; i < count; i++, text_free_since(mark)) {
+        struct span size = span_from(span_of(((char **)order->p)[i]), 1),
+                    name = span_cut(&size, '/');
+        text_format(out, "<tr><td><a href=\"./%s%s\">%s</a></td><td class=n>%.*s</td></tr>\n",
+                    text_encoded(name, FOLDER_RESERVED), span_is(size, "folder") ? "/?list" : "",
+                    text_escaped(name, FORMAT_HTML), SPAN(size));
+    }
+    return total;
+}
+
+/* The page of a folder, which is //HOST/PATH/ without its escapes. False if there is no such folder. */
+static bool folder_list(struct client *client, const struct set *set, struct object *manifest,
+                        struct span folder)
+{
+    struct text *table = text_new(), *page = text_new();
+    struct span path = span_from(folder, strlen("//") + set_authority(folder).n + 1);
+    i64 total = folder_add_listing(table, manifest, folder);
+    if (total < 0)
+        return false;
+
+    const char *title = text_escaped(set_field(set, "Title"), FORMAT_HTML);
+    page_begin(page, title);
+    text_format(page,
+                "<a href=\"http://%s/shelf\">Shelf</a> <b>%s</b> %s</div></div><div class=in><div "
+                "class=card>\n"
+                "<p>%s<a href=\"?zip\">Download all</a> (%s, as one ZIP file)</p><table "
+                "cellspacing=0>\n%s</table></div></div></body></html>\n",
+                label_address(settings_proxy_address()).s, title, text_escaped(path, FORMAT_HTML),
+                path.n ? "<a href=\"../?list\">Up one folder</a> &nbsp; " : "",
+                label_bytes(total).s, text_string(table));
+    page_reply(client, 200, page);
+    return true;
+}
+
+/* Adds little-endian numbers, each of as many bytes as its digit in `sizes` says. */
+static void folder_add_numbers(struct text *out, const char *sizes, const i64 *numbers)
+{
+    for (; *sizes; sizes++, numbers++)
+        for (int i = 0; i < *sizes - '0'; i++)
+            text_add_bytes(out, &(u8){(u8)(*numbers >> 8 * i)}, 1);
+}
+
+/* Adds a file's local header, or if its `offset` is given its entry in the central directory. */
+static void folder_add_zip_header(struct text *out, const struct row *row, struct text *path,
+                                  i64 offset)
+{
+    enum { VERSION_1_0 = 10, NAMES_IN_UTF8 = 1 << 11, STORED = 0 };
+    struct head head = manifest_head(row);
+    i64 time_s = MAX(http_date(&head, "Last-Modified"), http_days_before(1980, 0) * DAY / SECOND);
+    struct label date = http_label_date(time_s); /* Day, DD Mon YYYY */
+    i64 dos_date = (span_number((struct span){date.s + 12, 4}) - 1980) << 9 |
+                   (span_index((struct span){date.s + 8, 3}, http_months) + 1) << 5 |
+                   span_number((struct span){date.s + 5, 2});
+    i64 dos_time = time_s / 3600 % 24 << 11 | time_s / 60 % 60 << 5 | time_s % 60 / 2;
+    const i64 common[] = {VERSION_1_0,  NAMES_IN_UTF8,
+                          STORED,       dos_time,
+                          dos_date,     span_number(http_value(&head, "P2pcache-Crc")),
+                          row->length,  row->length,
+                          (i64)path->n, 0};
+
+    text_add(out, offset < 0 ? "PK\3\4" : "PK\1\2");
+    folder_add_numbers(out, offset < 0 ? "" : "2", common);
+    folder_add_numbers(out, "2222244422", common);
+    folder_add_numbers(out, offset < 0 ? "" : "22244", (const i64[]){0, 0, 0, 0, offset});
+
+    /* Windows refuses some characters in a name, and takes a backslash for a folder's end. */
+    for (size_t i = 0; i < path->n;) {
+        size_t n =
+            strchr("\\:*?\"<>|", path->p[i]) ? 0 : text_printable(span_from(text_span(path), i));
+        text_add_bytes(out, n ? path->p + i : "_", MAX(n, 1));
+        i += MAX(n, 1);
+    }
+}
+
+enum zip_pass { ZIP_MEASURE, ZIP_FILES, ZIP_DIRECTORY };
+
+struct zip {
+    i64 files, files_size, directory_size;
+};
+
+/* Goes through a folder's files once: to measure its ZIP, or to send one of the two parts of that. */
+static bool folder_zip_pass(struct client *client, struct object *manifest, struct span folder,
+                            struct zip *zip, enum zip_pass pass)
+{
+    enum { DIRECTORY_ENTRY_EXTRA = 16 }; /* bytes more than a local header has */
+    struct text *path = text_new();
+    struct call call = {0};
+    struct rows rows;
+    struct row row;
+    u8 buffer[BLOCK];
+    bool sound = true;
+
+    *zip = (struct zip){0};
+    manifest_seek(&rows, manifest, 0);
+    for (const struct scratch *mark = workspace; sound && folder_next(&rows, folder, &row, path);
+         text_free_since(mark)) {
+        struct text *header = text_new();
+        folder_add_zip_header(header, &row, path, pass == ZIP_DIRECTORY ? zip->files_size : -1);
+        i64 local_size = (i64)header->n - (pass == ZIP_DIRECTORY ? DIRECTORY_ENTRY_EXTRA : 0);
+        *zip = (struct zip){zip->files + 1, zip->files_size + local_size + row.length,
+                            zip->directory_size + local_size + DIRECTORY_ENTRY_EXTRA};
+        if (pass != ZIP_MEASURE)
+            sound = reply_send_now(client, text_span(header));
+
+        int n = pass != ZIP_FILES || !sound         ? IO_END
+                : call_open_file(&call, row.digest) ? 1
+                                                    : IO_FAILED;
+        while (n > 0 && sound && (n = call_read(&call, buffer, sizeof buffer)) > 0)
+            sound = reply_send_now(client, (struct span){(char *)buffer, (size_t)n});
+        sound = sound && n == IO_END;
+    }
+    call_hang_up(&call);
+    return sound && manifest_was_read(&rows);
+}
+
+/* Sends the ZIP of a folder. False if there is no such folder. */
+static bool folder_send_zip(struct client *client, const struct set *set, struct object *manifest,
+                            struct span folder)
+{
+    enum { END_SIZE = 22 };
+    struct zip zip;
+    struct text *end = text_of("PK\5\6");
+    struct span name = span_after_last((struct span){folder.p, folder.n - 1}, '/');
+    if (!folder_zip_pass(client, manifest, folder, &zip, ZIP_MEASURE) || !zip.files)
+        return false;
+    i64 length = zip.files_size + zip.directory_size + END_SIZE;
+    folder_add_numbers(
+        end, "2222442",
+        (const i64[]){0, 0, zip.files, zip.files, zip.directory_size, zip.files_size, 0});
+    if (span_equal(name, set_authority(folder)))
+        name = set_field(set, "Title");
+
+    node_lock();
+    bool busy = ++folder_zips > FOLDER_ZIPS,
+         held = set_holders_locked(set_served_version_locked(set), NULL);
+    node_unlock();
+    if (length >= UINT32_MAX) {
+        reply_fail(client, 501,
+                   "A ZIP that every Windows opens can have 4 GB. Download the folders or files "
+                   "one by one");
+    } else if (busy || !held) {
+        reply_fail(client, 503,
+                   busy ? "This machine is making too many ZIP files. Try again when they are done"
+                        : "No machine that is on has all of this folder");
+    } else {
+        reply_begin_own(
+            client, 200, "application/zip",
+            text_string(text_of(
+                "Content-Disposition: attachment; filename=\"%s.zip\"; filename*=UTF-8''%s.zip\r\n",
+                text_encoded(name, FOLDER_RESERVED), text_encoded(name, FOLDER_RESERVED))),
+            length);
+        if (!client->request.is_head &&
+            !(folder_zip_pass(client, manifest, folder, &zip, ZIP_FILES) &&
+              folder_zip_pass(client, manifest, folder, &zip, ZIP_DIRECTORY) &&
+              reply_send_now(client, text_span(end))))
+            reply_move(&client->reply, REPLY_CUT);
+    }
+    node_lock();
+    folder_zips--;
+    node_unlock();
+    return true;
+}
+
+/* Answers a request for a listing or a ZIP, if that is what a URL is. */
+static bool folder_answer(struct client *client, struct span url)
+{
+    struct set set = set_get(text_span(text_of("http://%.*s/", SPAN(set_authority(url)))));
+    struct span query = url, path = span_cut(&query, '?');
+    struct text *folder =
+                    text_of("%.*s%s", SPAN(text_decoded(path)), span_ends(path, "/") ? "" : "/"),
+                *unused = text_new();
+    if (!set_is(&set, "folder"))
+        return false;
+
+    node_lock();
+    struct span version = set_served_version_locked(&set);
+    node_unlock();
+    struct object *manifest = set_open(version);
+    bool answered;
+    if (span_ends(path, "/")) {
+        answered = (span_is(query, "zip") ? folder_send_zip : folder_list)(client, &set, manifest,
+                                                                           text_span(folder));
+    } else {
+        answered = folder_add_listing(unused, manifest, text_span(folder)) >= 0;
+        if (answered)
+            reply_redirect(client, text_span(text_of("./%.*s/", SPAN(span_after_last(path, '/')))),
+                           span_of(""));
+    }
+    store_release(manifest);
+    return answered;
+}
+
+/* ================================================================================================
+ * lesson: requests to the addresses under .localhost. Such an address serves the snapshot and nothing
+ * else, with the line up or down, so that the teacher's preview is what the class will get.
+ *
+ * The one exception is a walk-through. For WALK_MS, and on this machine only, what one lesson asks for
+ * and lacks is fetched from its site into a build, which the teacher then saves or drops.
+ * ============================================================================================= */
+
+enum { WALK_MS = 30 * MINUTE };
+enum { LESSON_PATIENCE_MS = 3000, LESSON_RETRY_MS = 20 }; /* for a manifest that is not here yet */
+
+static struct {
+    struct os_lock lock; /* held while a file is fetched; taken before any other */
+    struct build *build;
+} walk;
+
+struct visit {
+    struct job job;
+    struct client *client;
+    i64 asked_ms;
+};
+
+/* ---- walk ---- */
+
+static bool walk_watch(struct progress *progress, void *unused)
+{
+    (void)progress, (void)unused;
+    return true;
+}
+
+/* The real address of //HOST/PATH, by what a lesson knows of its hosts. */
+static struct span walk_real_url(struct span url, struct span origins)
+{
+    const char *authority = text_string(text_of("%.*s ", SPAN(set_authority(url))));
+    bool plain = span_contains(origins, text_string(text_of(" http://%s", authority)));
+    return text_span(text_of("%s%.*s", plain ? "http:" : "https:", SPAN(url)));
+}
+
+/* A build that starts with the hosts of the set's present version. */
+static struct build *walk_begin_build(struct span url, struct text *why)
+{
+    struct build *build = build_begin(url, 0, why);
+    struct row note;
+    if (build && manifest_find(build->manifest, span_of(MANIFEST_ORIGINS), &note))
+        text_set(&build->origins, note.text);
+    return build;
+}
+
+/* Fetches one URL, and what it redirects to, into a build. Returns whether that has it now. */
+static bool walk_fetch(struct build *build, struct span url, struct span page, struct text *why)
+{
+    struct fetch *fetch = malloc(sizeof *fetch);
+    struct row row;
+    if (!fetch)
+        return text_fail(why, "out of memory");
+
+    *fetch = fetch_begin(build, true, (struct fetch_options){-1, GIB, .watch = walk_watch});
+    struct build_place *place = build_place(build, manifest_key(url));
+    place->at = 0; /* if it has failed before, it is tried again */
+    fetch_add(fetch, (struct row){ROW_DUE, ROLE_ADDED, url, .text = page});
+    fetch_run(fetch);
+    fetch_end(fetch);
+    free(fetch);
+
+    if (build_find(build, url, &row))
+        return true;
+    if (build_row_at(build, place, &row))
+        text_add_span(why, row.text);
+    place->kind = ROW_VOID;
+    return false;
+}
+
+/* Publishes the set with what a build adds to it. Its other files are no newer than they were. */
+static bool walk_publish(struct build *build, struct text *why)
+{
+    struct set now = set_get(build->set.url);
+    if (set_stands(&now) && !span_equal(set_field(&now, "Value"), set_field(&build->set, "Value")))
+        return text_fail(why, "the lesson has been loaded again meanwhile");
+    struct text *lines = text_of("Date: %lld\n", set_number(&build->set, "Date") + 1);
+    return build_keep_rest(build, why) && build_publish(build, text_span(lines), true, 0, why);
+}
+
+/* Ends the walk-through, if there is one, and starts one of the set at a URL, if that is given. With
+ * `save`, what the first has added is published. */
+static bool walk_switch(struct span url, bool save, struct text *why)
+{
+    os_lock(&walk.lock);
+    bool done = !save || (walk.build ? walk_publish(walk.build, why)
+                                     : text_fail(why, "no walk-through is going on"));
+    build_end(walk.build, false);
+    walk.build = url.n ? walk_begin_build(url, why) : NULL;
+
+    node_lock();
+    text_set(&sets.walked, walk.build ? url : span_of(""));
+    text_clear(&sets.walk_added);
+    sets.walk_until_ms = clock_ms() + WALK_MS;
+    node_unlock();
+    done = done && (walk.build || !url.n);
+    os_unlock(&walk.lock);
+    return done;
+}
+
+static bool walk_is_on(void)
+{
+    node_lock();
+    bool on = sets.walked.n && clock_ms() < sets.walk_until_ms;
+    node_unlock();
+    return on;
+}
+
+/* Finds a URL among what the walk-through has added, or adds it, if the lesson that is being walked
+ * through is what asks for it. This machine's own services are no part of another's site. */
+static bool walk_find(struct span url, struct span page, struct find *find)
+{
+    os_lock(&walk.lock);
+    struct build *build = walk.build;
+    struct span origins =
+        build ? text_span(text_of("%s", text_string(&build->origins))) : span_of("");
+    bool ours = span_contains(
+        origins, text_string(text_of(" %.*s ", SPAN(set_authority(page.n ? page : url)))));
+    bool found = ours && build_find(build, url, &find->row);
+
+    if (ours && !found) {
+        struct span host = span_before(set_authority(url), ':'),
+                    home = span_before(set_authority(build->set.url), ':');
+        struct span real = walk_real_url(url, origins),
+                    referer = page.n ? walk_real_url(page, origins) : page;
+        struct span plain = text_span(text_of("http:%.*s", SPAN(url)));
+        bool may = !origin_is_own(host) || origin_is_own(home);
+        bool may_be_plain = !span_starts(real, "http:") && span_starts(build->set.url, "http:");
+        found = may &&
+                (walk_fetch(build, real, referer, text_new()) ||
+                 (may_be_plain && walk_fetch(build, plain, referer, text_new()))) &&
+                build_find(build, url, &find->row);
+
+        node_lock();
+        if (found)
+            text_format(&sets.walk_added, "%.*s\n", SPAN(find->row.url));
+        node_unlock();
+    }
+    os_unlock(&walk.lock);
     return found;
 }
 
-/* Loads it all, and writes the summary. Returns whether all that the user gave was stored. */
-static bool fetch_run(struct text *summary)
+/* ---- Serving ---- */
+
+/* Makes a request one for a set's file. Of its fields, only those that choose among the bytes stay. */
+static bool lesson_open(struct client *client, const struct find *find)
 {
-    struct progress *progress = &fetch.progress;
-    struct text *why = text_new();
-    fetch.started_ms = os_now_ms();
-    while (progress->done < progress->count && !fetch.full && !fetch.cancelled &&
-           fetch.refusals < FETCH_REFUSALS) {
-        const struct scratch *mark = workspace;
-        fetch_do_errand(progress->done);
-        text_free_since(mark);
-        progress->done += !fetch.full && !fetch.cancelled;
+    struct request *request = &client->request;
+    struct head head = manifest_head(&find->row);
+    struct gateway gateway = {GATE_LESSON, TRUST_ROOM,
+                              .rewrites = markup_language(&head) && find->origins.n};
+    struct text *shown = text_new(),
+                *text = text_of("%.*s %.*s HTTP/1.%d\r\nHost: -\r\n", SPAN(request->head.method),
+                                SPAN(find->row.url), request->head.minor);
+    memcpy(gateway.digest, find->row.digest, SHA256_SIZE);
+
+    http_copy_only(text, &request->head,
+                   gateway.rewrites ? "Connection Origin"
+                                    : "Connection Origin Range If-Range If-None-Match");
+    text_add(text, "\r\n");
+    text_move(&request->text, text);
+
+    /* A site's own dates and tags could make a browser keep a file of another version. */
+    http_add_status_line(shown, 1, head.status, head.reason);
+    http_copy_only(shown, &head, "Content-Type Content-Encoding Content-Disposition Location");
+    if (!gateway.rewrites)
+        text_format(shown, "ETag: \"%s\"\r\nAccept-Ranges: bytes\r\n",
+                    text_hex(gateway.digest, SHA256_SIZE));
+    return reply_show_file(client, gateway, text_span(shown), find->origins) &&
+           search_start(request, client, false);
+}
+
+/* The page for an address that no lesson has. */
+static void lesson_refuse(struct client *client, struct span url, struct span page)
+{
+    struct text *out = text_new();
+    struct find from = {0};
+    bool known = page.n && set_search(page, page, &from, NULL);
+    for (struct set set = {0}; !known && set_next(&set);)
+        known = set_may_have(&set, page.n ? page : url) &&
+                set_search(set_field(&set, "Start"), page, &from, NULL);
+
+    struct span real = walk_real_url(url, from.origins);
+    if (known && span_is(span_after_last(url, '/'), "favicon.ico")) {
+        reply_own(client, 204, "image/x-icon", "", span_of("")); /* browsers ask unbidden */
+        return;
     }
-    for (int i = 0; i < FETCH_AHEAD; i++)
-        call_hang_up(&fetch.calls[i]);
-    if (fetch.wants.pin && fetch.stored && !(fetch.refreshing && fetch.failed))
-        fetch_make_set(why);
-    fetch_end_progress(progress);
-    fetch_summarize(summary);
-    if (why->n)
-        text_format(summary, "It is pinned, but %s\n", why->p);
-    return !why->n && !fetch.failed &&
-           !(progress->done < progress->count && fetch.errands[progress->done].given);
+    if (known)
+        set_note_miss(&from.set, real);
+
+    page_begin(out, "Not in the lesson");
+    text_format(out,
+                "<a href=\"http://%s/shelf\">Shelf</a> <b>Not in the lesson</b></div></div><div "
+                "class=in><div class=card>",
+                label_address(settings_proxy_address()).s);
+    if (span_ends(set_authority(url), FOLDER_DOMAIN))
+        text_add(out, "<p>No shared folder has this file.</p>");
+    else
+        text_format(out,
+                    "<p>This address is not part of any lesson in this room. With a line to the "
+                    "Internet, you can open it at</p>"
+                    "<p class=url><a href=\"%s\" rel=noreferrer>%s</a></p>",
+                    text_escaped(real, FORMAT_HTML), text_escaped(real, FORMAT_HTML));
+    text_add(out, "</div></div></body></html>\n");
+    page_reply(client, 404, out);
+}
+
+/* Finds the file for a URL. A query is left out only if no file has it, and a shared folder's own
+ * address is its index.html. */
+static bool lesson_find(struct span url, struct span page, struct find *find, struct span *missing)
+{
+    struct span query = url, bare = span_cut(&query, '?');
+    bool walking = walk_is_on(), is_folder = span_ends(set_authority(url), FOLDER_DOMAIN);
+    if (is_folder && span_ends(bare, "/") && !span_among(query, "list zip"))
+        url = bare = text_span(text_of("%.*sindex.html", SPAN(bare)));
+
+    bool found = set_search(url, page, find, missing) ||
+                 (walking && !is_folder && walk_find(url, page, find)) ||
+                 (bare.n < url.n && set_search(bare, page, find, missing));
+    if (walking && !is_folder)
+        find->origins = span_of("*");
+    return found;
+}
+
+static bool lesson_run(struct job *job, struct wait *wait)
+{
+    struct visit *visit = (struct visit *)job;
+    struct client *client = visit->client;
+    const struct request *request = &client->request;
+    struct span url = gateway_lesson_request(request),
+                page = gateway_lesson_url(http_value(&request->head, "Referer"));
+    struct span missing = span_of("");
+    struct find find;
+
+    if (request->remote) {
+        reply_fail(client, 403, "Lessons open on each machine at its own node");
+    } else if (!span_among(request->head.method, "GET HEAD") || !request->body.done) {
+        reply_fail(client, 405,
+                   "A lesson can only be read: forms and logins do not reach the real site");
+    } else if (lesson_find(url, page, &find, &missing)) {
+        if (lesson_open(client, &find))
+            client = NULL;
+        else
+            reply_fail_exchange(client, NULL, false);
+    } else if (missing.n && clock_ms() - client->request_ms < LESSON_PATIENCE_MS) {
+        struct request manifest = {0};
+        if (clock_ms() - visit->asked_ms > SECOND &&
+            rules_own_request(&manifest, text_span(text_of(SEAL_FILES "%.*s", SPAN(missing))),
+                              "")) {
+            search_start(&manifest, NULL, false);
+            visit->asked_ms = clock_ms();
+        }
+        rules_free_request(&manifest);
+        wait_until(wait, clock_ms() + LESSON_RETRY_MS);
+        return true;
+    } else if (missing.n) {
+        reply_fail(client, 504,
+                   "This machine cannot get the lesson: no machine that is on has it, or the cache "
+                   "here is full");
+    } else if (!folder_answer(client, url)) {
+        lesson_refuse(client, url, page);
+    }
+
+    if (client)
+        reply_give_back(client);
+    free(visit);
+    return false;
+}
+
+static bool lesson_start(struct client *client)
+{
+    struct visit *visit = calloc(1, sizeof *visit);
+    if (visit) {
+        visit->client = client;
+        worker_submit(&visit->job, lesson_run);
+    }
+    return visit;
 }
 
 /* ================================================================================================
@@ -20682,6 +24161,7 @@ static void token_init(void)
     os_lock_init(&tokens.lock);
     seal_random(token, sizeof token);
     text_add_hex(&tokens.text, token, sizeof token);
+    call_token = label_format("%s", text_string(&tokens.text));
     token_publish(unused);
 }
 
@@ -20693,25 +24173,25 @@ struct order {
     struct job job;
     struct client *client;
     struct span form;
-    struct text value; /* of the last order_field */
     struct text answer;
+    bool talking; /* see order_talk */
 };
 
-/* A field of the form, decoded. It lasts until the next is asked for. */
-static struct span order_field(struct order *order, const char *name)
+/* A field of the form, decoded, in the workspace. */
+static struct span order_field(const struct order *order, const char *name)
 {
-    text_clear(&order->value);
-    for (struct span rest = order->form; rest.n && !order->value.n;) {
+    struct text *decoded = text_new();
+    for (struct span rest = order->form; rest.n && !decoded->n;) {
         struct span value = span_cut(&rest, '&');
         if (!span_is(span_cut(&value, '='), name))
             continue;
         while (value.n) {
             bool blank = span_has(value, '+');
-            text_add_decoded(&order->value, span_cut(&value, '+'));
-            text_add(&order->value, blank ? " " : "");
+            text_add_decoded(decoded, span_cut(&value, '+'));
+            text_add(decoded, blank ? " " : "");
         }
     }
-    return span_trim(text_span(&order->value));
+    return span_trim(text_span(decoded));
 }
 
 /* Says how it went, and returns the status. */
@@ -20779,6 +24259,42 @@ static int order_connect(struct order *order)
     return order_say(order, 200, "This machine is connected. `p2pcache peers` shows who is there.");
 }
 
+/* Makes the next version of a set, which lacks a URL, or with none all that it had. Returns whether
+ * the set had any of that. */
+static bool order_purge_set(struct order *order, const struct set *set, struct span url)
+{
+    struct object *manifest = build_get_manifest(set_field(set, "Value"));
+    struct text *why = text_new();
+    struct rows rows;
+    struct row row = {0};
+    bool has = !url.n || set_has_file(manifest, url, &row);
+    store_release(manifest);
+    if (!has)
+        return false;
+
+    struct id id = file_id(row.digest);
+    struct build *build = walk_begin_build(set->url, why);
+    manifest_seek(&rows, build ? build->manifest : NULL, 0);
+    for (const struct scratch *mark = workspace; manifest_next(&rows, &row); text_free_since(mark))
+        if (row.kind == ROW_FILE && (!url.n || manifest_key(row.url) == manifest_key(url)))
+            build_add(build, &(struct row){ROW_LACKING, row.role, row.url,
+                                           .text = span_of("it has been purged")});
+    if (build && !build->count)
+        migrate_add_lack(build, set->url, "it has been purged");
+
+    struct text *lines = text_of("Former:\nDate: %lld\n", set_number(set, "Date"));
+    if (build && (!url.n || build_keep_rest(build, why)) &&
+        build_publish(build, text_span(lines), true, 0, why))
+        order_say(order, 200, "%s now lacks what is purged, until `pins --refresh`.",
+                  set_name(set));
+    else
+        order_say(order, 200, "%s still has it: %s.", set_name(set), text_string(why));
+    build_end(build, false);
+    if (url.n)
+        node_purge(&id);
+    return true;
+}
+
 static int order_purge(struct order *order)
 {
     struct request request = {0};
@@ -20798,15 +24314,19 @@ static int order_purge(struct order *order)
         }
         node_lock();
         int peers = peers_online(&node.room) - unconfirmed;
-        bool has_sets = board_next(&node.room, "lesson ", NULL);
+
         store_reap_locked();
         node_unlock();
         order_say(order, 200, "Purged %.*s on this machine and %d other%s.%s",
                   SPAN(all ? span_of("everything") : request.head.target), peers,
                   peers == 1 ? "" : "s",
                   unconfirmed ? " Those that did not answer are told when they do." : "");
-        if (has_sets)
-            order_say(order, 200, "A pinned set loses what is purged, until `pins --refresh`.");
+        struct text *url = text_new();
+        if (!all)
+            fetch_spell(url, request.head.target);
+        for (struct set set = {0}; set_next(&set);)
+            if (all || set_may_have(&set, text_span(url)))
+                order_purge_set(order, &set, text_span(url));
     }
     rules_free_request(&request);
     return status;
@@ -20867,7 +24387,7 @@ static int order_set_room(struct order *order)
     struct text *notice = text_of("%s\n%s%.*s\n", consistency_notice_name(which).s,
                                   written.n ? "Value: " : "", SPAN(written));
     node_lock();
-    valid = valid && (board_post(&node.room, text_span(notice)) ||
+    valid = valid && (board_post(&node.room, text_span(notice), 0) ||
                       text_fail(why, "the room's board is full. Remove a pinned set."));
     consistency_follow_board_locked();
     node_unlock();
@@ -20881,162 +24401,6 @@ static int order_set_room(struct order *order)
                      : order_say(order, 200, "Each machine has its own %s again.", row->name);
     free(valid ? (char *)value.text : NULL);
     return status;
-}
-
-/* Pins may take four fifths of the table, as of the disk. */
-static bool order_may_pin_locked(const struct entry *entry)
-{
-    ASSERT_LOCKED();
-    const struct catalog *catalog = &node.catalog;
-    u32 pins = 0, most = catalog->slots / 5 * 4;
-    for (u32 index = 1; catalog->top > most && index <= catalog->top; index++)
-        pins += !(~catalog_at(catalog, index)->flags & (ENTRY_LIVE | ENTRY_PINNED));
-    return pins < most || entry->flags & ENTRY_PINNED;
-}
-
-/* Says whether a variant is here whole, or pins it and waits for its second copy. Returns how many
- * copies it has. It lets go of the lock meanwhile. */
-static int order_keep_variant_locked(const struct id *id, u32 variant, bool pin, bool hurry)
-{
-    ASSERT_LOCKED();
-    struct object *object = store_open_locked(id, variant);
-    for (i64 until_ms = clock_ms() + SECOND;
-         object && object->state != OBJECT_WHOLE && object->users > 1 && clock_ms() < until_ms;)
-        node_pause_locked(1); /* its last bytes have been sent, but it is not yet filed */
-    int copies = object && object->state == OBJECT_WHOLE &&
-                 (!pin || (order_may_pin_locked(object->entry) && store_pin_locked(object)));
-    if (copies && pin && !hurry && !object->local_only) {
-        struct entry *entry = object->entry;
-        while (!hosting_offer_pin(&node.room, entry, 0))
-            node_pause_locked(20);
-        node_ring_locked(&node.messaging_bell);
-        for (i64 ms = 1; hosting_is_offered(&node.room, entry); ms = MIN(2 * ms, 50))
-            node_pause_locked(ms);
-        copies += entry->partner != HOSTING_ALONE;
-    }
-    store_release_locked(object);
-    return copies;
-}
-
-/* Answers with the number of machines that now keep the object. */
-static int order_keep(struct order *order, bool pin)
-{
-    struct request request = {0};
-    u32 variants[STORE_VARIANTS];
-    int status = order_request(order, &request), copies = 0;
-    bool hurry = order_field(order, "hurry").n; /* the second copy is left for later */
-    if (status == 200 && (pin || order_field(order, "lesson").n) && request.url.secure)
-        lesson_request(&request, order_field(order, "url"));
-    if (status == 200) {
-        store_lock_for(&request.id);
-        for (int i = store_variants_locked(&request.id, variants); i--;) {
-            int more = order_keep_variant_locked(&request.id, variants[i], pin, hurry);
-            copies = more && (!copies || more < copies) ? more : copies;
-        }
-        node_unlock();
-        order_say(order, 200, "%d", copies);
-    }
-    rules_free_request(&request);
-    return status;
-}
-
-static int order_pin(struct order *order)
-{
-    return order_keep(order, true);
-}
-
-static int order_holds(struct order *order)
-{
-    return order_keep(order, false);
-}
-
-/* The set that an address or a title names. Its address is left in `url`. */
-static const struct notice *order_find_set_locked(struct span typed, struct text *url)
-{
-    ASSERT_LOCKED();
-    fetch_spell(url, typed);
-    struct text *name = text_of("lesson %.*s", SPAN(span_starts(text_span(url), "https:")
-                                                        ? gateway_without_idle_query(text_span(url))
-                                                        : text_span(url)));
-    const struct notice *set = board_find(&node.room, text_span(name));
-    for (const struct notice *other = NULL;
-         !set && typed.n && (other = board_next(&node.room, "lesson ", other));)
-        if (span_equal(board_value(other, "Title"), typed))
-            set = other;
-    if (set)
-        text_set(url, lesson_url(set));
-    return set && board_value(set, "Value").n ? set : NULL;
-}
-
-/* Answers with a set's notice, or without a URL with the addresses of all. */
-static int order_recall(struct order *order)
-{
-    struct span typed = order_field(order, "url");
-    struct text *url = text_new();
-    node_lock();
-    const struct notice *set = typed.n ? order_find_set_locked(typed, url) : NULL;
-    if (set)
-        text_format(&order->answer, "%.*s", (int)span_find(text_span(&set->text), "\nFormer:") + 1,
-                    set->text.p);
-    for (const struct notice *other = NULL;
-         !typed.n && (other = board_next(&node.room, "lesson ", other));)
-        text_format(&order->answer, "%.*s\n", SPAN(lesson_url(other)));
-    node_unlock();
-    return set || !typed.n ? 200 : 404;
-}
-
-static void order_await_second_copies(void)
-{
-    node_lock();
-    for (bool anew = true; hosting_hurry(&node.room, anew); anew = false) {
-        node_ring_locked(&node.messaging_bell);
-        node_pause_locked(5);
-    }
-    node_unlock();
-}
-
-/* Lists a set, and waits for its second copy. Answers with how many pins still lack one. */
-static int order_publish(struct order *order)
-{
-    struct text *url = text_new();
-    int alone = 0;
-    text_set(url, order_field(order, "url"));
-    struct text *fields = text_of("%.*s\n", SPAN(order_field(order, "fields")));
-    order_await_second_copies(); /* a host that heard of the set would be busy getting its list */
-    bool posted = lesson_post(text_span(url), text_span(fields));
-    order_await_second_copies();
-    node_lock();
-    for (u32 index = 1; index <= node.catalog.top; index++) {
-        const struct entry *entry = catalog_at(&node.catalog, index);
-        alone += entry->flags & ENTRY_LIVE && entry->flags & ENTRY_PINNED &&
-                 entry->partner == HOSTING_ALONE;
-    }
-    for (i64 until_ms = clock_ms() + SECOND / 2; posted && !alone && clock_ms() < until_ms;
-         node_pause_locked(20)) {
-        const struct notice *set = order_find_set_locked(text_span(url), fields);
-        if (!set || lesson_holders_locked(set) > 1)
-            break;
-        peers_ask_all(&node.room, clock_ms());
-    }
-    node_unlock();
-    return posted ? order_say(order, 200, "%d", alone)
-                  : order_say(order, 507,
-                              "the room has %d sets already, or its address is too long.", LESSONS);
-}
-
-static int order_remove(struct order *order)
-{
-    struct span typed = order_field(order, "url");
-    struct text *url = text_new();
-    node_lock();
-    bool listed = order_find_set_locked(typed, url);
-    node_unlock();
-    lesson_check(true);
-    return (listed ? lesson_post(text_span(url), span_of("")) : lesson_remove_loose(text_span(url)))
-               ? order_say(order, 200, "Removed %s from the room.", url->p)
-               : order_say(order, 404,
-                           "No pinned set has the address %.*s. `p2pcache pins` lists them.",
-                           SPAN(typed));
 }
 
 /* Reads the request's body until a text has so many bytes, or there are no more. */
@@ -21056,85 +24420,437 @@ static void order_read(struct order *order, struct text *text, size_t wanted, i6
     }
 }
 
-/* Stores and pins an object. The body is a line of a list, an empty line, and a response. */
-static int order_put(struct order *order)
+/* Answers with 1 if this node has a URL whole, and else with 0. */
+static int order_holds(struct order *order)
 {
-    struct text *in = text_new();
     struct request request = {0};
-    struct intake intake = {0};
-    struct head response;
-    order_read(order, in, 4 * HTTP_HEAD_MAX + BLOCK, MINUTE);
-    struct span rest = text_span(in), line = http_cut_line(&rest);
-    http_cut_line(&rest);
-    size_t at = in->n - rest.n + http_head_length(rest, 0);
-    bool valid = lesson_request(&request, line) &&
-                 !http_parse_response((struct span){rest.p, at - (in->n - rest.n)}, &response) &&
-                 response.status >= 200;
-    bool kept = valid && lesson_begin_intake(&intake, &request, &response);
-    for (bool more = intake.object; more && intake.at < intake.object->meta.length;) {
-        size_t n = (size_t)MIN(intake.object->meta.length - intake.at, BLOCK);
-        if (in->n - at < n) {
-            memmove(in->p, in->p + at, in->n - at);
-            text_truncate(in, in->n - at);
-            order_read(order, in, 4 * BLOCK, MINUTE);
-            at = 0;
-        }
-        more = in->n - at >= n && lesson_take_block(&intake, (u8 *)in->p + at, n);
-        at += n;
+    struct find find;
+    u32 variants[STORE_VARIANTS];
+    int status = order_request(order, &request);
+    bool whole = status == 200 && set_search(request.head.target, span_of(""), &find, NULL) &&
+                 order_field(order, "lesson").n;
+
+    store_lock_for(&request.id);
+    for (int i = store_variants_locked(&request.id, variants); i-- && !whole;) {
+        struct object *object = store_open_locked(&request.id, variants[i]);
+        for (int ms = 0;
+             object && object->state != OBJECT_WHOLE && object->users > 1 && ms < SECOND; ms++)
+            node_pause_locked(1); /* its last bytes have been sent, but it is not yet filed */
+        whole = object && object->state == OBJECT_WHOLE;
+        store_release_locked(object);
     }
-    kept = intake.object ? lesson_end_intake(&intake) : kept;
+    node_unlock();
     rules_free_request(&request);
-    return kept ? 200
-           : valid
-               ? order_say(
-                     order, 507,
-                     "there is no room for it; see CacheSize, of which pins may take four fifths.")
-               : order_say(order, 400, "that is no object.");
+    return status == 200 ? order_say(order, 200, "%d", whole) : status;
 }
 
-/* A load that was asked for on the page. It holds a worker, so there is one at a time. */
-struct load {
-    struct job job;
-    struct text url, title;
-    int depth; /* or -1 to refresh */
-};
+/* ---- Sets ---- */
 
-static bool order_watch_load(struct progress *progress)
+/* The set that has a title, of one kind or with NULL of any. */
+static bool order_find_title(struct span title, const char *kind, struct set *found)
 {
-    return page_note_loading(progress->done, progress->count, progress->bytes);
+    for (*found = (struct set){0}; title.n && set_next(found);)
+        if (span_equal(set_field(found, "Title"), title) && (!kind || set_is(found, kind)))
+            return true;
+    return false;
 }
+
+/* The set that the form's `url` names, by its address or its title. */
+static bool order_find_set(const struct order *order, struct set *set)
+{
+    struct span typed = order_field(order, "url");
+    struct text *url = text_new();
+    fetch_spell(url, typed);
+    *set = set_get(text_span(url));
+    return set_stands(set) || order_find_title(typed, NULL, set);
+}
+
+static int order_no_set(struct order *order)
+{
+    return order_say(order, 404,
+                     "No pinned set has the address or the title %.*s. `p2pcache pins` lists them.",
+                     SPAN(order_field(order, "url")));
+}
+
+/* Answers with a set's notice, or without a URL with the addresses of all. */
+static int order_recall(struct order *order)
+{
+    struct set set = {0};
+    if (!order_field(order, "url").n) {
+        while (set_next(&set))
+            text_format(&order->answer, "%.*s\n", SPAN(set.url));
+        return 200;
+    }
+
+    if (!order_find_set(order, &set))
+        return order_no_set(order);
+    text_format(&order->answer, MIGRATE_NOTICES "%.*s\n%.*s", SPAN(set.url),
+                SPAN(set.fields.fields));
+    return 200;
+}
+
+static int order_gaps(struct order *order)
+{
+    struct set set;
+    if (!order_find_set(order, &set))
+        return order_no_set(order);
+    store_release(build_get_manifest(set_field(&set, "Value")));
+    report_gaps(&order->answer, order_field(order, "json").n ? FORMAT_JSON : FORMAT_TEXT, &set,
+                NULL);
+    return 200;
+}
+
+static int order_remove(struct order *order)
+{
+    char path[OS_PATH];
+    struct set set;
+    if (!order_find_set(order, &set))
+        return order_no_set(order);
+
+    struct set old = set_get_of(MIGRATE_NOTICES, set.url);
+    if (set_stands(&old))
+        set_post(MIGRATE_NOTICES, set.url,
+                 text_span(text_of("Former: %.*s\n", SPAN(set_field(&old, "Value")))), 0);
+    set_post(BOARD_SETS, set.url, span_of(""), 0);
+    ledger_save_board();
+    os_remove(build_path(path, set.url, ""));
+    return order_say(order, 200, "Removed %s from the room.", set_name(&set));
+}
+
+/* Adds the lines of a notice that the form's `title` and `copies` give. If one is wrong, this says so. */
+static bool order_add_choices(struct order *order, struct text *lines)
+{
+    struct span title = order_field(order, "title"), copies = order_field(order, "copies");
+    i64 count = span_is(copies, "all") ? 0 : span_number(copies);
+    if (title.n > SET_TITLE_MAX)
+        return !order_say(order, 400, "A title may have %d bytes.", SET_TITLE_MAX);
+    if (copies.n && !span_is(copies, "all") && (count < 1 || count > 10000))
+        return !order_say(order, 400, "The number of copies must be 1 or more, or all.");
+
+    if (title.n)
+        text_format(lines, "Title: %s\n", text_escaped(title, FORMAT_TEXT));
+    if (copies.n)
+        text_format(lines, "Copies: %lld\n", count);
+    return true;
+}
+
+/* Changes a set's title, or its number of copies. */
+static int order_amend(struct order *order)
+{
+    struct text *lines = text_new();
+    struct set set;
+    if (!order_find_set(order, &set))
+        return order_no_set(order);
+    if (!order_add_choices(order, lines))
+        return 400;
+    if (!lines->n)
+        return order_say(order, 400, "Give a title, or a number of copies.");
+    if (!set_post(BOARD_SETS, set.url, set_amend(&set, text_span(lines), ""), 0))
+        return order_say(order, 507, "That is too long for the room's board.");
+
+    ledger_save_board();
+    set = set_get(set.url);
+    i64 copies = set_number(&set, "Copies");
+    return order_say(order, 200, "%s is to be kept on %s, and is on %d now.", set_name(&set),
+                     copies ? label_count(copies, "machine").s : "every machine",
+                     set_holders(&set));
+}
+
+/* A long order goes on as a talk in lines on its connection, so that the command can show progress,
+ * and its end is the order's end. The node's lines are
+ *
+ *   progress DONE COUNT BYTES PERCENT
+ *   send, have                          in answer to a row: see order_make
+ *   done, failed                        and then words for the user, until the close
+ */
+static bool order_talk(struct order *order, const char *line)
+{
+    if (!order->talking)
+        reply_send_now(order->client, span_of("HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n"));
+    order->talking = true;
+    reply_close_after(order->client);
+    return reply_send_now(order->client, span_of(line));
+}
+
+/* Shows a load's progress to the command that waits for it, or else on the page. */
+static bool order_watch(struct progress *progress, void *watcher)
+{
+    struct order *order = watcher;
+    if (!order->client)
+        return page_note_loading(progress->done, progress->count, progress->bytes);
+    if (os_now_ms() - progress->shown_ms < 100)
+        return true;
+
+    progress->shown_ms = os_now_ms();
+    return conn_is_quiet(order->client->conn.sock) &&
+           order_talk(order, label_format("progress %d %d %lld %d\n", progress->done,
+                                          progress->count, progress->bytes, progress->percent)
+                                 .s);
+}
+
+/* Says what has become of a new version, once it has its holders or has failed. */
+static int order_conclude(struct order *order, struct span url, struct progress *progress,
+                          const struct text *why)
+{
+    struct set set = set_get(url);
+    if (why->n)
+        return order_say(order, 409, "%s: %s.",
+                         set_stands(&set) ? "The room keeps the version that it had"
+                                          : "Nothing is pinned",
+                         why->p);
+
+    int holders = keeper_await_holders(
+        url, &(struct fetch_options){.watch = order_watch, .watcher = order}, progress);
+    i64 files = set_number(&set, "Objects"), lacking = set_number(&set, "Lacking");
+    if (lacking)
+        order_say(order, 200, "It is incomplete: it lacks %s.", label_count(lacking, "file").s);
+    if (holders > 1 || set_number(&set, "Copies") == 1)
+        return order_say(order, 200, "Pinned on %s, until `p2pcache pins --remove` takes it away.",
+                         holders == 2 ? "two machines" : label_count(holders, "machine").s);
+    return order_say(order, 200,
+                     "Pinned, but %lld of %lld only on this machine so far. A second copy is made "
+                     "when another can take it.",
+                     files, files);
+}
+
+static i64 order_number(const struct order *order, const char *name, i64 otherwise)
+{
+    struct span text = order_field(order, name);
+    return text.n ? span_number(text) : otherwise;
+}
+
+/* Loads a site as a set. The form's `url` has a line for each address, or with `refresh` names a set. */
+static int order_crawl(struct order *order)
+{
+    struct span urls = order_field(order, "url");
+    struct text *lines = text_new(), *first = text_new(), *why = text_new();
+    bool refresh = order_field(order, "refresh").n;
+    struct set set;
+    fetch_spell(first, span_before(urls, '\n'));
+    if (!order_add_choices(order, lines))
+        return 400;
+    if (refresh && !order_find_set(order, &set))
+        return order_no_set(order);
+    if (refresh && (set_is(&set, "folder") || set_is(&set, "course")))
+        return order_say(order, 409, "%s is no site. To change it, %s it again.", set_name(&set),
+                         set_is(&set, "folder") ? "share" : "record");
+    if (!refresh)
+        set = set_get(text_span(first));
+
+    /* On the page, a depth that is left out is the one that the lesson has. */
+    i64 own_depth = span_number(set_field(&set, "Depth"));
+    i64 depth = order_number(order, "depth",
+                             refresh || (!order->client && set_stands(&set)) ? own_depth
+                             : order->client                                 ? -1
+                                                                             : 0);
+    i64 max_bytes = order_number(
+        order, "max",
+        depth < 0 ? ENDLESS : MAX(GIB, 2 * (set_number(&set, "Bytes") % STORE_LARGEST)));
+    i64 rate = MAX(order_number(order, "rate", 0), 0);
+    struct fetch_options wants = {(int)MIN(depth, MANIFEST_FILES),     max_bytes,   rate,
+                                  rate || order_field(order, "max").n, order_watch, order};
+
+    struct build *build = build_begin(set.url, FETCH_RESUME_MS, why);
+    struct fetch *fetch = build ? malloc(sizeof *fetch) : NULL;
+    if (!fetch) {
+        build_end(build, true);
+        return order_say(order, 503, "It cannot be loaded: %s.", why->n ? why->p : "out of memory");
+    }
+
+    *fetch = fetch_begin(build, true, wants);
+    if (refresh && !set_is(&set, "pins"))
+        fetch_add_given(fetch, set.url, ROLE_GIVEN);
+    for (const struct scratch *mark = workspace; !refresh && urls.n; text_free_since(mark))
+        fetch_add_given(fetch, span_cut(&urls, '\n'), ROLE_GIVEN);
+    fetch_add_former(fetch, refresh);
+    fetch_run(fetch);
+
+    bool all_given = fetch_has_all_given(fetch);
+    fetch_summarize(fetch, &order->answer);
+    build_end(build, !fetch_publish(fetch, text_span(lines), order_field(order, "replace").n, why));
+    struct progress progress = fetch->progress;
+    fetch_end(fetch);
+    free(fetch);
+    int status = order_conclude(order, set.url, &progress, why);
+    return all_given ? status : 409;
+}
+
+/* The same for a command, which is told of the progress. */
+static int order_crawl_aloud(struct order *order)
+{
+    return order_add_choices(order, text_new()) && order_talk(order, "") ? order_crawl(order) : 400;
+}
+
+/* Takes a row's file from the command. */
+static bool order_receive(struct order *order, const struct row *row, struct text *why)
+{
+    struct conn *conn = &order->client->conn;
+    struct intake intake;
+    struct sha256 hash;
+    u8 buffer[BLOCK];
+    if (file_claim(row->digest, row->length))
+        return order_talk(order, "have\n");
+    if (!file_begin(&intake, row->digest, row->length))
+        return text_fail(why, BUILD_NO_ROOM);
+
+    seal_sha256_begin(&hash);
+    for (bool open = order_talk(order, "send\n"); open && (i64)hash.length < row->length;) {
+        int n = conn_read(conn, buffer, (size_t)MIN(row->length - (i64)hash.length, BLOCK));
+        struct span data = {(char *)buffer, (size_t)MAX(n, 0)};
+        open = n == IO_AGAIN ? os_wait(conn->sock, POLLIN, setting(SETTING_SILENCE)) : n > 0;
+        seal_sha256_add(&hash, data);
+        file_add(&intake, data);
+    }
+
+    bool right = seal_sha256_is(&hash, row->digest);
+    return file_end(&intake, right) ||
+           text_fail(why, right ? BUILD_NO_ROOM : "a file has changed while it was read");
+}
+
+/* Makes a set of what a command sends: rows as in a manifest, each file's bytes if they are asked for,
+ * and an empty line. A shared folder has no `url`, and its rows have only their paths. */
+static int order_make(struct order *order)
+{
+    struct span url = order_field(order, "url"), title = order_field(order, "title");
+    struct text *lines = text_new(), *why = text_new();
+    struct set set;
+    bool is_folder = !url.n;
+    if (!order_add_choices(order, lines))
+        return 400;
+    if (is_folder)
+        url = order_find_title(title, "folder", &set) ? set.url : folder_url(title);
+    if (is_folder)
+        text_format(lines, "Kind: folder\nStart: %.*s\n", SPAN(url));
+    struct set stick = {.fields.fields = order_field(order, "fields")};
+    struct span fields = set_amend(&stick, text_span(lines), "Former From");
+
+    node_lock();
+    i64 space = MIN(node.catalog.capacity / 5 * 4, node.catalog.size + store.spare_kb) * KIB,
+        bytes = order_number(order, "bytes", 0);
+    node_unlock();
+    if (bytes > space)
+        return order_say(order, 507,
+                         "It has %s, and there is no room for it: sets may take four fifths of "
+                         "CacheSize, and here %s.",
+                         label_bytes(bytes).s, label_bytes(MAX(space, 0)).s);
+    struct build *build = build_begin(url, 0, why);
+    if (!build)
+        return order_say(order, 503, "It cannot be pinned: %s.", text_string(why));
+
+    order_talk(order, "");
+    for (const struct scratch *mark = workspace; !why->n; text_free_since(mark)) {
+        struct span line = conn_await_line(&order->client->conn, HOUR);
+        struct row row;
+        if (line.p && !line.n)
+            break;
+        if (!manifest_parse_row(line, &row) ||
+            !(row.kind == ROW_FILE ? order_receive(order, &row, why)
+                                   : order_talk(order, "have\n"))) {
+            text_add(why, why->n ? "" : "the command has stopped");
+            break;
+        }
+
+        if (is_folder)
+            row.url = text_span(text_of("%.*s%.*s", SPAN(url), SPAN(row.url)));
+        if (row.kind == ROW_FILE && order_field(order, "origins").n)
+            build_note_origin(build, row.url, true);
+        if (!build_add(build, &row))
+            text_format(why, "a set may have %d files, and their names %d bytes", MANIFEST_FILES,
+                        ROW_MAX / 4);
+    }
+
+    /* A folder that was a site must not lose its start page unawares. */
+    struct span index = text_span(text_of("%.*sindex.html", SPAN(url)));
+    struct row row;
+    if (is_folder && set_has_file(build->manifest, index, &row) && !build_find(build, index, &row))
+        text_add(&build->objection, "it has no index.html, which the room's version starts with");
+    if (!why->n)
+        build_publish(build, fields, order_field(order, "replace").n, 0, why);
+    build_end(build, false);
+    return order_conclude(order, url, &(struct progress){0}, why);
+}
+
+/* Starts a walk-through. */
+static int order_walk(struct order *order)
+{
+    struct text *why = text_new();
+    struct set set;
+    if (!order_find_set(order, &set) || !set_is(&set, "site"))
+        return order_no_set(order);
+    if (!walk_switch(set.url, false, why))
+        return order_say(order, 503, "The walk-through cannot begin: %s.", text_string(why));
+    return order_say(order, 200,
+                     "The walk-through of %s has begun. Open the lesson on this machine, click "
+                     "through it, and save.",
+                     set_name(&set));
+}
+
+static int order_save_walk(struct order *order)
+{
+    struct text *why = text_new();
+    if (!walk_switch(span_of(""), true, why))
+        return order_say(order, 409, "Nothing is saved: %s.", text_string(why));
+    return order_say(order, 200, "The lesson now has what the walk-through added.");
+}
+
+static int order_cancel_walk(struct order *order)
+{
+    walk_switch(span_of(""), false, text_new());
+    return order_say(order, 200, "The walk-through has ended, and the lesson is as it was.");
+}
+
+/* Adds the form's `file` to a lesson. */
+static int order_add(struct order *order)
+{
+    struct text *file = text_new(), *why = text_new();
+    struct set set;
+    if (!order_find_set(order, &set) || !set_is(&set, "site"))
+        return order_no_set(order);
+
+    fetch_spell(file, order_field(order, "file"));
+    struct build *build = walk_begin_build(set.url, why);
+    bool added = build && walk_fetch(build, text_span(file), set_field(&set, "Start"), why) &&
+                 walk_publish(build, why);
+    build_end(build, false);
+    if (!added)
+        return order_say(order, 409, "%s is not added: %s.", text_string(file), text_string(why));
+    return order_say(order, 200, "%s now has %s.", set_name(&set), text_string(file));
+}
+
+/* A load that was asked for on the page: an order without a client, which has a copy of the form. */
+struct load {
+    struct order order;
+    struct text form;
+};
 
 static bool order_run_load(struct job *job, struct wait *wait)
 {
     struct load *load = (struct load *)job;
-    struct text *summary = text_new();
-    call_token = label_format("%s", text_string(&tokens.text));
-    bool ready =
-        fetch_begin((struct fetch_options){load->depth, GIB, .pin = true, .title = load->title.p,
-                                           .watch = order_watch_load},
-                    summary);
-    if (ready && load->depth >= 0)
-        fetch_add_given(text_span(&load->url));
-    if (ready && (load->depth >= 0 || fetch_add_set(text_span(&load->url), summary)))
-        fetch_run(summary);
-    fetch_end();
-    node_lock();
-    page_end_loading_locked(text_span(summary));
-    node_unlock();
-    text_free(&load->url);
-    text_free(&load->title);
-    free(load);
     (void)wait;
+    int status = order_crawl(&load->order);
+
+    node_lock();
+    page_end_loading_locked(text_span(&load->order.answer));
+    if (status != 200)
+        page_announce_locked(span_of("The load has failed. The list of lessons says why."), true);
+    node_unlock();
+    text_free(&load->order.answer);
+    text_free(&load->form);
+    free(load);
     return false;
 }
 
-static int order_start_load(struct order *order, int depth)
+static int order_start_load(struct order *order, const char *more)
 {
-    if (!order_field(order, "url").n || order_field(order, "title").n > LESSON_TITLE_MAX)
-        return order_say(order, 400, "A lesson needs an address, and its title may have %d bytes.",
-                         LESSON_TITLE_MAX);
-    struct load *load = os_resize(NULL, sizeof *load);
     struct span url = order_field(order, "url");
+    if (!url.n)
+        return order_say(order, 400, "A lesson needs an address.");
+    if (order_number(order, "depth", 0) < 0)
+        return order_say(order, 400, "The depth must be a whole number, such as 2.");
+    if (!order_add_choices(order, text_new()))
+        return 400;
+
+    struct load *load = calloc(1, sizeof *load);
     node_lock();
     bool begun = load && page_begin_loading_locked(url);
     node_unlock();
@@ -21142,24 +24858,21 @@ static int order_start_load(struct order *order, int depth)
         free(load);
         return order_say(order, 503, "Another lesson is being loaded. Wait for it, or cancel it.");
     }
-    *load = (struct load){.depth = depth};
-    text_set(&load->url, url);
-    text_set(&load->title, order_field(order, "title"));
-    worker_submit(&load->job, order_run_load);
+
+    text_format(&load->form, "%.*s%s", SPAN(order->form), more);
+    load->order.form = text_span(&load->form);
+    worker_submit(&load->order.job, order_run_load);
     return order_say(order, 200, "The load has begun.");
 }
 
 static int order_load(struct order *order)
 {
-    struct span text = order_field(order, "depth");
-    i64 depth = text.n ? span_number(text) : 0;
-    return depth < 0 ? order_say(order, 400, "The depth must be a whole number, such as 2.")
-                     : order_start_load(order, (int)MIN(depth, FETCH_URLS));
+    return order_start_load(order, "");
 }
 
 static int order_refresh(struct order *order)
 {
-    return order_start_load(order, -1);
+    return order_start_load(order, "&refresh=1");
 }
 
 static int order_cancel(struct order *order)
@@ -21168,10 +24881,73 @@ static int order_cancel(struct order *order)
     bool loading = page_cancel_loading_locked();
     node_unlock();
     return order_say(order, 200,
-                     loading
-                         ? "The load is cancelled. What it had stays pinned, until it is removed."
-                         : "Nothing is being loaded.");
+                     loading ? "The load is cancelled. The room keeps what it had before."
+                             : "Nothing is being loaded.");
 }
+
+/* ---- What scripts for release 2.0 may ask: they pin objects as it did, and migrate does the rest. ---- */
+
+/* Pins a URL as a set of its own. Answers with the number of machines that keep it. */
+static int order_pin(struct order *order)
+{
+    struct request request = {0};
+    int status = order_request(order, &request);
+    rules_free_request(&request);
+    struct order load = {.form = text_span(text_of("depth=none&%.*s", SPAN(order->form)))};
+    struct set set;
+    if (status != 200)
+        return status;
+
+    order_crawl(&load);
+    text_free(&load.answer);
+    return order_say(order, 200, "%d", order_find_set(order, &set) ? set_holders(&set) : 0);
+}
+
+/* Stores and pins an object. The body is a line of a list, an empty line, and a response. */
+static int order_put(struct order *order)
+{
+    struct text *in = text_new(), *head = text_new();
+    struct intake intake;
+    struct head response;
+    order_read(order, in, 2 * HTTP_HEAD_MAX, MINUTE);
+    struct span rest = text_span(in), line = http_cut_line(&rest);
+    http_cut_line(&rest);
+    size_t length = http_head_length(rest, 0);
+    if (http_parse_response((struct span){rest.p, length}, &response) ||
+        http_content_length(&response) < 0)
+        return order_say(order, 400, "that is no object.");
+    if (span_has(line, ' '))
+        return 200; /* a set needs no compressed variant */
+
+    struct span url = span_from(line, span_starts(line, "*"));
+    struct id id = seal_object_id(url);
+    rules_stored_head(head, &response);
+    if (id_is_of_file(&id) ||
+        !file_begin_object(&intake, url, text_span(head), http_content_length(&response) % ENDLESS))
+        return order_say(order, 507, BUILD_NO_ROOM ".");
+    for (rest = span_from(rest, length); in->n; rest = text_span(in)) {
+        file_add(&intake, rest);
+        text_clear(in);
+        order_read(order, in, BLOCK, MINUTE);
+    }
+    return file_end(&intake, true) && file_pin(&id, true)
+               ? 200
+               : order_say(order, 507, BUILD_NO_ROOM ".");
+}
+
+/* Lists a set of such objects. */
+static int order_publish(struct order *order)
+{
+    struct span url = order_field(order, "url");
+    struct text *fields = text_of("%.*s\n", SPAN(order_field(order, "fields")));
+    i64 version = MAX(set_get(url).version, set_get_of(MIGRATE_NOTICES, url).version) + 1;
+    if (!set_post(MIGRATE_NOTICES, url, text_span(fields), MAX(version, clock_ms() / SECOND)))
+        return order_say(order, 507, "the room has %d sets already, or its address is too long.",
+                         SETS);
+    return order_say(order, 200, "0");
+}
+
+/* ---- why ---- */
 
 /* Says how long an answer is used without asking again, and what decides that. */
 static void order_explain_lifetime(struct order *order, const struct request *request,
@@ -21254,24 +25030,19 @@ static void order_explain_name(struct order *order, const struct request *reques
                   "in IgnoreQuery.");
 }
 
-/* Says so, if an https:// URL is pinned here. */
-static bool order_explain_lesson(struct order *order, const struct request *plain)
+/* Says so, if a set has a URL. Returns whether that is all there is to say. */
+static bool order_explain_lesson(struct order *order, const struct request *request)
 {
-    struct request request = {0};
-    u32 variant = 0;
-    struct object *object =
-        lesson_request(&request, plain->head.target) ? store_match(&request, &variant) : NULL;
-    node_lock();
-    bool pinned = object && object->entry->flags & ENTRY_PINNED;
-    store_release_locked(object);
-    node_unlock();
-    if (pinned)
-        order_say(order, 200,
-                  "It is pinned, so the whole room gets this copy by its link on /shelf, with or "
-                  "without the line, until `p2pcache pins --refresh`. At its https:// address it "
-                  "is tunnelled and not shared.");
-    rules_free_request(&request);
-    return pinned;
+    struct find find;
+    if (!set_search(request->head.target, span_of(""), &find, NULL))
+        return false;
+    order_say(order, 200,
+              "It is pinned in %s, so the whole room gets this copy by its link on /shelf, with or "
+              "without the line, until `p2pcache pins --refresh`.%s",
+              set_name(&find.set),
+              request->url.secure ? " At its https:// address it is tunnelled and not shared."
+                                  : "");
+    return request->url.secure;
 }
 
 /* Goes by the copy here, or else asks the server for the head. */
@@ -21283,7 +25054,7 @@ static int order_why(struct order *order)
     fetch_spell(url, order_field(order, "url"));
     int status =
         rules_own_request(&request, text_span(url), "") ? 200 : order_request(order, &request);
-    bool due = status == 200 && !(request.url.secure && order_explain_lesson(order, &request));
+    bool due = status == 200 && !order_explain_lesson(order, &request);
     struct object *object = due ? store_match(&request, &variant) : NULL;
     struct exchange *exchange = due && !object ? origin_ask_now(&request) : NULL;
     if (due)
@@ -21325,12 +25096,31 @@ static const struct order_row {
     const char *path;
     int (*run)(struct order *order);
 } order_rows[] = {
-    {"/stop", order_stop},         {"/connect", order_connect}, {"/disconnect", order_disconnect},
-    {"/purge", order_purge},       {"/set", order_set},         {"/pin", order_pin},
-    {"/holds", order_holds},       {"/load", order_load},       {"/cancel", order_cancel},
-    {"/refresh", order_refresh},   {"/remove", order_remove},   {"/recall", order_recall},
-    {"/publish", order_publish},   {"/put", order_put},         {"/why", order_why},
+    {"/stop", order_stop},
+    {"/connect", order_connect},
+    {"/disconnect", order_disconnect},
+    {"/purge", order_purge},
+    {"/set", order_set},
+    {"/pin", order_pin},
+    {"/holds", order_holds},
+    {"/load", order_load},
+    {"/cancel", order_cancel},
+    {"/refresh", order_refresh},
+    {"/remove", order_remove},
+    {"/recall", order_recall},
+    {"/publish", order_publish},
+    {"/put", order_put},
+    {"/why", order_why},
     {"/set-room", order_set_room},
+    {"/crawl", order_crawl_aloud},
+    {"/make", order_make},
+    {"/gaps", order_gaps},
+    {"/rename", order_amend},
+    {"/copies", order_amend},
+    {"/walk", order_walk},
+    {"/walk-save", order_save_walk},
+    {"/walk-cancel", order_cancel_walk},
+    {"/add", order_add},
 };
 
 /* ---- checkup: the node's part of `doctor`: its store, its parent and its room ---- */
@@ -21508,14 +25298,10 @@ enum { CONTROL_FORM_MAX = 16 * 1024 };
 static void control_reply(struct client *client, int status, const char *type,
                           const struct text *body)
 {
-    static const char guards[] =
-        "Referrer-Policy: same-origin\r\nX-Frame-Options: DENY\r\n"
-        "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; "
-        "script-src 'unsafe-inline'; connect-src 'self'; form-action 'self'\r\n";
     if (body->failed)
         reply_fail(client, 503, "This machine is out of memory");
     else
-        reply_own(client, status, type, guards, text_span(body));
+        reply_own(client, status, type, PAGE_GUARDS, text_span(body));
 }
 
 static bool control_has_token(struct order *order)
@@ -21524,42 +25310,77 @@ static bool control_has_token(struct order *order)
     return token.n && token.n == tokens.text.n && seal_same(token.p, tokens.text.p, token.n);
 }
 
-static bool control_read_form(struct order *order, struct text *form)
+/* A command has shown the token in its query, and may send a long list. */
+static bool control_read_form(struct order *order, bool from_command)
 {
     struct client *client = order->client;
     const struct head *head = &client->request.head;
-    if (head->minor && http_lists(head, "Expect", span_of("100-continue"))) {
-        text_add(form, "HTTP/1.1 100 Continue\r\n\r\n");
-        conn_send_all(client->conn.sock, form, SECOND);
-        text_clear(form);
-    }
-    order_read(order, form, CONTROL_FORM_MAX, 5 * SECOND);
+    struct text *form = text_new();
+    if (head->minor && http_lists(head, "Expect", span_of("100-continue")))
+        reply_send_now(client, span_of("HTTP/1.1 100 Continue\r\n\r\n"));
+    order_read(order, form, from_command ? TEXT_MAX - KIB : CONTROL_FORM_MAX, 5 * SECOND);
+    order->form = text_span(form);
     return client->request.body.done;
+}
+
+/* Any user may paste a link on the shelf, but no other site's page may do it for them. */
+static void control_paste(struct order *order)
+{
+    struct client *client = order->client;
+    const struct head *head = &client->request.head;
+    struct span site = http_value(head, "Sec-Fetch-Site"), referer = http_value(head, "Referer");
+    struct text *link = text_new();
+    struct url url;
+    if ((site.n && !span_among(site, "same-origin none")) ||
+        (referer.n && !span_alike(set_authority(referer), http_value(head, "Host")))) {
+        reply_fail(client, 403, "A link can be pasted only on this machine's own shelf");
+        return;
+    }
+
+    bool whole = control_read_form(order, false);
+    fetch_spell(link, order_field(order, "url"));
+    if (!whole || !http_parse_url(text_span(link), &url) || !url.secure) {
+        reply_fail(client, 400,
+                   "Paste a link that starts with https://. One that starts with http:// is shared "
+                   "as it is");
+        return;
+    }
+
+    /* The ticket is for the address as the browser will ask for it. */
+    struct text *tidy = text_new();
+    http_resolve(&url, text_span(link), tidy);
+    const char *place = text_encoded(span_from(text_span(tidy), strlen("https://")), "\"<>\\`{}");
+    reply_own(client, 303, "text/plain",
+              text_string(
+                  text_of("Location: /pasted/%s/%s\r\n", gateway_ticket(span_of(place)).s, place)),
+              span_of(""));
 }
 
 static void control_post(struct order *order, const struct order_row *row)
 {
     struct client *client = order->client;
-    struct text *form = text_new();
-    bool whole = row->run == order_put || control_read_form(order, form);
-    if (row->run != order_put) /* whose body is no form, so its token is in the query */
-        order->form = text_span(form);
-    if (!whole || !control_has_token(order)) {
+    bool from_command = control_has_token(order);
+    bool whole = row->run == order_put || control_read_form(order, from_command);
+    if (!whole || !(from_command || control_has_token(order))) {
         reply_fail(client, 403,
                    "Only the user who runs this node, or an administrator, may change it");
         return;
     }
+
     int status = row->run(order);
-    if (order_field(order, "page").n) {
+    if (order->talking) {
+        reply_send_now(client, text_span(text_of("%s\n%s", status == 200 ? "done" : "failed",
+                                                 text_string(&order->answer))));
+    } else if (order_field(order, "page").n) {
         node_lock();
         page_announce_locked(text_span(&order->answer), status != 200);
         node_unlock();
-        text_clear(&order->answer);
-        text_format(&order->answer, "Location: /?token=%s\r\n", tokens.text.p);
-        reply_own(client, 303, "text/plain", text_string(&order->answer), span_of(""));
+        reply_own(client, 303, "text/plain",
+                  text_string(text_of("Location: /?token=%s\r\n", tokens.text.p)), span_of(""));
     } else {
         control_reply(client, status, "text/plain; charset=utf-8", &order->answer);
     }
+
     if (row->run == order_stop) {
         conn_send_all(client->conn.sock, &client->reply.out, SECOND);
         os_stop();
@@ -21590,7 +25411,8 @@ static void control_get(struct order *order, struct span path)
     struct client *client = order->client;
     struct span suffix = span_from(path, 1), name = span_cut(&suffix, '.');
     const struct report *report = reports;
-    bool trusted = control_has_token(order), page = span_among(path, "/ /details /shelf");
+    struct set set;
+    bool trusted = control_has_token(order), page = span_among(path, "/ /details /shelf /shelf/");
     while (report < reports + COUNT(reports) && !span_is(name, report->name))
         report++;
     if (span_among(path, "/token-folder /checkup")) {
@@ -21599,6 +25421,9 @@ static void control_get(struct order *order, struct span path)
         else
             token_publish(&order->answer);
         control_reply(client, 200, "text/plain; charset=utf-8", &order->answer);
+    } else if (span_is(path, "/set") && trusted && order_find_set(order, &set)) {
+        page_set(&order->answer, &set);
+        page_reply(client, 200, &order->answer);
     } else if (!page && (report == reports + COUNT(reports) ||
                          (suffix.n && !span_among(suffix, "json txt")))) {
         reply_fail(client, 404, "This is the proxy's own address, and its status page is at /");
@@ -21607,11 +25432,9 @@ static void control_get(struct order *order, struct span path)
                    "Only the user who runs this node, or an administrator, may see this");
     } else {
         bool json = span_is(suffix, "json") && report->write != report_metrics_locked;
-        bool pins = page ? trusted : report->write == report_pins_locked;
+        bool pins = !page && report->write == report_pins_locked;
         if (pins)
-            lesson_check(true);
-        if (pins && !page_is_loading())
-            lesson_count_loose();
+            keeper_check();
         if (page || pins || (!report->private && !report->title))
             report_refresh();
         node_lock();
@@ -21668,13 +25491,16 @@ static bool control_run(struct job *job, struct wait *wait)
         reply_own(client, unmet, "text/plain", "", span_of(""));
     } else if (row < order_rows + COUNT(order_rows) && !reading) {
         control_post(order, row);
-    } else if (row == order_rows + COUNT(order_rows) && reading) {
+    } else if (span_is(path, "/paste") && !reading) {
+        control_paste(order);
+    } else if (reading && (row == order_rows + COUNT(order_rows) ||
+                           (span_is(path, "/set") && order_field(order, "url").n))) {
         control_get(order, path);
     } else {
         reply_own(client, 405, "text/plain", reading ? "Allow: POST\r\n" : "Allow: GET, HEAD\r\n",
                   span_of("That method does not apply here.\n"));
     }
-    text_free(&order->value);
+
     text_free(&order->answer);
     free(order);
     reply_give_back(client);
@@ -21760,18 +25586,23 @@ static void listener_finish(struct slot *slot)
     }
 }
 
-enum route { ROUTE_CONTROL, ROUTE_SEARCH, ROUTE_RELAY };
+enum route { ROUTE_CONTROL, ROUTE_LESSON, ROUTE_SEARCH, ROUTE_RELAY };
 
 static void listener_lend(struct slot *slot, enum route route)
 {
     struct client *client = &slot->client;
     conn_shrink(&client->conn);
     reply_note_search(client);
+
+    bool lent = true;
     if (route == ROUTE_RELAY)
         relay_start(client, NULL, NULL);
-    if (route == ROUTE_RELAY ||
-        (route == ROUTE_SEARCH ? search_start(&client->request, client, false)
-                               : control_start(client)))
+    else if (route == ROUTE_SEARCH)
+        lent = search_start(&client->request, client, false);
+    else
+        lent = route == ROUTE_LESSON ? lesson_start(client) : control_start(client);
+
+    if (lent)
         slot->state = SLOT_LENT;
     else
         reply_fail_exchange(client, NULL, false);
@@ -21789,7 +25620,7 @@ static bool listener_try_hit(struct client *client)
     node_lock();
     struct plan plan = {0};
     if (object->state == OBJECT_WHOLE && store_judge_locked(object, request) == VERDICT_USE)
-        plan = rules_plan(request, &object->head, object->meta.length);
+        plan = rules_plan(request, reply_head(client, object), object->meta.length);
     if (plan.status)
         reply_answer_locked(client, object, plan, &hit, span_of(""));
     store_release_locked(object);
@@ -21834,13 +25665,14 @@ static void listener_route(struct slot *slot)
     const struct request *request = &client->request;
     const struct head *head = &request->head;
     const char *cause = NULL;
-    int refusal = gateway_enter(&client->request, &cause);
+    bool of_lesson = !http_method_is(head, "CONNECT") && gateway_lesson_request(request).n;
+    int refusal = of_lesson ? 0 : gateway_enter(&client->request, &cause);
 
     bool looped = http_lists(head, ORIGIN_HOPS, span_of(origins.via.s)),
          own = span_starts(head->target, "/");
     bool allowed = !request->remote || listener_is_allowed(client);
 
-    reply_begin(client, allowed && !own);
+    reply_begin(client, allowed && (of_lesson || !own) && !id_is_of_file(&request->id));
     if (!allowed) {
         reply_close_after(client);
         reply_fail(client, 403,
@@ -21851,6 +25683,8 @@ static void listener_route(struct slot *slot)
             "The request has come back to this proxy. Check ParentProxy, here and on the parent");
     } else if (refusal) {
         reply_fail(client, refusal, cause);
+    } else if (of_lesson) {
+        listener_lend(slot, ROUTE_LESSON);
     } else if (own) {
         listener_lend(slot, ROUTE_CONTROL);
     } else if (!origin_hops_left(head) ||
@@ -22349,7 +26183,7 @@ static u32 run_table_size(void)
     i64 wanted = setting(SETTING_MAX_OBJECTS);
     return (u32)(wanted != SETTING_AUTO
                      ? wanted
-                     : MIN(MAX(setting(SETTING_CACHE_SIZE) / (32 * KIB), 30000), 1000000));
+                     : MIN(MAX(setting(SETTING_CACHE_SIZE) / (32 * KIB), 40000), 1000000));
 }
 
 static bool run_open_room_locked(struct text *why)
@@ -22434,7 +26268,9 @@ static bool run_start(struct lab_key *key, struct text *why)
     char folder[OS_PATH];
     os_lock_init(&node.lock);
     os_lock_init(&tls.lock);
-    os_lock_init(&lessons.lock);
+    os_lock_init(&sets.checking);
+    os_lock_init(&sets.building);
+    os_lock_init(&walk.lock);
     os_lock_init(&ledger.lock);
     os_event_init(&node.chores);
     if (!run_find_key(key, true, why) || !reply_open_log(why))
@@ -22454,6 +26290,7 @@ static bool run_start(struct lab_key *key, struct text *why)
     if (!started)
         return false;
     origins.via = label_format("p2pcache-%08x", (u32)seal_random_number());
+    origins.secret = seal_random_number();
     ledger_restore_board();
     node_lock();
     consistency_follow_board_locked();
@@ -22462,6 +26299,7 @@ static bool run_start(struct lab_key *key, struct text *why)
     run_greet(key);
     node_lock();
     started = worker_summon_locked(); /* with none at all, a job would wait for ever */
+    keeper_start_locked();
     node_unlock();
     for (int i = 0; started && i < COUNT(threads); i++)
         started = os_thread_start(&threads[i]);
@@ -22519,6 +26357,9 @@ enum flag {
     FLAG_REMOVE,
     FLAG_ROOM,
     FLAG_REPLACE_KEY,
+    FLAG_COPIES,
+    FLAG_REPLACE,
+    FLAG_RENAME,
     FLAGS
 };
 
@@ -22538,8 +26379,11 @@ static const struct {
     [FLAG_USER] = {"--user", NULL, "on Windows, for this user only, as without rights"},
     [FLAG_BACKGROUND] = {"--background", NULL, "on Windows, without a window"},
     [FLAG_SERVICE] = {"--service", NULL, "on Windows, as the service that install sets up"},
-    [FLAG_TITLE] = {"--title", "TITLE", "pin it, and list it on every machine's shelf"},
+    [FLAG_TITLE] = {"--title", "TITLE", "pin it under this title, on every machine's shelf"},
     [FLAG_REFRESH] = {"--refresh", "URL", "load that set again"},
+    [FLAG_RENAME] = {"--rename", "URL", "give that set the new --title"},
+    [FLAG_COPIES] = {"--copies", "N|all", "how many machines keep it (at first 2)"},
+    [FLAG_REPLACE] = {"--replace", NULL, "take the new version even if it seems worse or older"},
     [FLAG_REMOVE] = {"--remove", "URL", "remove that set from the room; its title will do too"},
     [FLAG_ROOM] = {"--room", NULL, "on every machine, for good; \"\" takes it back"},
     [FLAG_REPLACE_KEY] = {"--replace-key", NULL, "move this machine to the lab of another key"},
@@ -22700,13 +26544,96 @@ static int remote_set(const struct invocation *invocation)
                               NULL);
 }
 
-static bool remote_read_list_line(void *unused, char *line, const char *place, struct text *why)
+/* ---- Loading ---- */
+
+/* A form with the flags that all commands which make a set take. */
+static struct text *remote_set_form(const struct invocation *invocation)
+{
+    static const enum flag choices[] = {FLAG_TITLE, FLAG_COPIES, FLAG_REPLACE};
+    struct text *form = text_new();
+    for (int i = 0; i < COUNT(choices); i++) {
+        const char *value = invocation->flags[choices[i]];
+        if (value)
+            call_add_field(form, flag_rows[choices[i]].name + strlen("--"),
+                           span_of(choices[i] == FLAG_REPLACE ? "1" : value));
+    }
+    return form;
+}
+
+/* The node's next word in a talk, after any that tell of progress. It is empty if the node is gone. */
+static struct span remote_listen(struct call *call, struct progress *progress)
+{
+    for (const struct scratch *mark = workspace;; text_free_since(mark)) {
+        struct span line = conn_await_line(&call->conn, DAY), word = span_cut(&line, ' ');
+        if (!span_is(word, "progress"))
+            return word;
+
+        struct progress told = {.shown_ms = progress->shown_ms};
+        told.done = (int)span_number(span_cut(&line, ' '));
+        told.count = (int)span_number(span_cut(&line, ' '));
+        told.bytes = span_number(span_cut(&line, ' '));
+        told.percent = (int)span_number(line);
+        if (told.count)
+            fetch_show_progress((*progress = told, progress), NULL);
+    }
+}
+
+/* Adds what the node says after its last word. Returns whether that was "done". */
+static bool remote_end_talk(struct call *call, struct span word, struct text *said)
+{
+    if (word.n)
+        call_read_all(call, said);
+    else
+        text_set(said,
+                 span_of("The node has stopped answering. The room keeps what it had before.\n"));
+    call_hang_up(call);
+    return span_is(word, "done");
+}
+
+/* Has the node load a site as a set. */
+static int remote_crawl(const struct text *form)
+{
+    struct text *said = text_new();
+    struct progress progress = {0};
+    struct call call = {0};
+    if (!call_begin_talk(&call, "/crawl", form, said)) {
+        int status = call.head.status == 400 ? EXIT_USAGE : EXIT_FAILED;
+        call_hang_up(&call);
+        return log_problem("%.*s", SPAN(span_trim(text_span(said)))), status;
+    }
+
+    bool done = remote_end_talk(&call, remote_listen(&call, &progress), said);
+    fetch_end_progress(&progress);
+    log_print("%s", text_string(said));
+    return done ? EXIT_OK : EXIT_FAILED;
+}
+
+/* Loads URLs into the cache, which needs no token. */
+static int remote_fill_cache(struct span urls, struct fetch_options wants)
+{
+    static struct fetch fetch;
+    struct text *said = text_new();
+    struct build *queue = build_new("", 0, said);
+    if (!queue)
+        return log_problem("%s.", text_string(said)), EXIT_FAILED;
+
+    fetch = fetch_begin(queue, false, wants);
+    while (urls.n)
+        fetch_add_given(&fetch, span_cut(&urls, '\n'), ROLE_GIVEN);
+    fetch_run(&fetch);
+    fetch_end_progress(&fetch.progress);
+    fetch_summarize(&fetch, said);
+    log_print("%s", text_string(said));
+    return fetch_has_all_given(&fetch) ? EXIT_OK : EXIT_FAILED;
+}
+
+static bool remote_read_list_line(void *urls, char *line, const char *place, struct text *why)
 {
     char *url;
     const char *error = ini_value(line, &url);
-    (void)unused, (void)place;
+    (void)place;
     if (!error && url[0])
-        fetch_add_given(span_of(url));
+        text_format(urls, "%s\n", url);
     return !error || text_fail(why, "%s", error);
 }
 
@@ -22721,67 +26648,311 @@ static bool remote_read_limit(const struct invocation *invocation, enum flag fla
                        kind == KIND_SIZE ? "a size, as in 500K or 2G" : "a whole number");
 }
 
-/* Runs a fetch that is `ready`, or says why it is not. */
-static int remote_finish_fetch(bool ready, struct text *why)
-{
-    struct text *summary = text_new();
-    bool done = ready && fetch_run(summary);
-    if (why->n)
-        log_problem("%s.", why->p);
-    log_print("%s", text_string(summary));
-    fetch_end();
-    text_free(why);
-    return done ? EXIT_OK : EXIT_FAILED;
-}
-
 static int remote_fetch(const struct invocation *invocation)
 {
     const char *const *flags = invocation->flags, *list = flags[FLAG_LIST];
     struct fetch_options wants = {.max_bytes = flags[FLAG_DEPTH] ? GIB : ENDLESS,
-                                  .pin = flags[FLAG_PIN] || flags[FLAG_TITLE],
                                   .frugal = flags[FLAG_RATE] || flags[FLAG_MAX_BYTES],
-                                  .title = flags[FLAG_TITLE],
                                   .watch = fetch_show_progress};
-    struct text why = {0};
+    struct text *urls = text_new(), *why = text_new(), *form = remote_set_form(invocation);
+    bool pin = flags[FLAG_PIN] || form->n;
     i64 depth = -1;
     if (!remote_read_limit(invocation, FLAG_DEPTH, KIND_NUMBER, &depth) ||
         !remote_read_limit(invocation, FLAG_MAX_BYTES, KIND_SIZE, &wants.max_bytes) ||
-        !remote_read_limit(invocation, FLAG_RATE, KIND_SIZE, &wants.rate) ||
-        (wants.title && strlen(wants.title) > LESSON_TITLE_MAX &&
-         !log_problem("a title may have %d bytes.", LESSON_TITLE_MAX)) ||
-        (!invocation->count && !list && !log_problem("fetch takes URLs, or --list FILE.")))
+        !remote_read_limit(invocation, FLAG_RATE, KIND_SIZE, &wants.rate))
         return EXIT_USAGE;
-    wants.depth = (int)MIN(depth, FETCH_URLS);
-    bool ready = fetch_begin(wants, &why);
-    for (int i = 0; ready && i < invocation->count; i++)
-        fetch_add_given(span_of(invocation->words[i]));
-    ready = ready && (!list || settings_read_lines(list, remote_read_list_line, NULL, &why));
-    return remote_finish_fetch(ready && remote_require(wants.pin), &why);
+    if (!invocation->count && !list)
+        return log_problem("fetch takes URLs, or --list FILE."), EXIT_USAGE;
+
+    for (int i = 0; i < invocation->count; i++)
+        text_format(urls, "%s\n", text_encoded(span_of(invocation->words[i]), ""));
+    if (list && !settings_read_lines(list, remote_read_list_line, urls, why))
+        return log_problem("%s.", text_string(why)), EXIT_FAILED;
+    if (!remote_require(pin))
+        return EXIT_FAILED;
+    wants.depth = (int)MIN(depth, MANIFEST_FILES);
+    if (!pin)
+        return remote_fill_cache(text_span(urls), wants);
+
+    call_add_field(form, "url", text_span(urls));
+    text_format(form, "&depth=%d&rate=%lld", wants.depth, wants.rate);
+    if (flags[FLAG_MAX_BYTES])
+        text_format(form, "&max=%lld", wants.max_bytes);
+    return remote_crawl(form);
 }
 
 static int remote_pins(const struct invocation *invocation)
 {
     const char *const *flags = invocation->flags;
-    struct text why = {0};
+    const char *const names[] = {flags[FLAG_REMOVE], flags[FLAG_REFRESH], flags[FLAG_RENAME],
+                                 invocation->words[0]};
+    struct text *form = remote_set_form(invocation);
+    bool changes = flags[FLAG_TITLE] || flags[FLAG_COPIES] || flags[FLAG_RENAME];
+    int named = 0;
+    for (int i = 0; i < COUNT(names); i++)
+        if (names[i] && !named++)
+            call_add_field(form, "url", span_of(names[i]));
+    if (named > 1 || (changes && !named))
+        return log_problem("name one set, as in: p2pcache pins --copies all \"Week 1\""),
+               EXIT_USAGE;
+
     if (!remote_require(true))
         return EXIT_FAILED;
-    if (flags[FLAG_REMOVE])
-        return remote_order("/remove", "url", flags[FLAG_REMOVE], NULL);
-    if (!flags[FLAG_REFRESH])
+    if (!named)
         return remote_show(flags[FLAG_JSON] ? "/pins.json" : "/pins.txt", NULL);
-    return remote_finish_fetch(
-        fetch_begin((struct fetch_options){.pin = true, .watch = fetch_show_progress}, &why) &&
-            fetch_add_set(span_of(flags[FLAG_REFRESH]), &why),
-        &why);
+    text_add(form, flags[FLAG_REFRESH] ? "&refresh=1" : flags[FLAG_JSON] ? "&json=1" : "");
+    if (flags[FLAG_REFRESH])
+        return remote_crawl(form);
+    return remote_show(flags[FLAG_REMOVE] ? "/remove" : changes ? "/rename" : "/gaps", form);
+}
+
+/* ---- upload: giving the node the rows and files of a set, as order_make takes them ---- */
+
+struct upload {
+    struct call call;
+    struct progress progress;
+    struct span word; /* the node's last, if it has ended the talk */
+    bool ended;
+};
+
+/* Offers a row. Returns whether its bytes are to be sent next. */
+static bool upload_offer(struct upload *upload, const struct row *row)
+{
+    struct text *line = text_new();
+    manifest_add_row(line, row);
+    conn_send_all(upload->call.conn.sock, line, MINUTE);
+    struct span word = remote_listen(&upload->call, &upload->progress);
+    if (!span_among(word, "send have")) {
+        upload->ended = true;
+        upload->word = span_of(word.n ? "failed" : "");
+    }
+    return span_is(word, "send");
+}
+
+static void upload_send(struct upload *upload, struct span data)
+{
+    struct text copy = {0};
+    text_add_span(&copy, data);
+    conn_send_all(upload->call.conn.sock, &copy, MINUTE);
+    text_free(&copy);
+    fetch_show_progress(&upload->progress, NULL);
+}
+
+/* Has the node publish the set, and adds what it says. */
+static bool upload_finish(struct upload *upload, struct text *said)
+{
+    if (!upload->ended) {
+        upload_send(upload, span_of("\n"));
+        upload->word = remote_listen(&upload->call, &upload->progress);
+    }
+    return remote_end_talk(&upload->call, upload->word, said);
 }
 
 /* ================================================================================================
- * pack: carrying pinned sets on a stick. A folder has
+ * share: handing out a folder. The command reads the files, with its user's rights, and gives them to
+ * the node. It looks at all of them first, so that one which cannot be read stops it at the start.
+ * ============================================================================================= */
+
+static struct {
+    char root[OS_PATH];
+    struct text files, left_out, problems; /* a line each; the names are escaped as in a URL */
+    i64 bytes;
+    int count;
+} share;
+
+static const char *share_type(struct span name)
+{
+    static const char types[] = "html=text/html htm=text/html css=text/css js=text/javascript "
+                                "mjs=text/javascript json=application/json "
+                                "txt=text/plain md=text/plain py=text/plain c=text/plain "
+                                "java=text/plain csv=text/csv vtt=text/vtt "
+                                "xml=application/xml pdf=application/pdf wasm=application/wasm "
+                                "svg=image/svg+xml png=image/png "
+                                "jpg=image/jpeg jpeg=image/jpeg gif=image/gif webp=image/webp "
+                                "ico=image/x-icon mp4=video/mp4 m4v=video/mp4 "
+                                "mov=video/quicktime webm=video/webm ogv=video/ogg mp3=audio/mpeg "
+                                "m4a=audio/mp4 ogg=audio/ogg wav=audio/wav "
+                                "woff=font/woff woff2=font/woff2 ttf=font/ttf";
+    for (struct span rest = span_of(types), pair; span_next_word(&rest, &pair);)
+        if (span_alike(span_cut(&pair, '='), rules_extension(name)))
+            return text_string(text_of("%.*s%s", SPAN(pair),
+                                       span_is(pair, "text/plain") ? "; charset=utf-8" : ""));
+    return "application/octet-stream";
+}
+
+/* The path of a file whose name, from the root, is escaped. */
+static char *share_path(char out[OS_PATH], struct span name)
+{
+    return path_join(out, share.root, text_decoded(name).p);
+}
+
+static void share_fail(struct span name, const char *why)
+{
+    text_format(&share.problems, "\n  %s: %s", text_escaped(text_decoded(name), FORMAT_TEXT), why);
+}
+
+/* A link counts only if it leads to a file within the folder. */
+static void share_visit(void *folder, const char *name, i64 size, i64 modified_s)
+{
+    const struct scratch *mark = workspace;
+    char path[OS_PATH], real[OS_PATH], inside[OS_PATH];
+    struct text *relative =
+        text_of("%s%s", (const char *)folder, text_encoded(span_of(name), FOLDER_RESERVED));
+    struct os_status status;
+    (void)modified_s;
+    share_path(path, text_span(relative));
+    path_join(inside, share.root, "");
+    if (size == OS_IS_OTHER && os_real_path(path, real) && !strncmp(real, inside, strlen(inside)) &&
+        os_stat(real, &status) && status.size >= 0)
+        size = status.size;
+
+    os_file file = size >= 0 ? os_open(path, OS_READ) : -1;
+    if (!path[0]) {
+        share_fail(text_span(relative), "its path is too long");
+    } else if (size == OS_IS_FOLDER) {
+        if (!os_list(path, share_visit, text_of("%s/", text_string(relative))->p))
+            share_fail(text_span(relative), os_error());
+    } else if (size == OS_IS_OTHER) {
+        text_format(&share.left_out,
+                    "%s it is no plain file, or a link that does not lead to one in the folder\n",
+                    text_string(relative));
+    } else if (span_starts(span_of(name), KEY_FILE)) {
+        text_format(&share.left_out, "%s it is a lab's key\n", text_string(relative));
+    } else if (file < 0) {
+        share_fail(text_span(relative), os_error());
+    } else {
+        text_format(&share.files, "%s\n", text_string(relative));
+        share.bytes += size;
+        share.count++;
+    }
+    if (file >= 0)
+        os_close(file);
+    text_free_since(mark);
+}
+
+/* Reads a file for its hash and its CRC, and again if the node does not have it. */
+static void share_upload(struct upload *upload, struct span name)
+{
+    char path[OS_PATH];
+    u8 buffer[BLOCK];
+    struct os_status status = {0, 0};
+    struct sha256 hash;
+    u32 crc = 0;
+    os_file file = os_stat(share_path(path, name), &status) ? os_open(path, OS_READ) : -1;
+
+    seal_sha256_begin(&hash);
+    for (size_t n; file >= 0 && (n = os_read(file, buffer, sizeof buffer, (i64)hash.length));) {
+        seal_sha256_add(&hash, (struct span){(char *)buffer, n});
+        crc = inflate_crc(crc, (struct span){(char *)buffer, n});
+        upload->progress.bytes += (i64)n;
+        upload->progress.percent = report_percent((i64)hash.length, 2 * status.size);
+        fetch_show_progress(&upload->progress, NULL);
+    }
+
+    struct text *head =
+        text_of("HTTP/1.1 200 OK\tContent-Type: %s\tLast-Modified: %s\tP2pcache-Crc: %u",
+                share_type(name), http_label_date(MAX(status.modified_ms, 0) / SECOND).s, crc);
+    struct row row = {ROW_FILE, ROLE_GIVEN, name, text_span(head), .length = (i64)hash.length};
+    bool whole = file >= 0 && row.length == status.size;
+    seal_sha256_end(&hash, row.digest);
+    for (i64 at = whole && upload_offer(upload, &row) ? 0 : row.length; whole && at < row.length;
+         at += BLOCK) {
+        size_t n = (size_t)MIN(row.length - at, BLOCK);
+        whole = os_read(file, buffer, n, at) == n;
+        upload->progress.percent = report_percent(row.length + at, 2 * row.length);
+        upload_send(upload, (struct span){(char *)buffer, whole ? n : 0});
+    }
+
+    if (!whole)
+        share_fail(name, "it cannot be read to its end");
+    if (file >= 0)
+        os_close(file);
+}
+
+/* Lists the files of a folder, or one file. Gives the name that is its title by default. */
+static bool share_survey(const char *given, struct span *name)
+{
+    char here[OS_PATH] = "", real[OS_PATH];
+    struct os_status status;
+    os_current_folder(here);
+    if (!os_real_path(given, real))
+        path_resolve(real, here, given);
+    for (size_t n = strlen(real); n > 3 && os_is_slash(real[n - 1]);)
+        real[--n] = 0;
+    if (!os_stat(real, &status))
+        return log_problem("cannot read %s: %s. Is the stick plugged in?", given, os_error());
+
+    *name = text_span(text_of("%s", real + strlen(path_folder(share.root, real))));
+    *name = span_from(*name, name->n && os_is_slash(name->p[0]));
+    if (status.size == OS_IS_FOLDER)
+        memcpy(share.root, real, sizeof real);
+    if (status.size != OS_IS_FOLDER)
+        share_visit("", name->p, status.size, 0);
+    else if (!os_list(share.root, share_visit, ""))
+        return log_problem("cannot read %s: %s.", given, os_error());
+
+    if (share.count > MANIFEST_FILES || share.files.failed)
+        return log_problem("%s has %d files, and a set may have %d. Share its folders one by one.",
+                           given, share.count, MANIFEST_FILES);
+    return share.count || share.problems.n || log_problem("%s has no files to share.", given);
+}
+
+static int share_command(const struct invocation *invocation)
+{
+    struct text *form = remote_set_form(invocation), *said = text_new();
+    struct upload upload = {0};
+    struct span name;
+    if (!invocation->count)
+        return log_problem("share takes a folder or a file, as in: p2pcache share week1 --title "
+                           "\"Week 1\""),
+               EXIT_USAGE;
+    if (!remote_require(true) || !share_survey(invocation->words[0], &name))
+        return EXIT_FAILED;
+
+    call_add_field(form, "title", name.n ? name : span_of("Files"));
+    text_format(form, "&bytes=%lld", share.bytes);
+    if (!share.problems.n && !call_begin_talk(&upload.call, "/make", form, said)) {
+        int status = upload.call.head.status == 400 ? EXIT_USAGE : EXIT_FAILED;
+        call_hang_up(&upload.call);
+        return log_problem("%.*s", SPAN(span_trim(text_span(said)))), status;
+    }
+
+    const struct scratch *mark = workspace;
+    upload.progress.count = share.count;
+    for (struct span rest = text_span(&share.files); rest.n && !share.problems.n && !upload.ended;
+         text_free_since(mark)) {
+        share_upload(&upload, span_cut(&rest, '\n'));
+        upload.progress.done++;
+    }
+    for (struct span rest = text_span(&share.left_out);
+         rest.n && !share.problems.n && !upload.ended;) {
+        struct span why = span_cut(&rest, '\n'), file = span_cut(&why, ' ');
+        log_print("Left out %s: %.*s.\n", text_escaped(text_decoded(file), FORMAT_TEXT), SPAN(why));
+        upload_offer(&upload, &(struct row){ROW_LEFT_OUT, ROLE_GIVEN, file, .text = why});
+    }
+
+    bool done = !share.problems.n && upload_finish(&upload, said);
+    fetch_end_progress(&upload.progress);
+    call_hang_up(&upload.call);
+    if (share.problems.n)
+        log_problem("nothing is shared, since not all of it can be read:%s", share.problems.p);
+    if (done)
+        log_print(
+            "Shared %s, %s. Pupils find it at http://%s/shelf, and the stick can be pulled.\n",
+            label_count(share.count, "file").s, label_bytes(share.bytes).s,
+            label_address(settings_proxy_address()).s);
+    log_print("%s", text_string(said));
+    return done ? EXIT_OK : EXIT_FAILED;
+}
+
+/* ================================================================================================
+ * pack: carrying sets on a stick. In format version 2, a folder has
  *
- *   HASH.set       a set: its notice, an empty line, and its list
- *   H/HASH.N       an object: its line, an empty line and its head, and then its body
+ *   HASH.set       a set: its notice
+ *   HASH.set.new   the same while its export is going on
+ *   H/HASH.N       a file or a manifest: the line "SHA-256 LENGTH", and then its bytes
  *
- * HASH is a checksum of the set's address or the list's line, H its first digit, and N counts parts
+ * HASH is a checksum of the set's name or the file's SHA-256, H its first digit, and N counts parts
  * of PACK_PART bytes, so that FAT32 takes every name and size. No key has a part in it. A file is
  *
  *   "p2cpack" version:1  (size:4  checksum:8  bytes) ...
@@ -22789,26 +26960,30 @@ static int remote_pins(const struct invocation *invocation)
  * where the first frame is the text, the others are PACK_FRAME bytes of the body each, and each
  * checksum is seeded with the one before. A file that is whole is left alone, so a second try goes
  * on where the first ended.
+ *
+ * In version 1, which is only read, a notice is followed by an empty line and a list as migrate
+ * describes. A file is named after its line in that, and starts with the line, an empty line and its head.
  * ============================================================================================= */
 
-#define PACK_MAGIC "p2cpack\1"
+#define PACK_MAGIC "p2cpack"
 
-enum { PACK_FRAME = 8 * BLOCK, PACK_PART = 1 << 29, PACK_HEADER = 12 };
+enum { PACK_VERSION = 2, PACK_FRAME = 8 * BLOCK, PACK_PART = 1 << 29, PACK_HEADER = 12 };
 
 struct pack {
     char stem[OS_PATH], path[OS_PATH];
     os_file file;
-    i64 at, body_at, length; /* in the file, and in the body */
+    int version;
+    i64 at, body_at; /* in the file, and in the body */
     u64 chain;
     struct text frame;
 };
 
 static struct {
     const char *folder;
-    struct call call;
+    const struct invocation *invocation;
+    struct upload upload; /* its call and its progress serve an export too */
     struct text problems;
-    struct progress progress;
-    bool stopped; /* by a problem that the next object would meet too */
+    bool stopped; /* by a problem that the next file would meet too */
     int sets;
 } packs;
 
@@ -22825,15 +27000,13 @@ OS_PRINTF(2, 3) static bool pack_fail(struct span what, const char *format, ...)
     return false;
 }
 
-static struct pack pack_for(struct span line, bool set)
+static struct pack pack_for(struct span name, const char *ending)
 {
     struct pack pack = {.file = -1};
-    line = span_from(line, span_starts(line, "*"));
-    u64 hash = wire_checksum(line.p, line.n, 0);
-    path_join(pack.stem, packs.folder,
-              (set ? label_format("%016llx.set", hash)
-                   : label_format("%x" OS_SLASH "%016llx.", (u32)(hash >> 60), hash))
-                  .s);
+    u64 hash = wire_checksum(name.p, name.n, 0);
+    struct label file = ending[0] ? label_format("%016llx%s", hash, ending)
+                                  : label_format("%x" OS_SLASH "%016llx.", (u32)(hash >> 60), hash);
+    path_join(pack.stem, packs.folder, file.s);
     return pack;
 }
 
@@ -22850,24 +27023,30 @@ static void pack_close(struct pack *pack)
 /* Opens the next part, if the next frame starts one. */
 static bool pack_open(struct pack *pack, bool writing)
 {
-    char magic[sizeof PACK_MAGIC - 1], folder[OS_PATH];
+    char magic[sizeof PACK_MAGIC] = PACK_MAGIC, folder[OS_PATH];
     if (pack->file >= 0 && (!pack->body_at || pack->body_at % PACK_PART))
         return true;
     if (pack->file >= 0)
         os_close(pack->file);
+
+    bool has_parts = span_ends(span_of(pack->stem), ".");
     snprintf(pack->path, sizeof pack->path, "%.1000s%.9s", pack->stem,
-             span_ends(span_of(pack->stem), ".") ? label_format("%lld", pack->body_at / PACK_PART).s
-                                                 : "");
+             has_parts ? label_format("%lld", pack->body_at / PACK_PART).s : "");
     if (writing) {
         os_make_folders(path_folder(folder, pack->path), false);
         os_remove(pack->path);
     }
     pack->file = os_open(pack->path, writing ? OS_PUBLIC : OS_READ);
     pack->at = sizeof magic;
-    return pack->file >= 0 &&
-           (writing ? os_write(pack->file, PACK_MAGIC, sizeof magic, 0)
-                    : os_read(pack->file, magic, sizeof magic, 0) == sizeof magic &&
-                          !memcmp(magic, PACK_MAGIC, sizeof magic));
+
+    magic[sizeof magic - 1] = PACK_VERSION;
+    if (pack->file < 0 || writing)
+        return pack->file >= 0 && os_write(pack->file, magic, sizeof magic, 0);
+    bool is_pack = os_read(pack->file, magic, sizeof magic, 0) == sizeof magic &&
+                   !memcmp(magic, PACK_MAGIC, sizeof magic - 1);
+    int version = (u8)magic[sizeof magic - 1];
+    pack->version = pack->version ? pack->version : version;
+    return is_pack && version == pack->version && version >= 1 && version <= PACK_VERSION;
 }
 
 static bool pack_write(struct pack *pack, struct span data, bool of_body)
@@ -22903,190 +27082,282 @@ static bool pack_read(struct pack *pack, bool of_body)
     return true;
 }
 
-/* Reads an object's heads, and with `verify` checks all its body. It is then at the body's
- * start. */
-static bool pack_begin(struct pack *pack, struct text *heads, bool verify)
+/* Opens a file of some version, and reads its first frame. Returns the length of its body, or -1. */
+static i64 pack_begin(struct pack *pack, int version)
 {
     struct head head;
     pack_close(pack);
-    bool sound = pack_read(pack, false);
-    text_set(heads, text_span(&pack->frame));
-    sound = sound &&
-            !http_parse_response(span_from(text_span(heads), http_head_length(text_span(heads), 0)),
-                                 &head) &&
-            (pack->length = http_content_length(&head)) >= 0;
-    if (!sound || !verify)
-        return sound;
-    while (sound && pack->body_at < pack->length)
-        sound = pack_read(pack, true);
-    pack_close(pack);
-    return sound && pack_read(pack, false);
+    pack->version = version;
+    if (!pack_read(pack, false))
+        return -1;
+
+    struct span text = text_span(&pack->frame);
+    if (version > 1)
+        return span_number(span_after_last(text, ' '));
+    return http_parse_response(span_from(text, http_head_length(text, 0)), &head)
+               ? -1
+               : http_content_length(&head);
 }
 
-/* Copies the answer's body, frame by frame. */
-static bool pack_write_body(struct pack *pack, struct span line)
+/* Reads a body that has been begun, and sends it if an upload is given. Returns whether it is whole. */
+static bool pack_read_body(struct pack *pack, i64 length, u8 digest[SHA256_SIZE],
+                           struct upload *upload)
 {
-    struct text *frame = &pack->frame;
-    for (int n = 1; n > 0;) {
+    struct sha256 hash;
+    seal_sha256_begin(&hash);
+    while (pack->body_at < length && pack_read(pack, true) && pack->body_at <= length) {
+        if (upload)
+            upload_send(upload, text_span(&pack->frame));
+        else
+            seal_sha256_add(&hash, text_span(&pack->frame));
+    }
+    seal_sha256_end(&hash, digest);
+    return pack->body_at == length;
+}
+
+static struct pack pack_for_file(const u8 digest[SHA256_SIZE])
+{
+    return pack_for(span_of(text_hex(digest, SHA256_SIZE)), "");
+}
+
+/* Whether the stick has a file, whole and right. */
+static bool pack_has(const u8 digest[SHA256_SIZE])
+{
+    struct pack pack = pack_for_file(digest);
+    u8 found[SHA256_SIZE];
+    i64 length = pack_begin(&pack, PACK_VERSION);
+    bool has = length >= 0 && pack_read_body(&pack, length, found, NULL) &&
+               !memcmp(found, digest, sizeof found);
+    pack_close(&pack);
+    return has;
+}
+
+static bool pack_fail_damaged(struct span what, const struct pack *pack)
+{
+    packs.stopped |= !os_exists(packs.folder);
+    return pack_fail(what, "%s is %s. Export it again", pack->path,
+                     os_exists(pack->path) ? "damaged or cut short" : "missing");
+}
+
+/* Does something with each row of the manifest that a notice names. Returns whether all went well. */
+static bool pack_go_through(const struct set *set, bool (*carry)(const struct row *row))
+{
+    struct text *lines = text_new();
+    u8 digest[SHA256_SIZE] = {0};
+    span_unhex(set_field(set, "Value"), digest, SHA256_SIZE);
+    struct pack pack = pack_for_file(digest);
+    i64 length = pack_begin(&pack, PACK_VERSION);
+    bool all = pack_has(digest) || pack_fail_damaged(set->url, &pack), sound = all;
+
+    packs.upload.progress.count += (int)MIN(set_number(set, "Objects"), MANIFEST_FILES);
+    const struct scratch *mark = workspace;
+    while (sound && !packs.stopped && pack.body_at < length && (sound = pack_read(&pack, true))) {
+        struct span rest;
+        struct row row;
+        text_add_span(lines, text_span(&pack.frame));
+        for (rest = text_span(lines); span_has(rest, '\n') && !packs.stopped; text_free_since(mark))
+            if (manifest_parse_row(span_cut(&rest, '\n'), &row))
+                all &= carry(&row);
+        text_consume(lines, lines->n - rest.n);
+    }
+    pack_close(&pack);
+    return all && sound && !packs.stopped;
+}
+
+static bool pack_count(const struct row *row)
+{
+    packs.upload.progress.done += row->kind == ROW_FILE;
+    packs.upload.progress.bytes += row->length;
+    return fetch_show_progress(&packs.upload.progress, NULL);
+}
+
+/* ---- Export ---- */
+
+/* Copies a file from the room, unless the stick has it. */
+static bool pack_write_file(const u8 digest[SHA256_SIZE], struct span what)
+{
+    struct call *call = &packs.upload.call;
+    struct pack pack = pack_for_file(digest);
+    struct text *frame = &pack.frame;
+    struct sha256 hash;
+    if (pack_has(digest))
+        return true;
+    if (!call_open_file(call, digest))
+        return pack_fail(what, "no machine that is on has it");
+
+    seal_sha256_begin(&hash);
+    bool written = pack_write(
+        &pack, text_span(text_of("%s %lld", text_hex(digest, SHA256_SIZE), call->body.left)),
+        false);
+    for (int n = 1; written && n > 0;) {
         text_truncate(frame, 0);
         u8 *data = (u8 *)text_reserve(frame, PACK_FRAME);
         while (data && frame->n < PACK_FRAME &&
-               (n = call_read(&packs.call, data + frame->n, PACK_FRAME - frame->n)) > 0)
+               (n = call_read(call, data + frame->n, PACK_FRAME - frame->n)) > 0)
             text_truncate(frame, frame->n + (size_t)n);
-        if (!data || n < 0)
-            return pack_fail(line, "the room does not have all of it");
-        if (frame->n && !pack_write(pack, text_span(frame), true))
-            return false;
-        packs.progress.bytes += (i64)frame->n;
-        fetch_show_progress(&packs.progress);
-    }
-    return true;
-}
-
-/* Whether two heads are of one version. A revalidation moves the dates of one with a validator, and
- * changes the order of its fields. */
-static bool pack_is_same(const struct text *old, struct span new, bool validated)
-{
-    char line[OS_PATH];
-    bool same = old->n == new.n;
-    while (same && new.n)
-        same = span_copy(span_cut(&new, '\n'), line, sizeof line) &&
-               (strstr(old->p, line) ||
-                (validated && span_any(span_of(line), span_starts, "Date: Expires:")));
-    return same;
-}
-
-static bool pack_export_object(struct span line)
-{
-    struct pack pack = pack_for(line, false);
-    struct text *heads = text_new(), *old = text_new();
-    const struct head *head = &packs.call.head;
-    bool done =
-        fetch_ask_room(&packs.call, line) || pack_fail(line, "no machine that is on has it");
-    if (done) {
-        text_format(heads, "%.*s\r\n\r\n", SPAN(line));
-        http_add_status_line(heads, 1, head->status, head->reason);
-        http_copy_fields(heads, head, "Via Cache-Status Age");
-        text_format(heads, "Content-Length: %lld\r\n\r\n", packs.call.body.left);
-        bool there = pack_begin(&pack, old, true) &&
-                     pack_is_same(old, text_span(heads),
-                                  http_has(head, "ETag") || http_has(head, "Last-Modified"));
-        pack_close(&pack);
-        packs.progress.bytes += there ? pack.length : 0;
-        done =
-            there || (pack_write(&pack, text_span(heads), false) && pack_write_body(&pack, line));
+        seal_sha256_add(&hash, text_span(frame));
+        written = data && (!frame->n || pack_write(&pack, text_span(frame), true));
+        fetch_show_progress(&packs.upload.progress, NULL);
     }
     pack_close(&pack);
-    return done;
+    return written &&
+           (seal_sha256_is(&hash, digest) || pack_fail(what, "the room does not have all of it"));
 }
 
-static bool pack_may_be_held(struct span line)
+static bool pack_export_row(const struct row *row)
 {
-    struct text *form = text_new(), *answer = text_new();
-    call_add_field(form, "url", lesson_cut_url(&line));
-    call_add_field(form, "lesson", span_of("1"));
-    return call_ask("/holds", form, answer) != 200 || !span_starts(text_span(answer), "0");
+    return row->kind != ROW_FILE || (pack_write_file(row->digest, row->url) && pack_count(row));
 }
 
-/* A damaged file must not replace a good copy, so where there is one, all is checked first. The
- * node answers early if it has the object already, or no space for it. */
-static bool pack_import_object(struct span line)
+/* The notice takes its name only when all that it lists is on the stick. */
+static void pack_export_set(struct span typed)
 {
-    struct pack pack = pack_for(line, false);
-    struct text *heads = text_new(), *answer = text_new();
-    bool sound =
-        pack_begin(&pack, heads, false) &&
-        (pack.length > PACK_FRAME ? !pack_may_be_held(line) || pack_begin(&pack, heads, true)
-                                  : !pack.length || pack_read(&pack, true));
-    if (sound && pack.length <= PACK_FRAME && pack.length)
-        text_add_span(heads, text_span(&pack.frame));
-    bool open = sound && call_begin_put(&packs.call, heads, pack.length - pack.body_at);
-    while (open && pack.body_at < pack.length && !os_wait(packs.call.conn.sock, POLLIN, 0)) {
-        open = (sound = pack_read(&pack, true)) &&
-               conn_send_all(packs.call.conn.sock, &pack.frame, MINUTE);
-        fetch_show_progress(&packs.progress);
+    struct text *form = text_new(), *notice = text_new();
+    u8 digest[SHA256_SIZE] = {0};
+    call_add_field(form, "url", typed);
+    if (call_ask("/recall", form, notice) != 200) {
+        pack_fail(typed, "no pinned set has that address; `p2pcache pins` lists them");
+        return;
     }
-    int status = sound ? call_finish(&packs.call, answer, HOUR) : 0;
-    packs.progress.bytes += status == 200 ? pack.length : 0;
-    packs.stopped |= sound ? status != 200 : !os_exists(packs.folder);
-    if (!sound) {
-        call_hang_up(&packs.call);
-        pack_fail(line, "%s is %s. Export it again", pack.path,
-                  os_exists(pack.path) ? "damaged or cut short" : "missing");
-    } else if (status != 200) {
-        pack_fail(line, "%.*s",
-                  SPAN(status ? span_trim(text_span(answer)) : span_of("the node did not answer")));
-    }
-    pack_close(&pack);
-    return status == 200;
-}
 
-static void pack_go_through(struct span list, bool (*carry)(struct span line))
-{
-    for (struct span rest = list; rest.n; span_cut(&rest, '\n'))
-        packs.progress.count++;
-    while (list.n && !packs.stopped) {
-        packs.progress.done += carry(span_cut(&list, '\n'));
-        fetch_show_progress(&packs.progress);
-    }
+    struct set set = set_of(text_span(notice), 0);
+    struct span name = board_name(text_span(notice));
+    struct pack whole = pack_for(name, ".set"), unfinished = pack_for(name, ".set.new");
+    bool same = pack_read(&whole, false) &&
+                span_equal(text_span(&whole.frame), text_span(notice)) &&
+                !os_exists(unfinished.stem);
+    bool begun = same || pack_write(&unfinished, text_span(notice), false);
+    pack_close(&whole);
+    pack_close(&unfinished);
+
+    span_unhex(set_field(&set, "Value"), digest, SHA256_SIZE);
     packs.sets++;
+    if (!begun || !pack_write_file(digest, set.url) || !pack_go_through(&set, pack_export_row))
+        return;
+    if (!os_flush_disk(packs.folder) || !(same || os_rename(unfinished.stem, whole.stem)) ||
+        !os_flush_disk(packs.folder))
+        pack_fail(span_of(packs.folder), "cannot be written: %s", os_error());
 }
 
-static void pack_export_set(struct span url)
+/* ---- Import ---- */
+
+/* Gives the node a row, and its file from the stick if the node does not have it. */
+static bool pack_upload(const struct row *row, struct pack pack, int version)
 {
-    struct text *notice = text_new(), *list = text_new(), *why = text_new();
-    if (fetch_recall(url, notice, list, why)) {
-        struct pack pack = pack_for(board_name(text_span(notice)), true);
-        text_format(notice, "\n%s", text_string(list));
-        if (!pack_read(&pack, false) || !span_equal(text_span(&pack.frame), text_span(notice))) {
-            pack_close(&pack);
-            pack_write(&pack, text_span(notice), false);
-        }
+    struct upload *upload = &packs.upload;
+    u8 unused[SHA256_SIZE];
+    bool sound = !upload_offer(upload, row) || (pack_begin(&pack, version) == row->length &&
+                                                pack_read_body(&pack, row->length, unused, upload));
+    pack_close(&pack);
+    packs.stopped |= upload->ended || !sound;
+    return sound ? !upload->ended && pack_count(row) : pack_fail_damaged(row->url, &pack);
+}
+
+static bool pack_import_row(const struct row *row)
+{
+    return pack_upload(row, pack_for_file(row->digest), PACK_VERSION);
+}
+
+/* Version 1 names its files by their URLs. An export that was interrupted may therefore have left
+ * files of two versions, which shows only if their sizes do not add up. */
+static bool pack_import_list(const struct set *set, struct span list)
+{
+    i64 bytes = 0;
+    for (const struct scratch *mark = workspace; list.n && !packs.stopped; text_free_since(mark)) {
+        struct span line = span_cut(&list, '\n');
+        bool given = span_starts(line, "*");
+        struct row row = {ROW_FILE, given ? ROLE_GIVEN : ROLE_PAGE, .url = span_from(line, given)};
+        struct pack pack = pack_for(row.url, "");
+        struct head head;
+        if (span_has(line, ' ') || span_starts(line, MIGRATE_LISTS))
+            continue;
+
+        row.length = pack_begin(&pack, 1);
+        struct span heads = text_span(&pack.frame);
+        if (row.length >= 0 &&
+            !http_parse_response(span_from(heads, http_head_length(heads, 0)), &head))
+            row.text = manifest_describe(&head, false);
+        bool whole = row.length >= 0 && pack_read_body(&pack, row.length, row.digest, NULL);
         pack_close(&pack);
-        pack_go_through(text_span(list), pack_export_object);
-    } else {
-        pack_fail(url, "%s", text_string(why));
+        packs.upload.progress.count++;
+        if (!(whole ? pack_upload(&row, pack, 1) : pack_fail_damaged(row.url, &pack)))
+            return false;
+        bytes += row.length;
     }
+
+    if (!set_number(set, "Complete"))
+        upload_offer(&packs.upload,
+                     &(struct row){ROW_LACKING, ROLE_PAGE, span_of("some of its files"),
+                                   .text = span_of("they could not be had when it was loaded")});
+    else if (bytes != set_number(set, "Bytes") && !packs.invocation->flags[FLAG_REPLACE])
+        return pack_fail(set->url, "its files do not add up, as after an export that did not "
+                                   "finish. Export it again, or add --replace");
+    return !packs.stopped;
+}
+
+static void pack_import_notice(struct span notice, int version)
+{
+    struct span list = notice, lines = span_cut_at(&list, "\n\n");
+    struct set set = set_of(lines, 0);
+    struct text *form = remote_set_form(packs.invocation), *fields = text_new(), *said = text_new();
+    struct upload *upload = &packs.upload;
+
+    struct span start = set_field(&set, "Start").n ? set_field(&set, "Start") : set.url;
+    if (version == 1)
+        text_format(fields, "Kind: site\nStart: %.*s\n", SPAN(start));
+    call_add_field(form, "fields", set_amend(&set, text_span(fields), "Complete"));
+    call_add_field(form, "url", set.url);
+    text_add(form, version == 1 ? "&origins=1" : "");
+
+    packs.sets++;
+    upload->ended = false;
+    bool begun = call_begin_talk(&upload->call, "/make", form, said);
+    bool all = begun && (version == 1 ? pack_import_list(&set, list)
+                                      : pack_go_through(&set, pack_import_row));
+    if ((begun && (all || upload->ended) && !upload_finish(upload, said)) || !begun)
+        pack_fail(span_of(set_name(&set)), "%.*s", SPAN(span_trim(text_span(said))));
+    call_hang_up(&upload->call);
+    packs.stopped = !os_exists(packs.folder);
 }
 
 static void pack_import_set(void *unused, const char *name, i64 size, i64 modified_s)
 {
     struct pack pack = {.file = -1};
-    struct text *why = text_new();
     (void)unused, (void)size, (void)modified_s;
     path_join(pack.stem, packs.folder, name);
-    if (!span_ends(span_of(name), ".set") || name[0] == '.' || packs.stopped)
+    if (name[0] == '.' || packs.stopped)
         return;
-    if (pack_read(&pack, false)) {
-        struct span notice = text_span(&pack.frame),
-                    list = span_from(notice, span_find(notice, "\n\n") + 2);
-        struct span url = span_from(span_cut(&notice, '\n'), strlen("lesson "));
-        notice.n -= MIN(list.n + 1, notice.n);
-        pack_go_through(list, pack_import_object);
-        if (fetch_publish(url, notice, list, why) < 0)
-            pack_fail(url, "%s", text_string(why));
-    } else {
+
+    if (span_ends(span_of(name), ".set.new"))
+        pack_fail(span_of(pack.stem), "is of an export that did not finish. Export again, or "
+                                      "delete this file to import the version before");
+    if (!span_ends(span_of(name), ".set") || os_exists(text_string(text_of("%s.new", pack.stem))))
+        return;
+    if (pack_read(&pack, false))
+        pack_import_notice(text_span(&pack.frame), pack.version);
+    else
         pack_fail(span_of(pack.stem), "is damaged, or from a later p2pcache. Export it again");
-    }
     pack_close(&pack);
 }
 
+/* ---- The commands ---- */
+
 static int pack_conclude(const char *verb)
 {
-    fetch_end_progress(&packs.progress);
-    log_print("%s %d of %d object%s, %s, in %d set%s.\n", verb, packs.progress.done,
-              packs.progress.count, packs.progress.count == 1 ? "" : "s",
-              label_bytes(packs.progress.bytes).s, packs.sets, packs.sets == 1 ? "" : "s");
+    const struct progress *progress = &packs.upload.progress;
+    fetch_end_progress(progress);
+    log_print("%s %d of %s, %s, in %s.\n", verb, progress->done,
+              label_count(progress->count, "object").s, label_bytes(progress->bytes).s,
+              label_count(packs.sets, "set").s);
     if (packs.problems.n)
-        log_problem("not all of it worked. What was whole is kept, and the same command goes on "
-                    "from there.\n%.*s",
-                    SPAN(((struct span){packs.problems.p, packs.problems.n - 1})));
+        log_problem("not all of it worked. A set that is not whole replaces nothing, and the same "
+                    "command goes on from there.\n%.*s",
+                    (int)packs.problems.n - 1, packs.problems.p);
     return packs.problems.n ? EXIT_FAILED : EXIT_OK;
 }
 
 static int pack_export(const struct invocation *invocation)
 {
-    struct text form = {0};
     struct text *urls = text_new();
     char inside[OS_PATH];
     if (!(packs.folder = invocation->words[0]))
@@ -23094,31 +27365,31 @@ static int pack_export(const struct invocation *invocation)
                EXIT_USAGE;
     if (!remote_require(true))
         return EXIT_FAILED;
+
     for (int i = 1; i < invocation->count; i++)
         text_format(urls, "%s\n", invocation->words[i]);
-    if (!urls->n && (call_ask("/recall", &form, urls) != 200 || !urls->n))
-        return text_free(urls),
-               log_problem("no set is pinned. `p2pcache fetch --pin URL` makes one."), EXIT_FAILED;
+    if (!urls->n && (call_ask("/recall", text_new(), urls) != 200 || !urls->n))
+        return log_problem("no set is pinned. `p2pcache fetch --pin URL` makes one."), EXIT_FAILED;
+
     /* Only the last folder is made: the rest of the path may be a stick that is not there. */
     os_make_folder(packs.folder, false);
     if (!os_exists(path_join(inside, packs.folder, ".")))
-        return text_free(urls),
-               log_problem("%s is no folder and cannot be made one. Is the stick plugged in?",
+        return log_problem("%s is no folder and cannot be made one. Is the stick plugged in?",
                            packs.folder),
                EXIT_FAILED;
     for (struct span rest = text_span(urls); rest.n && !packs.stopped;)
         pack_export_set(span_cut(&rest, '\n'));
-    if (packs.sets && !packs.stopped && !os_flush_disk(packs.folder))
-        pack_fail(span_of(packs.folder), "cannot be written: %s", os_error());
     return pack_conclude("Exported");
 }
 
 static int pack_import(const struct invocation *invocation)
 {
+    packs.invocation = invocation;
     if (!(packs.folder = invocation->words[0]))
         return log_problem("import takes the folder that export wrote."), EXIT_USAGE;
     if (!remote_require(true))
         return EXIT_FAILED;
+
     os_list(packs.folder, pack_import_set, NULL);
     if (!packs.sets && !packs.problems.n)
         return log_problem("%s %s.", packs.folder,
@@ -23714,7 +27985,7 @@ static void journal_erase_file(void *folder, const char *name, i64 size, i64 mod
     i64 segment;
     (void)size, (void)modified_s;
     if (store_parse_name(span_of(name), &entry, &segment) ||
-        span_starts(span_of(name), "p2pcache.token-") ||
+        span_any(span_of(name), span_starts, "p2pcache.token- " BUILD_FILE) ||
         span_among(span_of(name),
                    "p2pcache.store p2pcache.counters p2pcache.board access.log access.log.1"))
         os_remove(path_join(path, folder, name));
@@ -23961,7 +28232,7 @@ static bool install_find_value(struct span line, const char *name, struct span *
         (at && !strchr(" \t;{", line.p[at - 1])) || !span_any(rest, span_starts, "= \""))
         return false;
     rest = span_from(rest, span_starts(rest, "="));
-    *value = crawl_cut_value(&rest, ";");
+    *value = span_cut_value(&rest, ";");
     return true;
 }
 
@@ -24876,11 +29147,16 @@ static const struct command {
     {"peers", "", "show who is in the room", remote_peers, 0, WITH(JSON) | WITH(WATCH)},
     {"stats", "", "show hits, bytes saved and disk use", remote_stats, 0, WITH(JSON) | WITH(WATCH)},
     {"fetch", "URL...", "load the cache before class", remote_fetch, INT32_MAX,
-     WITH(LIST) | WITH(DEPTH) | WITH(PIN) | WITH(TITLE) | WITH(MAX_BYTES) | WITH(RATE)},
-    {"pins", "", "show what is pinned, and how safely", remote_pins, 0,
-     WITH(JSON) | WITH(REFRESH) | WITH(REMOVE)},
+     WITH(LIST) | WITH(DEPTH) | WITH(PIN) | WITH(TITLE) | WITH(MAX_BYTES) | WITH(RATE) |
+         WITH(COPIES) | WITH(REPLACE)},
+    {"share", "FOLDER|FILE", "hand out files from this machine", share_command, 1,
+     WITH(TITLE) | WITH(COPIES) | WITH(REPLACE)},
+    {"pins", "[SET]", "show what is pinned, and how safely; or what one set lacks", remote_pins, 1,
+     WITH(JSON) | WITH(REFRESH) | WITH(REMOVE) | WITH(RENAME) | WITH(TITLE) | WITH(COPIES) |
+         WITH(REPLACE)},
     {"export", "FOLDER [URL...]", "copy pinned sets to a stick", pack_export, INT32_MAX, 0},
-    {"import", "FOLDER", "pin the sets that export wrote there", pack_import, 1, 0},
+    {"import", "FOLDER", "pin the sets that export wrote there", pack_import, 1,
+     WITH(COPIES) | WITH(REPLACE)},
     {"env", "", "print what sends pip, npm and others through the node", env_command, 0,
      WITH(SHELL)},
     {"why", "URL", "say what the node does with a URL, and why", remote_why, 1, 0},
