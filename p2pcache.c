@@ -73,6 +73,7 @@
  *   keeper       the job that keeps this node's share of the sets
  *   folder       a shared folder's listing and ZIP
  *   lesson       the addresses under .localhost. With walk
+  *   course       the packages that a command has fetched, as a set
  *   order        what commands can have the node do. With token and checkup
  *   control      requests to the node's own address
  *   listener     the thread that reads requests and sends stored bodies
@@ -82,7 +83,7 @@
  *   remote       commands that talk to a running node. With upload
  *   share        handing out a folder
  *   pack         carrying sets on a stick
- *   env          sending package tools through the node
+  *   env          sending package tools through the node. With record
  *   journal      changes to a machine that can be undone
  *   install      setting a machine up, and putting it back
  *   doctor       finding out what is wrong
@@ -1504,6 +1505,43 @@ static int os_tls_start(int sock, const char *host, const char *authorities, con
     return -1;
 }
 
+/* Whether a child that has hung up was made to. */
+static bool os_child_was_killed(const struct os_child *child)
+{
+    (void)child;
+    return false;
+}
+
+/* Writes the IP:PORT that a socket is connected to. Only openssl needs that. */
+static void os_name_peer(int sock, char *out, size_t size)
+{
+    (void)sock, (void)out, (void)size;
+}
+
+/* With no value, it is unset. */
+static void os_set_environment(const char *name, const char *value)
+{
+    wchar_t wide[OS_PATH], wide_value[OS_PATH];
+    SetEnvironmentVariableW(os_widen(name, wide), value ? os_widen(value, wide_value) : NULL);
+}
+
+/* Runs the program at a path as the user's shell would, and returns its exit status. With `instead`, it may
+ * take this process's place. The shell runs npm.cmd and the like, so it runs all. */
+static int os_execute(const char *path, char *const *argv, bool instead)
+{
+    char line[OS_PATH];
+    wchar_t wide[OS_PATH];
+    int n = snprintf(line, sizeof line, "\"\"%s\"", path);
+    (void)instead;
+    while (*++argv && n < OS_PATH)
+        n += snprintf(line + n, (size_t)(OS_PATH - n),
+                      **argv && !strpbrk(*argv, " \t&|<>^") ? " %s" : " \"%s\"", *argv);
+    if (n + 1 >= OS_PATH)
+        return 127;
+    strcpy(line + n, "\"");
+    return _wsystem(os_widen(line, wide));
+}
+
 /* What a child that has hung up said of the cause. */
 static void os_child_words(const struct os_child *child, char *out, size_t size)
 {
@@ -1563,18 +1601,22 @@ struct os_event {
 static struct {
     sigset_t stop_signals;
     const char *program;
+    struct rlimit given_files;
+    mode_t given_mask;
 } os;
 
 static void os_init(int *argc, char ***argv)
 {
-    struct rlimit limit;
-    if (!getrlimit(RLIMIT_NOFILE, &limit) && limit.rlim_cur < 4096) {
+    getrlimit(RLIMIT_NOFILE, &os.given_files);
+    struct rlimit limit = os.given_files;
+    if (limit.rlim_cur < 4096) {
         limit.rlim_cur = MIN(limit.rlim_max, 4096);
         setrlimit(RLIMIT_NOFILE, &limit);
     }
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
-    umask(022); /* what is private is created so, and the service must reach the rest */
+    os.given_mask =
+        umask(022); /* what is private is created so, and the service must reach the rest */
     os.program = *argc ? **argv : "";
 }
 
@@ -2075,6 +2117,57 @@ static int os_spawn(const char *const *argv, const char *const *variables, const
     if (started)
         fcntl(pair[0], F_SETFL, O_NONBLOCK);
     return started ? pair[0] : -1;
+}
+
+static bool os_child_was_killed(const struct os_child *child)
+{
+    siginfo_t end = {0};
+    for (int ms = 0;
+         ms < 100 && !waitid(P_PID, (id_t)child->pid, &end, WEXITED | WNOHANG | WNOWAIT) &&
+         !end.si_pid;
+         ms++)
+        poll(NULL, 0, 1);
+    return end.si_pid && end.si_code != CLD_EXITED;
+}
+
+static void os_name_peer(int sock, char *out, size_t size)
+{
+    struct sockaddr_storage peer = {0};
+    socklen_t length = sizeof peer;
+    char ip[64], port[8];
+    if (!getpeername(sock, (struct sockaddr *)&peer, &length) &&
+        !getnameinfo((struct sockaddr *)&peer, length, ip, sizeof ip, port, sizeof port,
+                     NI_NUMERICHOST | NI_NUMERICSERV))
+        snprintf(out, size, strchr(ip, ':') ? "[%s]:%s" : "%s:%s", ip, port);
+}
+
+static void os_set_environment(const char *name, const char *value)
+{
+    if (value)
+        setenv(name, value, 1);
+    else
+        unsetenv(name);
+}
+
+/* The program gets back what os_init has changed. An interrupt is for it alone. */
+static int os_execute(const char *path, char *const *argv, bool instead)
+{
+    int status = 0;
+    pid_t child = instead ? 0 : fork();
+    if (!child) {
+        setrlimit(RLIMIT_NOFILE, &os.given_files);
+        umask(os.given_mask);
+        signal(SIGPIPE, SIG_DFL);
+        signal(SIGXFSZ, SIG_DFL);
+        execvp(path, argv);
+        perror(path);
+        _exit(errno == ENOENT ? 127 : 126);
+    }
+
+    void (*before)(int) = signal(SIGINT, SIG_IGN);
+    bool ended = child > 0 && waitpid(child, &status, 0) == child;
+    signal(SIGINT, before);
+    return !ended ? 126 : WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
 }
 
 /* Its last words may come a moment after it has closed its output. */
@@ -4553,6 +4646,92 @@ static bool seal_sha256_is(struct sha256 *hash, const u8 expected[SHA256_SIZE])
     return !memcmp(digest, expected, sizeof digest);
 }
 
+/* ---- SHA-512 (FIPS 180-4), by which npm knows a package ---- */
+
+enum { SHA512_SIZE = 64 };
+
+struct sha512 {
+    u64 state[8], length;
+    u8 pending[128];
+};
+
+static u64 seal_turn(u64 word, int bits)
+{
+    return word >> bits | word << (64 - bits);
+}
+
+static void seal_sha512_block(u64 state[8], const u8 block[128])
+{
+    static const u64 roots[80] = {
+        0x428a2f98d728ae22, 0x7137449123ef65cd, 0xb5c0fbcfec4d3b2f, 0xe9b5dba58189dbbc,
+        0x3956c25bf348b538, 0x59f111f1b605d019, 0x923f82a4af194f9b, 0xab1c5ed5da6d8118,
+        0xd807aa98a3030242, 0x12835b0145706fbe, 0x243185be4ee4b28c, 0x550c7dc3d5ffb4e2,
+        0x72be5d74f27b896f, 0x80deb1fe3b1696b1, 0x9bdc06a725c71235, 0xc19bf174cf692694,
+        0xe49b69c19ef14ad2, 0xefbe4786384f25e3, 0x0fc19dc68b8cd5b5, 0x240ca1cc77ac9c65,
+        0x2de92c6f592b0275, 0x4a7484aa6ea6e483, 0x5cb0a9dcbd41fbd4, 0x76f988da831153b5,
+        0x983e5152ee66dfab, 0xa831c66d2db43210, 0xb00327c898fb213f, 0xbf597fc7beef0ee4,
+        0xc6e00bf33da88fc2, 0xd5a79147930aa725, 0x06ca6351e003826f, 0x142929670a0e6e70,
+        0x27b70a8546d22ffc, 0x2e1b21385c26c926, 0x4d2c6dfc5ac42aed, 0x53380d139d95b3df,
+        0x650a73548baf63de, 0x766a0abb3c77b2a8, 0x81c2c92e47edaee6, 0x92722c851482353b,
+        0xa2bfe8a14cf10364, 0xa81a664bbc423001, 0xc24b8b70d0f89791, 0xc76c51a30654be30,
+        0xd192e819d6ef5218, 0xd69906245565a910, 0xf40e35855771202a, 0x106aa07032bbd1b8,
+        0x19a4c116b8d2d0c8, 0x1e376c085141ab53, 0x2748774cdf8eeb99, 0x34b0bcb5e19b48a8,
+        0x391c0cb3c5c95a63, 0x4ed8aa4ae3418acb, 0x5b9cca4f7763e373, 0x682e6ff3d6b2b8a3,
+        0x748f82ee5defb2fc, 0x78a5636f43172f60, 0x84c87814a1f0ab72, 0x8cc702081a6439ec,
+        0x90befffa23631e28, 0xa4506cebde82bde9, 0xbef9a3f7b2c67915, 0xc67178f2e372532b,
+        0xca273eceea26619c, 0xd186b8c721c0c207, 0xeada7dd6cde0eb1e, 0xf57d4f7fee6ed178,
+        0x06f067aa72176fba, 0x0a637dc5a2c898a6, 0x113f9804bef90dae, 0x1b710b35131c471b,
+        0x28db77f523047d84, 0x32caab7b40c72493, 0x3c9ebe0a15c9bebc, 0x431d67c49c100d4c,
+        0x4cc5d4becb3e42b6, 0x597f299cfc657e2a, 0x5fcb6fab3ad6faec, 0x6c44198c4a475817};
+    u64 w[80] = {0}, v[8];
+    for (int i = 0; i < 128; i++)
+        w[i / 8] = w[i / 8] << 8 | block[i];
+    for (int i = 16; i < 80; i++)
+        w[i] = w[i - 16] + (seal_turn(w[i - 15], 1) ^ seal_turn(w[i - 15], 8) ^ w[i - 15] >> 7) +
+               w[i - 7] + (seal_turn(w[i - 2], 19) ^ seal_turn(w[i - 2], 61) ^ w[i - 2] >> 6);
+
+    memcpy(v, state, sizeof v);
+    for (int i = 0; i < 80; i++) {
+        u64 first = v[7] + (seal_turn(v[4], 14) ^ seal_turn(v[4], 18) ^ seal_turn(v[4], 41)) +
+                    ((v[4] & v[5]) ^ (~v[4] & v[6])) + roots[i] + w[i];
+        u64 second = (seal_turn(v[0], 28) ^ seal_turn(v[0], 34) ^ seal_turn(v[0], 39)) +
+                     ((v[0] & v[1]) | (v[2] & (v[0] | v[1])));
+        v[7] = v[6], v[6] = v[5], v[5] = v[4], v[4] = v[3] + first;
+        v[3] = v[2], v[2] = v[1], v[1] = v[0], v[0] = first + second;
+    }
+    for (int i = 0; i < 8; i++)
+        state[i] += v[i];
+}
+
+static void seal_sha512_begin(struct sha512 *hash)
+{
+    *hash = (struct sha512){.state = {0x6a09e667f3bcc908, 0xbb67ae8584caa73b, 0x3c6ef372fe94f82b,
+                                      0xa54ff53a5f1d36f1, 0x510e527fade682d1, 0x9b05688c2b3e6c1f,
+                                      0x1f83d9abfb41bd6b, 0x5be0cd19137e2179}};
+}
+
+static void seal_sha512_add(struct sha512 *hash, struct span data)
+{
+    for (size_t n; data.n; data = span_from(data, n)) {
+        size_t have = hash->length % sizeof hash->pending;
+        n = MIN(data.n, sizeof hash->pending - have);
+        memcpy(hash->pending + have, data.p, n);
+        if ((hash->length += n) % sizeof hash->pending == 0)
+            seal_sha512_block(hash->state, hash->pending);
+    }
+}
+
+static void seal_sha512_end(struct sha512 *hash, u8 digest[SHA512_SIZE])
+{
+    u8 padding[2 * sizeof hash->pending] = {0x80};
+    size_t n = 17 + (size_t)((111 - hash->length) % sizeof hash->pending);
+    for (size_t i = 0; i < 8; i++)
+        padding[n - 1 - i] = (u8)(hash->length * 8 >> 8 * i);
+    seal_sha512_add(hash, (struct span){(char *)padding, n});
+    for (int i = 0; i < SHA512_SIZE; i++)
+        digest[i] = (u8)(hash->state[i / 8] >> (56 - i % 8 * 8));
+}
+
 static struct span seal_file_url(const u8 digest[SHA256_SIZE])
 {
     return text_span(text_of(SEAL_FILES "%s", text_hex(digest, SHA256_SIZE)));
@@ -5570,10 +5749,15 @@ struct gateway {
     enum trust trust;
     bool is_file; /* and not an index */
     bool rewrites;
-    bool has_digest; /* the body must have `digest` */
-    bool from_set;   /* the body is the file with `digest`, whatever the URL */
+    bool has_digest;   /* the body must have `digest` */
+    bool by_integrity; /* or instead the SHA-512 that npm gives in RULES_INTEGRITY */
+    bool from_set;     /* the body is the file with `digest`, whatever the URL */
     u8 digest[SHA256_SIZE];
+    struct label
+        course; /* "course/NAME/" or "record/TICKET/", if that came before the gate's name */
 };
+
+#define RULES_INTEGRITY "pacote-integrity"
 
 /* A client's request, parsed once. The spans point into `text`. */
 struct request {
@@ -5713,6 +5897,27 @@ static bool rules_is_for_tool(const struct request *request)
     return request->gateway.gate > GATE_HTTPS && request->gateway.gate <= GATE_APT;
 }
 
+/* Whether a request has a field that is not known to be harmless. Any such may be a key. */
+static bool rules_may_carry_credential(const struct head *request)
+{
+    static const char harmless[] =
+        "Host Connection Keep-Alive Proxy-Connection TE User-Agent Accept Accept-Charset "
+        "Accept-Encoding Accept-Language "
+        "Cache-Control Pragma Range If-Range If-Match If-None-Match If-Modified-Since "
+        "If-Unmodified-Since "
+        "Content-Length Content-Type Referer DNT Priority Upgrade-Insecure-Requests Want-Digest "
+        "Want-Repr-Digest "
+        "Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site Sec-Fetch-User Sec-Fetch-Storage-Access "
+        "Sec-GPC Sec-CH-UA Sec-CH-UA-Mobile Sec-CH-UA-Platform "
+        "cargo-protocol npm-auth-type npm-command npm-in-ci npm-scope npm-session pacote-version "
+        "pacote-req-type pacote-pkg-id " RULES_INTEGRITY;
+    struct span rest = request->fields;
+    for (struct field field; http_next_field(&rest, &field);)
+        if (!span_among(field.name, harmless))
+            return true;
+    return false;
+}
+
 /* An index is revalidated each time, so that a package is there as soon as it is published. A file
  * whose hash is known cannot be stale, and offline nothing is. Credentials are never shared. */
 static void rules_apply_gateway(struct request *request)
@@ -5725,7 +5930,7 @@ static void rules_apply_gateway(struct request *request)
         request->asks.max_age_ms = 0;
     request->asks.any_copy |= gateway->has_digest || setting(SETTING_OFFLINE);
     request->asks.only_if_cached |= gateway->gate == GATE_PIN && !request->asks.pass;
-    request->asks.no_store |= request->has_authorization || request->has_cookies;
+    request->asks.no_store |= !gateway->from_set && rules_may_carry_credential(&request->head);
 }
 
 /* Parses request->text, which came through a gateway or not. Returns NULL, or what is wrong with
@@ -12321,7 +12526,7 @@ static void set_note_miss(const struct set *set, struct span url)
  * is no way to turn that off. Nothing from a URL meets a shell, or stands where an option could.
  *
  * A child takes about 8 MB, so there are at most TLS_CHILDREN, and half of that for one server.
- * Further requests wait for one.
+  * Further requests wait for one, in the order in which they came.
  * ============================================================================================= */
 
 enum { TLS_CHILDREN = 16 };
@@ -12334,20 +12539,25 @@ static struct {
         u64 server; /* 0 for a free slot */
         struct os_child child;
     } children[TLS_CHILDREN];
-    bool old_openssl; /* it has refused our options */
+    struct tls_waiter {
+        u64 server;
+        bool crowded; /* it is other servers' children that are in its way */
+        struct tls_waiter *next;
+    } * waiters;                /* the earliest first */
+    bool old_openssl, old_curl; /* it has refused our options */
 } tls;
 
-/* What this machine has, and the path of its program. XP has only TLS 1.0, which servers refuse. */
+/* What this machine has, and the path of its program. XP and Vista have only TLS 1.0, which servers refuse. */
 static enum tls_kind tls_find(char path[OS_PATH])
 {
     if (OS_WINDOWS)
-        return os_is_before(6, 0) ? TLS_NONE : TLS_SCHANNEL;
+        return os_is_before(6, 1) ? TLS_NONE : TLS_SCHANNEL;
     os_lock(&tls.lock);
-    bool old = tls.old_openssl;
+    bool old_openssl = tls.old_openssl, old_curl = tls.old_curl;
     os_unlock(&tls.lock);
-    return !old && path_find_program(path, "openssl", "") ? TLS_OPENSSL
-           : path_find_program(path, "curl", "")          ? TLS_CURL
-                                                          : TLS_NONE;
+    return !old_openssl && path_find_program(path, "openssl", "") ? TLS_OPENSSL
+           : !old_curl && path_find_program(path, "curl", "")     ? TLS_CURL
+                                                                  : TLS_NONE;
 }
 
 /* A slot for a child, or NULL. `crowded` says whether other servers' children are in the way. */
@@ -12367,6 +12577,34 @@ static struct tls_child *tls_reserve(u64 server, bool *crowded)
     return *crowded ? slot : NULL;
 }
 
+/* How many have waited longer for a child that one for a server would take from them. */
+static int tls_count_ahead(const struct tls_waiter *waiter, u64 server)
+{
+    int count = 0;
+    os_lock(&tls.lock);
+    for (const struct tls_waiter *other = tls.waiters; other && other != waiter;
+         other = other->next)
+        count += other->crowded || other->server == server;
+    os_unlock(&tls.lock);
+    return count;
+}
+
+/* Puts a waiter at the end of the queue, unless it has a place. With no server, it leaves. */
+static void tls_queue(struct tls_waiter *waiter, u64 server, bool crowded)
+{
+    if (!server && !waiter->server)
+        return;
+
+    os_lock(&tls.lock);
+    struct tls_waiter **link = &tls.waiters;
+    while (*link && *link != waiter)
+        link = &(*link)->next;
+    struct tls_waiter *next = *link ? waiter->next : NULL;
+    *waiter = (struct tls_waiter){server, crowded, next};
+    *link = server ? waiter : next;
+    os_unlock(&tls.lock);
+}
+
 static void tls_release(struct tls_child *slot)
 {
     OS_WATCHED(ASSERT(!node_is_locked));
@@ -12376,10 +12614,33 @@ static void tls_release(struct tls_child *slot)
     os_unlock(&tls.lock);
 }
 
-/* -CAfile would drop the system's authorities, while SSL_CERT_FILE leaves their folder in use. */
-static int tls_start_openssl(struct tls_child *slot, const char *program, const struct url *url,
-                             const struct parent *parent)
+/* The file of authorities for a child, if CAFile is set. That takes the place of the system's bundle, and leaves
+ * only its hashed folder in use. So where there is no such folder, the two files are joined. */
+static const char *tls_authorities(char path[OS_PATH])
 {
+    const char *own = setting_text(SETTING_CA_FILE);
+    struct text *joined = text_new(), *saved = text_new();
+    if (!own[0] || !store.usable ||
+        !(os_environment("SSL_CERT_FILE", path) ? text_load(joined, path)
+                                                : text_load(joined, "/etc/pki/tls/cert.pem") ||
+                                                      text_load(joined, "/etc/ssl/cert.pem")))
+        return own;
+
+    text_add(joined, "\n");
+    text_load(joined, own);
+    os_lock(&tls.lock);
+    text_load(saved, path_join(path, store.folder, "p2pcache.authorities"));
+    bool ready = span_equal(text_span(saved), text_span(joined)) ||
+                 os_save(path, joined->p, joined->n, OS_PRIVATE);
+    os_unlock(&tls.lock);
+    return ready ? path : own;
+}
+
+/* If there is a `probe`, this closes it, and has the child connect to the address that it has reached. */
+static int tls_start_openssl(struct tls_child *slot, const char *program, const struct url *url,
+                             const struct parent *parent, int probe)
+{
+    char path[OS_PATH];
     char host[256], server[280], proxy[280], authorities[OS_PATH + 16];
     struct text *user = text_new(), *password = text_new();
     struct span credentials = parent ? parent->credentials : span_of("");
@@ -12388,7 +12649,11 @@ static int tls_start_openssl(struct tls_child *slot, const char *program, const 
     bool numeric = literal || (address_parse_ip(url->host, &ip) && span_is_digit(url->host.p[0]));
     span_copy(url->host, host, sizeof host);
     snprintf(server, sizeof server, literal ? "[%s]:%u" : "%s:%u", host, url->port);
-    snprintf(authorities, sizeof authorities, "SSL_CERT_FILE=%s", setting_text(SETTING_CA_FILE));
+    if (probe >= 0) {
+        os_name_peer(probe, server, sizeof server);
+        os_socket_close(probe);
+    }
+    snprintf(authorities, sizeof authorities, "SSL_CERT_FILE=%s", tls_authorities(path));
     text_add_decoded(user, span_cut(&credentials, ':'));
     text_add(password, "P2PCACHE_PROXY_PASSWORD=");
     text_add_decoded(password, credentials);
@@ -12441,6 +12706,7 @@ static int tls_start_curl(struct tls_child *slot, const char *program, const str
                           "--proto", "=https",    "--connect-timeout",
                           "20",      "-K",        "/dev/fd/3",
                           NULL};
+    char path[OS_PATH];
     struct text *config = text_new();
     struct head head;
     http_parse_request(request, &head);
@@ -12455,7 +12721,7 @@ static int tls_start_curl(struct tls_child *slot, const char *program, const str
         if (!span_among(field.name, "Content-Length Transfer-Encoding Expect"))
             tls_tell_curl(config, "header", "%.*s: %.*s", SPAN(field.name), SPAN(field.value));
     if (setting_text(SETTING_CA_FILE)[0])
-        tls_tell_curl(config, "cacert", "%s", setting_text(SETTING_CA_FILE));
+        tls_tell_curl(config, "cacert", "%s", tls_authorities(path));
     if (parent && parent->credentials.n)
         tls_tell_curl(config, "proxy-user", "%.*s", SPAN(parent->credentials));
     if (parent)
@@ -12483,9 +12749,10 @@ static bool tls_explain(const struct tls_child *slot, struct text *why)
     os_child_words(&slot->child, buffer, sizeof buffer);
     struct span words = span_of(buffer),
                 cause = span_from(words, span_find(words, "verify error:"));
-    if (span_contains(words, "nknown option") && !span_starts(words, "curl")) {
+    bool is_curl = span_starts(words, "curl");
+    if (span_contains(words, is_curl ? "is unknown" : "nknown option")) {
         os_lock(&tls.lock);
-        tls.old_openssl = true;
+        *(is_curl ? &tls.old_curl : &tls.old_openssl) = true;
         os_unlock(&tls.lock);
         return true;
     }
@@ -12652,7 +12919,8 @@ static int conn_read_body(struct conn *conn, struct body *body, u8 *out, size_t 
                       : conn_skip_framing(conn, body);
         if (n == IO_AGAIN)
             break;
-        body->done |= n == IO_END && body->framing == BODY_UNTIL_CLOSE;
+        body->done |= n == IO_END && body->framing == BODY_UNTIL_CLOSE &&
+                      !(conn->tls && os_child_was_killed(&conn->tls->child));
         conn->broken = n <= 0 && !body->done;
         if (ahead && n > 0) {
             total += (size_t)n;
@@ -12955,10 +13223,12 @@ struct exchange {
     bool repaired, doubtful; /* its head; the second if the meaning is not certain */
     i64 started_ms, sent_ms, heard_ms;
     enum tls_kind tls;
+    struct tls_waiter waiter;
     struct text moved_to; /* where redirects have led, and that as a URL */
     struct url url;
     int redirects;
     bool detoured; /* one of them was temporary */
+    bool public; /* the first was, and the file is known by its hash: so it is, wherever it comes from */
 
     struct endpoints endpoints; /* of which `tried` have been called, and `calls` still are */
     struct call_attempt {
@@ -13242,7 +13512,7 @@ static int origin_start_child(struct exchange *exchange, const struct request *r
     struct parent found, *parent = origin_parent(url, &found) ? &found : NULL;
     struct text *text = text_new();
     if (exchange->tls == TLS_OPENSSL)
-        return tls_start_openssl(conn->tls, program, url, parent);
+        return tls_start_openssl(conn->tls, program, url, parent, conn->sock);
     if (exchange->tls == TLS_CURL) {
         origin_add_request(text, exchange, request);
     } else if (parent) {
@@ -13281,27 +13551,34 @@ static enum exchange_state origin_send(struct exchange *exchange, const struct r
     return EXCHANGE_ASKING;
 }
 
-/* Waits for a slot for a TLS child. Without TLS, the client is sent to the real address. */
+/* Waits for a slot for a TLS child, behind those who are `ahead`. Without TLS, the client is sent to the real address. */
 static enum exchange_state origin_start_tls(struct exchange *exchange,
-                                            const struct request *request, struct wait *wait)
+                                            const struct request *request, int ahead,
+                                            struct wait *wait)
 {
     const char *authorities = setting_text(SETTING_CA_FILE);
     char program[OS_PATH];
-    bool crowded;
+    bool crowded = exchange->waiter.crowded;
     if (!(exchange->tls = tls_find(program)))
         return origin_fail(exchange, 307,
                            "This machine has no TLS that the node can use: it needs "
-                           "openssl 1.1 or curl, or a Windows later than XP.");
+                           "openssl 1.1, curl 7.54, or Windows 7 or later.");
     if (authorities[0] && !os_exists(authorities))
         return origin_fail(exchange, 502, "There is no %s, which CAFile names.", authorities);
-    if (conn_reserve_child(&exchange->channel.conn, exchange->channel.server, &crowded))
-        return exchange->tls == TLS_SCHANNEL ? EXCHANGE_RESOLVING : origin_send(exchange, request);
+
+    /* openssl would wait for minutes at an address that swallows packets, so the node picks one for it. */
+    bool node_connects =
+        exchange->tls == TLS_SCHANNEL || (exchange->tls == TLS_OPENSSL && !exchange->via_parent);
+    if (!ahead && conn_reserve_child(&exchange->channel.conn, exchange->channel.server, &crowded))
+        return node_connects ? EXCHANGE_RESOLVING : origin_send(exchange, request);
+
     i64 waited_ms = clock_ms() - exchange->started_ms;
     if (waited_ms > setting(SETTING_SILENCE))
         return origin_fail(exchange, 504, "All %d HTTPS connections are waiting for servers.",
                            TLS_CHILDREN);
-    channel_expire(crowded);
-    wait_until(wait, clock_ms() + MIN(2 + waited_ms / 8, 250));
+    tls_queue(&exchange->waiter, exchange->channel.server, crowded);
+    channel_expire(crowded && !ahead);
+    wait_until(wait, clock_ms() + MIN(3 + ahead, 250));
     return EXCHANGE_STARTING;
 }
 
@@ -13336,16 +13613,17 @@ static enum exchange_state origin_start(struct exchange *exchange, const struct 
     exchange->logged_in = !fresh && bound && bound->server == server;
     if (exchange->logged_in)
         *channel = channel_give_up(bound);
+    bool secure = origin_url(exchange, request)->secure;
+    int ahead = secure ? tls_count_ahead(&exchange->waiter, server) : 0;
     exchange->reused =
         exchange->logged_in ||
-        (!fresh && !request->remote &&
+        (!fresh && !request->remote && !ahead &&
          channel_take(channel, origin_is_repeatable(request) ? CHANNEL_IDLE_MS : 500));
     exchange->heard_ms = clock_ms();
     exchange->tls = !channel->conn.tls ? TLS_NONE : OS_WINDOWS ? TLS_SCHANNEL : TLS_OPENSSL;
     if (exchange->reused)
         return origin_send(exchange, request);
-    return origin_url(exchange, request)->secure ? origin_start_tls(exchange, request, wait)
-                                                 : EXCHANGE_RESOLVING;
+    return secure ? origin_start_tls(exchange, request, ahead, wait) : EXCHANGE_RESOLVING;
 }
 
 static enum exchange_state origin_resolve(struct exchange *exchange, const struct request *request,
@@ -13370,6 +13648,8 @@ static enum exchange_state origin_resolve(struct exchange *exchange, const struc
         if (!origin_may_reach(exchange, request, os_address_of(&exchange->endpoints.all[i])))
             return EXCHANGE_FAILED;
     exchange->heard_ms = clock_ms();
+    if (exchange->tls == TLS_OPENSSL && exchange->endpoints.count == 1)
+        return origin_send(exchange, request);
     return EXCHANGE_CONNECTING;
 }
 
@@ -13601,7 +13881,9 @@ static bool origin_follow(struct exchange *exchange, const struct request *reque
     text_free(&exchange->moved_to);
     exchange->moved_to = next;
     exchange->url = url;
-    exchange->redirects++;
+    if (!exchange->redirects++)
+        exchange->public = request->gateway.has_digest && rules_directives(&exchange->head).public;
+
     exchange->detoured |= status != 301 && status != 308;
     exchange->repeated = false;
     exchange->head = (struct head){0};
@@ -13617,7 +13899,7 @@ static void origin_note_redirects(struct exchange *exchange)
     struct span rest = exchange->head.fields;
     http_add_status_line(text, exchange->head.minor, exchange->head.status, exchange->head.reason);
     for (struct field field; http_next_field(&rest, &field);)
-        if (!exchange->detoured || says.private || says.no_store ||
+        if ((!exchange->public && (!exchange->detoured || says.private || says.no_store)) ||
             !span_among(field.name, "Cache-Control Expires Age"))
             http_add_field(text, field);
     if (!http_has(&exchange->head, "Content-Disposition") && rules_extension(exchange->url.path).n)
@@ -13640,9 +13922,9 @@ static enum exchange_state origin_lose(struct exchange *exchange, const struct r
     struct text *cause = text_new();
     bool other_child = conn->tls && !exchange->reused && tls_explain(conn->tls, cause);
     enum exchange_state next = EXCHANGE_STARTING;
-    if (cause->n)
-        next =
-            origin_fail(exchange, 502, "No secure connection to %.*s: %s.", SPAN(host), cause->p);
+    if (cause->n) /* a tool may have an authority or a certificate of its own */
+        next = origin_fail(exchange, rules_is_for_tool(request) ? 307 : 502,
+                           "No secure connection to %.*s: %s.", SPAN(host), cause->p);
     else if (!may_repeat && !(other_child && request->body.done))
         next = origin_fail(exchange, 502, "%.*s closed the connection without an answer%s.",
                            SPAN(host), conn->tls ? ", or the TLS program died" : "");
@@ -13664,6 +13946,10 @@ static enum exchange_state origin_take_head(struct exchange *exchange,
                   "give. Take the user name and password out of "
                   "ParentProxy."
                 : "The parent proxy refused the user name and password in ParentProxy.");
+    if (exchange->head.status == 401 && rules_is_for_tool(request) && !request->has_authorization)
+        return origin_fail(
+            exchange, 307,
+            "The server wants a login, which the tool may have for its real address.");
     if (exchange->head.status == 101 && !origin_wants_upgrade(&request->head))
         return origin_fail(exchange, 502, "The server switched protocols without being asked to.");
     exchange->logged_in |= origin_is_login(&request->head) || origin_is_login(&exchange->head);
@@ -13778,6 +14064,7 @@ static int origin_step(struct exchange *exchange, const struct request *request,
         if (exchange->state == before)
             continue;
         wait_clear(wait);
+        tls_queue(&exchange->waiter, 0, false);
         while (exchange->calls)
             origin_hang_up_call(exchange, 0);
         bool answered = exchange->state == EXCHANGE_ANSWERED;
@@ -13882,6 +14169,7 @@ static void origin_finish(struct exchange **ended)
     if (!exchange)
         return;
     origin_release(exchange);
+    tls_queue(&exchange->waiter, 0, false);
     text_free(&exchange->moved_to);
     while (exchange->calls)
         origin_hang_up_call(exchange, 0);
@@ -16376,16 +16664,17 @@ static bool download_host_locked(struct room *room, struct hosting_task *task)
  * What decides whether a peer's bytes may be used is who checks them: see enum trust.
  * ============================================================================================= */
 
-/* The files of a repository whose hash its client has from an index, and checks. Anything else
- * there is an index, and so is every file for a client that is not known to check. */
+/* Each ecosystem: the endings of its files, and the clients that check those against a hash which the node
+ * never sees. Anything else in a repository is an index. Where the node can know a file's hash, it checks for itself,
+ * and no client's name counts. */
 static const struct gate_row {
     const char *name, *endings, *agents;
 } gate_rows[] = {
     [GATE_HTTPS] = {"https", "", ""},
-    [GATE_PYPI] = {"pypi", ".whl .tar.gz .zip .tar.bz2 .egg", ""}, /* the node checks these */
-    [GATE_NPM] = {"npm", ".tgz", "npm/ pnpm/ yarn/1"},
+    [GATE_PYPI] = {"pypi", ".whl .tar.gz .zip .tar.bz2 .egg", ""},
+    [GATE_NPM] = {"npm", ".tgz", "pnpm/"},
     [GATE_CONDA] = {"conda", ".conda .tar.bz2", "conda/ mamba/ libmamba/ micromamba/"},
-    [GATE_CARGO] = {"cargo", "/download .crate", "cargo"},
+    [GATE_CARGO] = {"cargo", "/download .crate", ""},
     [GATE_GO] = {"go", ".zip .mod", "Go-http-client/"},
     [GATE_APT] = {"apt", ".deb .udeb .ddeb", "Debian Ubuntu"},
 };
@@ -16421,14 +16710,15 @@ static bool gateway_is_from_page(const struct head *request)
 }
 
 /* Adds the path of a repository's file without what the node or the client has put into it: the
- * digest before a Python file's name, and the registry's own path, which npm gives twice. */
+  * digest before a file's name, and the registry's own path, which npm gives twice. */
 static void gateway_add_path(struct text *out, struct span path, struct gateway *gateway)
 {
     struct span query = span_from(path, span_find(path, "?"));
     path.n -= query.n;
     struct span file = span_after_last(path, '/'), folder = {path.p, path.n - file.n};
     struct span above = span_after_last((struct span){folder.p, folder.n - (folder.n > 0)}, '/');
-    if (gateway->gate == GATE_PYPI && span_starts(above, GATEWAY_DIGEST) &&
+    if ((gateway->gate == GATE_PYPI || gateway->gate == GATE_CARGO) &&
+        span_starts(above, GATEWAY_DIGEST) &&
         span_unhex(span_from(above, strlen(GATEWAY_DIGEST)), gateway->digest, SHA256_SIZE)) {
         folder.n -= above.n + 1;
         gateway->has_digest = gateway->is_file = !span_ends(file, ".metadata");
@@ -16453,6 +16743,17 @@ static void gateway_classify(struct gateway *gateway, const struct head *request
     path = span_cut(&path, '?');
     gateway->is_file |= gateway->gate == GATE_HTTPS || span_any(path, span_ends, row->endings) ||
                         (gateway->gate == GATE_APT && span_contains(path, "/by-hash/SHA"));
+
+    /* conda's shards and apt's indexes are named by their hash, and npm says what it expects. */
+    struct span name = span_after_last(path, '/');
+    if ((gateway->gate == GATE_CONDA && span_ends(name, ".msgpack.zst")) ||
+        (gateway->gate == GATE_APT && span_contains(path, "/by-hash/SHA256/")))
+        gateway->is_file |= gateway->has_digest =
+            span_unhex(span_before(name, '.'), gateway->digest, SHA256_SIZE);
+    if (gateway->gate == GATE_NPM && gateway->is_file)
+        gateway->has_digest = gateway->by_integrity =
+            span_contains(http_value(request, RULES_INTEGRITY), "sha512-");
+
     gateway->has_digest &= !http_has(request, "Range");
     if (gateway->has_digest || (gateway->is_file && span_any(agent, span_starts, row->agents)))
         gateway->trust = TRUST_CHECKED;
@@ -16483,6 +16784,8 @@ static const char *gateway_map(struct request *request, struct gateway gateway, 
                      : gateway.gate == GATE_PIN ? "Host Cookie " GATEWAY_PINNED
                                                 : "Host Cookie Referer");
     http_copy_only(text, head, "Connection Content-Length Transfer-Encoding");
+    if (gateway.rewrites && http_lists(head, "Accept-Encoding", span_of("gzip")))
+        text_add(text, "Accept-Encoding: gzip\r\n"); /* the one coding that the node can undo */
     text_add(text, "\r\n");
     if (valid)
         return rules_replace_request(request, text, gateway);
@@ -16574,6 +16877,12 @@ static int gateway_enter(struct request *request, const char **cause)
                     address_is_own(ip));
         place = span_from(url->host.n ? url->path : head->target, 1);
         struct span name = span_cut(&place, '/');
+        if (span_among(name, "course record")) {
+            struct span which = span_cut(&place, '/');
+            gateway.course = label_format("%.*s/%.*s/", SPAN(name), (int)MIN(which.n, 50), which.p);
+            name = span_cut(&place, '/');
+            gateway.gate++; /* a course has only what tools ask for */
+        }
         while (gateway.gate <= GATE_APT && !span_is(name, gate_rows[gateway.gate].name))
             gateway.gate++;
 
@@ -16605,8 +16914,9 @@ static void gateway_add_link(struct text *out, const struct request *request, st
         http_parse_url(text_span(resolved), &url) && url.secure) {
         struct span path = {url.path.p, span_find(url.path, "?")};
         path.n -= span_after_last(path, '/').n;
-        text_format(out, "http://%s/%s/%.*s%.*s", label_address(settings_proxy_address()).s,
-                    gate_rows[request->gateway.gate].name, SPAN(url.authority), SPAN(path));
+        text_format(out, "http://%s/%s%s/%.*s%.*s", label_address(settings_proxy_address()).s,
+                    request->gateway.course.s, gate_rows[request->gateway.gate].name,
+                    SPAN(url.authority), SPAN(path));
         if (digest.n)
             text_format(out, GATEWAY_DIGEST "%.*s/", SPAN(digest));
         text_add_span(out, span_from(url.path, path.n));
@@ -16682,7 +16992,9 @@ struct rewrite {
     enum { REWRITE_NONE, REWRITE_PYPI_HTML, REWRITE_PYPI_JSON, REWRITE_FIELD, REWRITE_LESSON } kind;
     struct span origins; /* that a lesson has files of, or * for any */
     bool secure;         /* the lesson's file came by https */
-    int depth;           /* of braces in the pending text */
+    int depth;           /* of braces in the pending text, and where that is in JSON's strings */
+    bool in_string, escaped;
+    struct inflate *inflater; /* if the body is compressed */
 };
 
 /* Leads a lesson's reference to its address under .localhost. Only the scheme and the host change. A
@@ -16727,8 +17039,11 @@ static struct rewrite rewrite_begin(const struct request *request, const struct 
     struct rewrite rewrite = {{markup_language(response), .found = rewrite_reference},
                               .origins = origins,
                               .secure = request->url.secure};
-    if (!request->gateway.rewrites || response->status != 200 ||
-        http_has(response, "Content-Encoding"))
+    bool rewrites = request->gateway.rewrites && response->status == 200;
+    if (rewrites && span_is(http_value(response, "Content-Encoding"), "gzip"))
+        rewrite.inflater = calloc(1, sizeof *rewrite.inflater);
+
+    if (!rewrites || (http_has(response, "Content-Encoding") && !rewrite.inflater))
         rewrite.kind = REWRITE_NONE;
     else if (request->gateway.gate == GATE_LESSON)
         rewrite.kind = REWRITE_LESSON;
@@ -16767,7 +17082,8 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
                        : request->gateway.gate == GATE_NPM ? "\"tarball\""
                                                            : "\"dl\"";
     struct span digest =
-        json ? rewrite_value(span_from(text, span_find(text, "\"hashes\"")), "\"sha256\"")
+        json ? rewrite_value(span_before(span_from(text, span_find(text, "\"hashes\"")), '}'),
+                             "\"sha256\"")
              : span_of("");
     struct text *plain = text_new();
     u8 unused[SHA256_SIZE];
@@ -16780,17 +17096,24 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
         text_clear(plain);
         for (struct span rest = link; rest.n;)
             text_add_span(plain, span_cut(&rest, '\\'));
+        if (!span_unhex(digest, unused, sizeof unused))
+            digest.n = 0;
+
+        /* cargo fills in a pattern, and can put a crate's hash there. */
+        if (request->gateway.gate == GATE_CARGO && span_starts(link, "https:")) {
+            text_add(plain, span_has(link, '{') ? "" : "/{crate}/{version}/download");
+            digest = span_of("{sha256-checksum}");
+        }
         if (link.n && span_find(link, "&#") == link.n)
-            gateway_add_link(out, request, text_span(plain),
-                             span_unhex(digest, unused, sizeof unused) ? digest : span_of(""));
+            gateway_add_link(out, request, text_span(plain), digest);
         else
             text_add_span(out, link);
     }
 }
 
-/* Takes the next piece of the body, or with none its end, and adds what can be written of it. */
-static void rewrite_feed(struct rewrite *rewrite, const struct request *request, struct span data,
-                         struct text *out)
+/* Takes the next piece of the text, or with none its end, and adds what can be written of it. */
+static void rewrite_feed_plain(struct rewrite *rewrite, const struct request *request,
+                               struct span data, struct text *out)
 {
     struct text *pending = &rewrite->markup.pending;
     if (rewrite->kind == REWRITE_LESSON) {
@@ -16804,8 +17127,11 @@ static void rewrite_feed(struct rewrite *rewrite, const struct request *request,
     text_add_span(pending, data);
     for (; at < pending->n; at++) {
         char c = pending->p[at];
-        rewrite->depth += (c == '{') - (c == '}');
-        if (json ? c != '}' || rewrite->depth != 1 : c != '<' && c != '\n' && c != '}')
+        rewrite->in_string ^= c == '"' && !rewrite->escaped;
+        rewrite->escaped = c == '\\' && !rewrite->escaped;
+        rewrite->depth += rewrite->in_string ? 0 : (c == '{') - (c == '}');
+        if (json ? c != '}' || rewrite->in_string || rewrite->depth != 1
+                 : c != '<' && c != '\n' && c != '}')
             continue;
         if (request->gateway.gate == GATE_CARGO)
             continue; /* its one link may have braces */
@@ -16819,6 +17145,21 @@ static void rewrite_feed(struct rewrite *rewrite, const struct request *request,
     rewrite_links(rewrite, request, text, out);
     out->failed |= pending->failed;
     text_consume(pending, whole);
+}
+
+/* The same for the body as it came. `out` fails if that was not sound. */
+static void rewrite_feed(struct rewrite *rewrite, const struct request *request, struct span data,
+                         struct text *out)
+{
+    u8 buffer[BLOCK / 2];
+    if (!rewrite->inflater || !data.n) {
+        rewrite_feed_plain(rewrite, request, data, out);
+        out->failed |= rewrite->inflater && rewrite->inflater->state != INFLATE_ENDED;
+        return;
+    }
+
+    for (; (data = inflate_feed(rewrite->inflater, data, buffer, sizeof buffer)).n; data.n = 0)
+        rewrite_feed_plain(rewrite, request, data, out);
 }
 
 /* ================================================================================================
@@ -16873,7 +17214,10 @@ struct reply {
     struct span ranges;    /* of a multipart body: those that are yet to begin */
     struct label boundary; /* empty once its end is queued */
     struct rewrite rewrite;
-    struct sha256 *hash; /* until the body has proved to have the request's digest */
+    union reply_hash {
+        struct sha256 sha256;
+        struct sha512 sha512;
+    } * hash; /* until the body has proved to have the request's digest */
     i64 check_until_ms;
 };
 
@@ -17156,6 +17500,22 @@ static void reply_copy_fields(struct client *client, const struct head *head, co
         http_copy_fields(&client->reply.out, head, except);
 }
 
+static void reply_begin_hash(struct client *client)
+{
+    if (client->request.gateway.by_integrity)
+        seal_sha512_begin(&client->reply.hash->sha512);
+    else
+        seal_sha256_begin(&client->reply.hash->sha256);
+}
+
+static void reply_add_to_hash(struct client *client, struct span data)
+{
+    if (client->request.gateway.by_integrity)
+        seal_sha512_add(&client->reply.hash->sha512, data);
+    else
+        seal_sha256_add(&client->reply.hash->sha256, data);
+}
+
 /* Decides how a stored body is to be sent. Returns the length to state. */
 static i64 reply_begin_body_locked(struct client *client, const struct object *object, i64 length)
 {
@@ -17172,7 +17532,7 @@ static i64 reply_begin_body_locked(struct client *client, const struct object *o
         reply->hash = os_resize(NULL, sizeof *reply->hash);
         reply->check_until_ms = clock_ms() + REPLY_CHECK_MS;
         if (reply->hash)
-            seal_sha256_begin(reply->hash);
+            reply_begin_hash(client);
         if (!reply->hash)
             state = REPLY_CUT;
         else if (reply->outcome.tier != TIER_ORIGIN)
@@ -17180,9 +17540,6 @@ static i64 reply_begin_body_locked(struct client *client, const struct object *o
     }
     reply_move(reply, state);
 
-    if (reply->status == 200)
-        reply->rewrite =
-            rewrite_begin(request, reply_head(client, object), text_span(&client->shown.origins));
     return reply->rewrite.kind ? ENDLESS : length;
 }
 
@@ -17248,6 +17605,9 @@ static void reply_answer_locked(struct client *client, struct object *object, st
     i64 left_ms = lifetime_ms == ENDLESS ? ENDLESS : lifetime_ms - age_ms,
         length = object->meta.length;
     bool parts = plan.status == 206 && client->request.ranges.n;
+    if (plan.status == 200)
+        reply->rewrite = rewrite_begin(&client->request, head, text_span(&client->shown.origins));
+
     reply_begin_head(client, plan.status,
                      plan.status == head->status ? head->reason
                                                  : span_of(reply_reason(plan.status)));
@@ -17261,7 +17621,7 @@ static void reply_answer_locked(struct client *client, struct object *object, st
                           parts ? "Content-Type Content-Range Content-MD5 Content-Digest"
                                 : "Content-Range Content-MD5 Content-Digest");
     else if (client->request.gateway.gate)
-        reply_copy_fields(client, head, "");
+        reply_copy_fields(client, head, reply->rewrite.inflater ? "Content-Encoding" : "");
     else
         text_add_span(&reply->out, head->fields);
     if (plan.status == 416)
@@ -17452,6 +17812,8 @@ static void reply_forget(struct client *client)
     }
     text_clear(&reply->out);
     text_free(&reply->rewrite.markup.pending);
+    inflate_free(reply->rewrite.inflater);
+
     free(reply->hash);
     *reply = (struct reply){.out = reply->out};
 }
@@ -17500,7 +17862,17 @@ static enum sending reply_write(struct client *client, struct span data)
 static bool reply_has_digest(struct client *client)
 {
     struct reply *reply = &client->reply;
-    bool sound = seal_sha256_is(reply->hash, client->request.gateway.digest);
+    bool sound;
+    if (client->request.gateway.by_integrity) {
+        struct text *integrity = text_of("sha512-");
+        u8 digest[SHA512_SIZE];
+        seal_sha512_end(&reply->hash->sha512, digest);
+        text_add_base64(integrity, (struct span){(char *)digest, sizeof digest});
+        sound = span_contains(http_value(&client->request.head, RULES_INTEGRITY),
+                              text_string(integrity));
+    } else {
+        sound = seal_sha256_is(&reply->hash->sha256, client->request.gateway.digest);
+    }
     free(reply->hash);
     reply->hash = NULL;
 
@@ -17529,14 +17901,14 @@ static enum sending reply_check(struct client *client, u8 *buffer)
     enum reading result = download_read(reader, buffer, REPLY_BUFFER, &data);
     if (result == READ_GAP && reply_fill_gap(client))
         return SEND_MORE;
-    seal_sha256_add(reply->hash, data);
+    reply_add_to_hash(client, data);
     if (result >= READ_GAP || (result == READ_END && !reply_has_digest(client)))
         return SEND_START_OVER;
 
     if (result == READ_END) {
         reply_move(reply, REPLY_CHECKED);
     } else if (clock_ms() >= reply->check_until_ms) {
-        seal_sha256_begin(reply->hash);
+        reply_begin_hash(client);
         reply_move(reply, REPLY_STREAMING);
     }
 
@@ -17562,7 +17934,7 @@ static void reply_filter(struct client *client, struct span data)
 
     if (reply->hash) {
         bool last = !data.n || reply->reader.at + (i64)data.n == reply->reader.end;
-        seal_sha256_add(reply->hash, data);
+        reply_add_to_hash(client, data);
         if (last && !reply_has_digest(client)) {
             reply_move(reply, REPLY_CUT);
             return;
@@ -19001,7 +19373,8 @@ static enum search_state search_ask_origin(struct search *search, struct wait *w
 
     bool parent_is_cut_off = origin_is_proxied(exchange) && status >= 502;
     bool is_fault = status >= 500 && status <= 504 && status != 501;
-    if (is_fault && (search_may_stand_in(search, parent_is_cut_off) ||
+    bool for_tool = rules_is_for_tool(&search->source->request);
+    if (is_fault && (search_may_stand_in(search, parent_is_cut_off || for_tool) ||
                      (parent_is_cut_off && search_take_from_set(search, true)))) {
         search_pass(search, SEARCH_ERROR_PASS_MS);
         return search_stand_in(search, parent_is_cut_off);
@@ -21130,6 +21503,21 @@ static void page_reply(struct client *client, int status, const struct text *pag
         reply_own(client, status, "text/html; charset=utf-8", PAGE_GUARDS, text_span(page));
 }
 
+/* What a pupil types to choose a course. If a shell might not take its title as it is, its name stands for that. */
+static const char *page_course_line(const struct set *set)
+{
+    struct span title = set_field(set, "Title");
+    const char *quote = span_has(title, ' ') ? "\"" : "";
+    if (span_any(title, span_contains, "\" ' ` $ ! % & | ; < > ( ) \\ * ? [ { # ~ ^")) {
+        title = span_after_last(set->url, '/');
+        quote = "";
+    }
+    return text_string(text_of(
+        OS_WINDOWS ? "p2pcache env --course %s%.*s%s > %%TEMP%%\\env.cmd && %%TEMP%%\\env.cmd"
+                   : "eval \"$(p2pcache env --course %s%.*s%s)\"",
+        quote, SPAN(title), quote));
+}
+
 /* The sets that have been given a title, for anybody. */
 static void page_shelf_locked(struct text *out)
 {
@@ -21148,6 +21536,18 @@ static void page_shelf_locked(struct text *out)
         if (!title[0])
             continue;
 
+        count++;
+        if (set_is(&set, "course")) {
+            text_format(out,
+                        "<div class=\"card book\"><b>%s</b><p>Type this first, and then install as "
+                        "always:</p><p class=said><code>%s</code></p>"
+                        "<p class=quiet>%s &nbsp; %s <span class=note>%s</span></p></div>\n",
+                        title, text_escaped(span_of(page_course_line(&set)), FORMAT_HTML),
+                        label_bytes(set_number(&set, "Bytes")).s, report_day(&set).s,
+                        whole ? "" : report_set_note_locked(&set));
+            continue;
+        }
+
         text_format(out,
                     "<div class=\"card book\"><a href=\"%s\">%s</a><p class=quiet>%s &nbsp; %s",
                     link, title, label_bytes(set_number(&set, "Bytes")).s, report_day(&set).s);
@@ -21158,7 +21558,6 @@ static void page_shelf_locked(struct text *out)
                 link, link);
         text_format(out, " <span class=note>%s</span></p></div>\n",
                     whole ? "" : report_set_note_locked(&set));
-        count++;
     }
     text_add(out, count ? "<p class=quiet>If an old browser cannot find a lesson's address, set "
                           "its proxy to this node.</p>"
@@ -23873,14 +24272,16 @@ static struct build *walk_begin_build(struct span url, struct text *why)
 }
 
 /* Fetches one URL, and what it redirects to, into a build. Returns whether that has it now. */
-static bool walk_fetch(struct build *build, struct span url, struct span page, struct text *why)
+static bool walk_fetch(struct build *build, struct span url, struct span page, bool with_parts,
+                       struct text *why)
 {
     struct fetch *fetch = malloc(sizeof *fetch);
     struct row row;
     if (!fetch)
         return text_fail(why, "out of memory");
 
-    *fetch = fetch_begin(build, true, (struct fetch_options){-1, GIB, .watch = walk_watch});
+    *fetch = fetch_begin(build, true,
+                         (struct fetch_options){with_parts ? 0 : -1, ENDLESS, .watch = walk_watch});
     struct build_place *place = build_place(build, manifest_key(url));
     place->at = 0; /* if it has failed before, it is tried again */
     fetch_add(fetch, (struct row){ROW_DUE, ROLE_ADDED, url, .text = page});
@@ -23955,8 +24356,8 @@ static bool walk_find(struct span url, struct span page, struct find *find)
         bool may = !origin_is_own(host) || origin_is_own(home);
         bool may_be_plain = !span_starts(real, "http:") && span_starts(build->set.url, "http:");
         found = may &&
-                (walk_fetch(build, real, referer, text_new()) ||
-                 (may_be_plain && walk_fetch(build, plain, referer, text_new()))) &&
+                (walk_fetch(build, real, referer, false, text_new()) ||
+                 (may_be_plain && walk_fetch(build, plain, referer, false, text_new()))) &&
                 build_find(build, url, &find->row);
 
         node_lock();
@@ -23971,12 +24372,10 @@ static bool walk_find(struct span url, struct span page, struct find *find)
 /* ---- Serving ---- */
 
 /* Makes a request one for a set's file. Of its fields, only those that choose among the bytes stay. */
-static bool lesson_open(struct client *client, const struct find *find)
+static bool lesson_open(struct client *client, const struct find *find, struct gateway gateway)
 {
     struct request *request = &client->request;
     struct head head = manifest_head(&find->row);
-    struct gateway gateway = {GATE_LESSON, TRUST_ROOM,
-                              .rewrites = markup_language(&head) && find->origins.n};
     struct text *shown = text_new(),
                 *text = text_of("%.*s %.*s HTTP/1.%d\r\nHost: -\r\n", SPAN(request->head.method),
                                 SPAN(find->row.url), request->head.minor);
@@ -24050,6 +24449,19 @@ static bool lesson_find(struct span url, struct span page, struct find *find, st
     return found;
 }
 
+/* Has the room searched for a version's manifest, and a visit come back in a moment. */
+static void lesson_await_manifest(struct visit *visit, struct span version, struct wait *wait)
+{
+    struct request manifest = {0};
+    if (clock_ms() - visit->asked_ms > SECOND &&
+        rules_own_request(&manifest, text_span(text_of(SEAL_FILES "%.*s", SPAN(version))), "")) {
+        search_start(&manifest, NULL, false);
+        visit->asked_ms = clock_ms();
+    }
+    rules_free_request(&manifest);
+    wait_until(wait, clock_ms() + LESSON_RETRY_MS);
+}
+
 static bool lesson_run(struct job *job, struct wait *wait)
 {
     struct visit *visit = (struct visit *)job;
@@ -24066,20 +24478,15 @@ static bool lesson_run(struct job *job, struct wait *wait)
         reply_fail(client, 405,
                    "A lesson can only be read: forms and logins do not reach the real site");
     } else if (lesson_find(url, page, &find, &missing)) {
-        if (lesson_open(client, &find))
+        struct head head = manifest_head(&find.row);
+        if (lesson_open(client, &find,
+                        (struct gateway){GATE_LESSON, TRUST_ROOM,
+                                         .rewrites = markup_language(&head) && find.origins.n}))
             client = NULL;
         else
             reply_fail_exchange(client, NULL, false);
     } else if (missing.n && clock_ms() - client->request_ms < LESSON_PATIENCE_MS) {
-        struct request manifest = {0};
-        if (clock_ms() - visit->asked_ms > SECOND &&
-            rules_own_request(&manifest, text_span(text_of(SEAL_FILES "%.*s", SPAN(missing))),
-                              "")) {
-            search_start(&manifest, NULL, false);
-            visit->asked_ms = clock_ms();
-        }
-        rules_free_request(&manifest);
-        wait_until(wait, clock_ms() + LESSON_RETRY_MS);
+        lesson_await_manifest(visit, missing, wait);
         return true;
     } else if (missing.n) {
         reply_fail(client, 504,
@@ -24095,14 +24502,152 @@ static bool lesson_run(struct job *job, struct wait *wait)
     return false;
 }
 
-static bool lesson_start(struct client *client)
+static bool lesson_start(struct client *client, bool (*run)(struct job *job, struct wait *wait))
 {
     struct visit *visit = calloc(1, sizeof *visit);
     if (visit) {
         visit->client = client;
-        worker_submit(&visit->job, lesson_run);
+        worker_submit(&visit->job, run);
     }
     return visit;
+}
+
+/* ================================================================================================
+ * course: what package tools have fetched while a command ran, as a set. A tool asks for it at
+ * /course/NAME/GATE/HOST/PATH, so nobody gets a course's indexes who has not chosen it, and a tool's
+ * messages name it. What it lacks is fetched as usual.
+ *
+ * While a course is recorded, tools ask at /record/TICKET/ instead. Each URL is fetched into the build,
+ * one at a time, and served from there. So the course is what the command saw, and nothing else.
+ * An index is taken in the form that every client can read: HTML for Python, and npm's whole document.
+ * ============================================================================================= */
+
+#define COURSE_SITE "http://course.share/"
+
+/* The one recording on this machine. Only the job that has made it `busy` may use its build. */
+static struct {
+    struct label prefix; /* empty if there is none */
+    struct build *build;
+    bool busy, adding;
+    int asked; /* files */
+} recording;
+
+/* The address of a new course. Its last part is the course's name in the addresses of tools. */
+static struct span course_url(struct span title)
+{
+    struct text *url = text_of(COURSE_SITE);
+    for (size_t i = 0; i < MIN(title.n, 30); i++)
+        text_add_bytes(
+            url, span_is_letter(title.p[i]) || span_is_digit(title.p[i]) ? &title.p[i] : "-", 1);
+    text_format(url, "-%06x", (u32)(wire_checksum(title.p, title.n, 0) >> 40));
+    return text_span(url);
+}
+
+/* Fetches a URL into the recording, unless that has it. Tools try names that are not there, and
+ * must be told so again without the line. The row's kind is 0 if the tool is to ask as usual. */
+static struct row course_record(struct span url)
+{
+    struct build *build = recording.build;
+    struct text *why = text_new();
+    struct row row = {0};
+    if (build_find(build, url, &row) ||
+        (recording.adding && set_has_file(build->manifest, url, &row)) ||
+        (walk_fetch(build, url, span_of(""), false, why) && build_find(build, url, &row))) {
+        recording.asked++;
+        return row;
+    }
+
+    bool absent = span_any(text_span(why), span_contains, "403 404 410") &&
+                  span_starts(text_span(why), "the server answers");
+    row =
+        (struct row){absent ? ROW_LEFT_OUT : ROW_LACKING, ROLE_ADDED, url, .text = text_span(why)};
+    build_add(build, &row);
+    return row;
+}
+
+/* Takes the recording for one step, or says that it is busy. */
+static bool course_take_recording(struct label prefix, bool *ours)
+{
+    node_lock();
+    *ours = !strcmp(prefix.s, recording.prefix.s);
+    bool taken = *ours && !recording.busy;
+    recording.busy |= taken;
+    node_unlock();
+    return taken;
+}
+
+static void course_leave_recording(void)
+{
+    node_lock();
+    recording.busy = false;
+    node_unlock();
+}
+
+/* Finds a request's row, if it has one. False if that has to wait. */
+static bool course_find(struct visit *visit, struct row *row, struct wait *wait)
+{
+    const struct request *request = &visit->client->request;
+    struct span name = span_of(request->gateway.course.s);
+    struct text *url = text_new();
+    bool ours;
+    fetch_spell(url, request->head.target);
+    if (span_is(span_cut(&name, '/'), "record")) {
+        if (course_take_recording(request->gateway.course, &ours)) {
+            *row = course_record(text_span(url));
+            course_leave_recording();
+            return true;
+        }
+        return !ours || !wait_until(wait, clock_ms() + 5);
+    }
+
+    struct set set = set_get(text_span(text_of(COURSE_SITE "%.*s", SPAN(span_before(name, '/')))));
+    node_lock();
+    struct span version = set_served_version_locked(&set);
+    bool held = set_stands(&set) && set_holders_locked(version, NULL);
+    node_unlock();
+    struct object *manifest = held ? set_open(version) : NULL;
+    if (held && !manifest && clock_ms() - visit->client->request_ms < LESSON_PATIENCE_MS) {
+        lesson_await_manifest(visit, version, wait);
+        return false;
+    }
+
+    if (!manifest_find(manifest, text_span(url), row))
+        row->kind = ROW_VOID;
+    store_release(manifest);
+    return true;
+}
+
+static bool course_run(struct job *job, struct wait *wait)
+{
+    struct visit *visit = (struct visit *)job;
+    struct client *client = visit->client;
+    const struct gateway *asked = &client->request.gateway;
+    struct find find = {.origins = span_of("")};
+    if (!course_find(visit, &find.row, wait))
+        return true;
+    free(visit);
+
+    struct gateway gateway = {asked->gate, TRUST_ROOM, .rewrites = asked->rewrites,
+                              .course = asked->course};
+    if (find.row.kind == ROW_LEFT_OUT)
+        reply_fail(client, 404, "The server did not have this when the course was recorded");
+    else if (find.row.kind == ROW_FILE ? lesson_open(client, &find, gateway)
+                                       : search_start(&client->request, client, false))
+        return false;
+    else
+        reply_fail_exchange(client, NULL, false);
+    reply_give_back(client);
+    return false;
+}
+
+/* What `env` must know of the node: whether it has a parent, and a line "NAME TITLE" for each course. */
+static void course_list(struct text *out)
+{
+    text_add(out, setting_text(SETTING_PARENT_PROXY)[0] ? "parent\n" : "direct\n");
+    for (struct set set = {0}; set_next(&set);)
+        if (set_is(&set, "course"))
+            text_format(out, "%.*s %.*s\n", SPAN(span_after_last(set.url, '/')),
+                        SPAN(set_field(&set, "Title")));
 }
 
 /* ================================================================================================
@@ -24427,8 +24972,8 @@ static int order_holds(struct order *order)
     struct find find;
     u32 variants[STORE_VARIANTS];
     int status = order_request(order, &request);
-    bool whole = status == 200 && set_search(request.head.target, span_of(""), &find, NULL) &&
-                 order_field(order, "lesson").n;
+    bool whole = status == 200 && !request.url.secure &&
+                 set_search(request.head.target, span_of(""), &find, NULL);
 
     store_lock_for(&request.id);
     for (int i = store_variants_locked(&request.id, variants); i-- && !whole;) {
@@ -24770,6 +25315,66 @@ static int order_make(struct order *order)
     return order_conclude(order, url, &(struct progress){0}, why);
 }
 
+/* Records a course. The node says "ticket" and that, and the command says "publish" if it has gone well. */
+static int order_record(struct order *order)
+{
+    struct span title = order_field(order, "title");
+    struct text *lines = text_of("Kind: course\n"), *why = text_new();
+    struct label prefix = label_format("record/%016llx/", seal_random_number());
+    struct set set;
+    bool known = order_find_title(title, "course", &set), adding = order_field(order, "add").n,
+         ours;
+    if (!order_add_choices(order, lines))
+        return 400;
+    if (adding && !known)
+        return order_say(order, 404, "No course has the title %.*s. Leave out --add to begin it.",
+                         SPAN(title));
+
+    struct span url = known ? set.url : course_url(title);
+    struct build *build = build_begin(url, 0, why);
+    node_lock();
+    bool begun = build && !recording.build;
+    if (begun) {
+        recording.prefix = prefix;
+        recording.build = build;
+        recording.busy = false;
+        recording.adding = adding;
+        recording.asked = 0;
+    }
+    node_unlock();
+    if (!begun) {
+        build_end(build, false);
+        return order_say(order, 503, "It cannot be recorded: %s.",
+                         why->n ? why->p : "this machine is recording another course");
+    }
+
+    order_talk(order, text_string(text_of("ticket %s\n", prefix.s)));
+    bool wanted = span_is(conn_await_line(&order->client->conn, DAY), "publish");
+    while (!course_take_recording(prefix, &ours))
+        os_sleep(5);
+    int asked = recording.asked;
+    node_lock();
+    recording.prefix.s[0] = 0;
+    recording.build = NULL;
+    node_unlock();
+
+    if (!wanted)
+        text_add(why, "the command has failed");
+    else if (!asked)
+        text_add(why, "the command has fetched nothing through the node. It may have found all "
+                      "installed already, or `p2pcache env` may leave its tool out");
+    else if (!adding || build_keep_rest(build, why))
+        build_publish(build, text_span(lines), order_field(order, "replace").n, 0, why);
+    build_end(build, false);
+
+    set = set_get(url);
+    if (!why->n)
+        order_say(order, 200, "The course %s has %s, %s.", set_name(&set),
+                  label_count(set_number(&set, "Objects"), "file").s,
+                  label_bytes(set_number(&set, "Bytes")).s);
+    return order_conclude(order, url, &(struct progress){0}, why);
+}
+
 /* Starts a walk-through. */
 static int order_walk(struct order *order)
 {
@@ -24809,7 +25414,7 @@ static int order_add(struct order *order)
 
     fetch_spell(file, order_field(order, "file"));
     struct build *build = walk_begin_build(set.url, why);
-    bool added = build && walk_fetch(build, text_span(file), set_field(&set, "Start"), why) &&
+    bool added = build && walk_fetch(build, text_span(file), set_field(&set, "Start"), true, why) &&
                  walk_publish(build, why);
     build_end(build, false);
     if (!added)
@@ -25114,6 +25719,7 @@ static const struct order_row {
     {"/set-room", order_set_room},
     {"/crawl", order_crawl_aloud},
     {"/make", order_make},
+    {"/record", order_record},
     {"/gaps", order_gaps},
     {"/rename", order_amend},
     {"/copies", order_amend},
@@ -25197,7 +25803,8 @@ static void checkup_tls(struct text *out)
         report_finding(out, FINDING_NOTE,
                        "This machine has no TLS for the node, so of HTTPS it gets only what the "
                        "room holds of hosts in HTTPSHosts. %s",
-                       OS_WINDOWS ? "XP's is too old." : "Install openssl or curl.");
+                       OS_WINDOWS ? "That of XP and Vista is too old."
+                                  : "Install openssl or curl.");
 }
 
 /* Names the likely reason why the node is alone. */
@@ -25415,9 +26022,11 @@ static void control_get(struct order *order, struct span path)
     bool trusted = control_has_token(order), page = span_among(path, "/ /details /shelf /shelf/");
     while (report < reports + COUNT(reports) && !span_is(name, report->name))
         report++;
-    if (span_among(path, "/token-folder /checkup")) {
+    if (span_among(path, "/token-folder /checkup /courses")) {
         if (span_is(path, "/checkup"))
             checkup_write(&order->answer);
+        else if (span_is(path, "/courses"))
+            course_list(&order->answer);
         else
             token_publish(&order->answer);
         control_reply(client, 200, "text/plain; charset=utf-8", &order->answer);
@@ -25586,7 +26195,7 @@ static void listener_finish(struct slot *slot)
     }
 }
 
-enum route { ROUTE_CONTROL, ROUTE_LESSON, ROUTE_SEARCH, ROUTE_RELAY };
+enum route { ROUTE_CONTROL, ROUTE_LESSON, ROUTE_COURSE, ROUTE_SEARCH, ROUTE_RELAY };
 
 static void listener_lend(struct slot *slot, enum route route)
 {
@@ -25600,7 +26209,9 @@ static void listener_lend(struct slot *slot, enum route route)
     else if (route == ROUTE_SEARCH)
         lent = search_start(&client->request, client, false);
     else
-        lent = route == ROUTE_LESSON ? lesson_start(client) : control_start(client);
+        lent = route == ROUTE_CONTROL
+                   ? control_start(client)
+                   : lesson_start(client, route == ROUTE_LESSON ? lesson_run : course_run);
 
     if (lent)
         slot->state = SLOT_LENT;
@@ -25697,6 +26308,8 @@ static void listener_route(struct slot *slot)
         reply_fail(client, 403, ORIGIN_NOT_FOR_OTHERS);
     } else if (!request->cacheable) {
         listener_lend(slot, ROUTE_RELAY);
+    } else if (request->gateway.course.s[0]) {
+        listener_lend(slot, ROUTE_COURSE);
     } else if (client->bound.server || !listener_try_hit(client)) {
         listener_lend(slot, listener_is_login(client) ? ROUTE_RELAY : ROUTE_SEARCH);
     }
@@ -26360,6 +26973,8 @@ enum flag {
     FLAG_COPIES,
     FLAG_REPLACE,
     FLAG_RENAME,
+    FLAG_COURSE,
+    FLAG_ADD,
     FLAGS
 };
 
@@ -26387,6 +27002,8 @@ static const struct {
     [FLAG_REMOVE] = {"--remove", "URL", "remove that set from the room; its title will do too"},
     [FLAG_ROOM] = {"--room", NULL, "on every machine, for good; \"\" takes it back"},
     [FLAG_REPLACE_KEY] = {"--replace-key", NULL, "move this machine to the lab of another key"},
+    [FLAG_COURSE] = {"--course", "TITLE", "take indexes and packages from that course"},
+    [FLAG_ADD] = {"--add", NULL, "add to the course of that title"},
     [FLAG_SHELL] = {"--shell", "NAME", "print for sh, cmd or powershell"},
     [FLAG_HTTPS] = {"--https", NULL, "send package tools' HTTPS through the node too"},
 };
@@ -27399,67 +28016,66 @@ static int pack_import(const struct invocation *invocation)
 }
 
 /* ================================================================================================
- * env: sending package tools through the node. Each tool is asked which repository it uses, and
- * that address is wrapped in one of the node's gates, so there is no list of hosts here.
+ * env: sending package tools through the node. Each tool is asked which repository it uses, and that
+ * address is wrapped in one of the node's gates.
+ *
+ * A variable would outrank a project's settings, and outlive the node. So where it can, `env` gives a
+ * tool a script of its name, in a folder that goes first in PATH. That runs `p2pcache with`, which
+ * decides at each call, in the project's folder and with the command line in view. If anything is in
+ * doubt, the tool runs just as it would have. Variables are left for the tools that no script can
+ * reach, and for Windows.
  * ============================================================================================= */
 
-/* The addresses that follow `marker` in what `question` prints go into `variable`. */
-static const struct env_tool {
-    const char *name, *question, *marker, *variable;
-    enum gate gate;
-} env_tools[] = {
-    {"pip3", "install --help", "--index-url", "PIP_INDEX_URL", GATE_PYPI},
-    {"pip", "install --help", "--index-url", "PIP_INDEX_URL", GATE_PYPI},
-    {"npm", "config get registry", "", "npm_config_registry", GATE_NPM},
-    {"pnpm", "config get registry", "", "npm_config_registry", GATE_NPM},
-#define ENV_CONDA(name, question, prefix)                                                          \
-    {name, question, "channel_alias:", prefix "CHANNEL_ALIAS", GATE_CONDA},                        \
-        {name, question, "\ndefault_channels:", prefix "DEFAULT_CHANNELS", GATE_CONDA},            \
-    {                                                                                              \
-        name, question, "\nchannels:", prefix "CHANNELS", GATE_CONDA                               \
-    }
-    ENV_CONDA("conda", "config --show channel_alias channels default_channels", "CONDA_"),
-    ENV_CONDA("mamba", "config list channel_alias channels default_channels -a", "MAMBA_"),
-    ENV_CONDA("micromamba", "config list channel_alias channels default_channels -a", "MAMBA_"),
-    {"go", "env GOPROXY GOSUMDB GONOSUMDB", "", "GOPROXY", GATE_GO},
-};
+/* A variable that leads to the node keeps what it was before under this prefix. */
+#define ENV_WAS "P2PCACHE_WAS_"
+#define ENV_COURSE "P2PCACHE_COURSE"   /* what comes before a gate's name: see struct gateway */
+#define ENV_SCRATCH "P2PCACHE_SCRATCH" /* where the tools have their caches during a recording */
+#define ENV_VARIABLES                                                                              \
+    "PIP_INDEX_URL PIP_EXTRA_INDEX_URL UV_DEFAULT_INDEX npm_config_registry pnpm_config_registry " \
+    "GOPROXY "                                                                                     \
+    "CONDA_CHANNEL_ALIAS CONDA_CHANNELS CONDA_DEFAULT_CHANNELS MAMBA_CHANNEL_ALIAS "               \
+    "MAMBA_CHANNELS MAMBA_DEFAULT_CHANNELS"
+#define ENV_LOGIN "it logs in to its repository, so nothing of that is shared"
+#define ENV_PROXY "it uses a proxy. To share, name that in ParentProxy"
 
 static struct {
     struct text variables; /* a line of NAME=value each */
     struct text notes;
-    struct text question, answer; /* the last */
-    char folder[OS_PATH];         /* of the wrappers */
+    struct text courses;        /* see course_list */
+    char folder[OS_PATH];       /* of the scripts */
+    char course[OS_PATH];       /* see ENV_COURSE */
+    const char *name;           /* of the tool that is being dealt with */
+    char path[OS_PATH];         /* of its program */
+    const char *by;             /* words that come before any question to that, or NULL */
+    bool wants_variables;       /* since the shell is none that runs the scripts */
+    char **words;               /* its command line, or NULL if this is not for one call */
+    const char *first_words[4]; /* to go before its own */
 } env;
 
-/* Asks a tool, if it is installed. */
-static bool env_ask(const char *name, const char *question, char path[OS_PATH])
+/* What the tool prints if it is asked something. */
+static struct span env_ask(const char *question)
 {
-    struct text command = {0};
+    struct text *answer = text_of("\n");
     char buffer[4096];
-    if (!path_find_program(path, name, env.folder) || strpbrk(path, "'\"%"))
-        return false;
-    text_format(&command,
-                OS_WINDOWS ? "set COLUMNS=999&& \"%s\" %s 2>NUL <NUL"
-                           : "COLUMNS=999 RUSTC_BOOTSTRAP=1 '%s' %s 2>/dev/null </dev/null",
-                path, question);
-    if (!span_equal(text_span(&command), text_span(&env.question))) {
-        FILE *output = os_capture(text_string(&command));
-        text_set(&env.answer, span_of("\n"));
-        for (size_t n; output && (n = fread(buffer, 1, sizeof buffer, output));)
-            text_add_bytes(&env.answer, buffer, n);
-        if (output)
-            pclose(output);
-    }
-    text_free(&env.question);
-    env.question = command;
-    return true;
+    FILE *output =
+        strpbrk(env.path, "'\"%")
+            ? NULL
+            : os_capture(text_string(text_of(
+                  OS_WINDOWS ? "set COLUMNS=999&& \"%s\" %s%s 2>NUL <NUL"
+                             : "COLUMNS=999 RUSTC_BOOTSTRAP=1 '%s' %s%s 2>/dev/null </dev/null",
+                  env.path, env.by ? env.by : "", question)));
+    for (size_t n; output && (n = fread(buffer, 1, sizeof buffer, output));)
+        text_add_bytes(answer, buffer, n);
+    if (output)
+        pclose(output);
+    return text_span(answer);
 }
 
-/* What follows a marker in the last answer. */
-static struct span env_after(const char *marker)
+/* What follows a marker. */
+static struct span env_after(struct span text, const char *marker)
 {
-    struct span answer = text_span(&env.answer);
-    return span_from(answer, span_find(answer, marker) + strlen(marker));
+    span_cut_at(&text, marker);
+    return text;
 }
 
 /* The first address in a text. */
@@ -27472,232 +28088,644 @@ static struct span env_address(struct span text)
     return url;
 }
 
-/* The HOST/PATH of an https:// address, or of one that is wrapped already, or else nothing. */
-static struct span env_place(struct span url, enum gate gate)
+static bool env_is_ours(struct span text)
 {
-    struct url parsed;
-    if (span_starts(url, "https://"))
-        return span_from(url, strlen("https://"));
-    if (!http_parse_url(url, &parsed) || !rules_is_loopback_host(parsed.host))
-        return span_of("");
-    struct span place = span_from(parsed.path, 1);
-    return span_is(span_cut(&place, '/'), gate_rows[gate].name) ? place : span_of("");
+    return span_contains(text, label_format("//%s", label_address(settings_proxy_address()).s).s);
 }
 
-static bool env_leave_out(const char *name, const char *why)
+static bool env_leave_out(const char *why)
 {
-    text_format(&env.notes, "%s is left out: %s.\n", name, why);
+    const char *note = text_string(text_of("%s is left out: %s.\n", env.name, why));
+    text_add(&env.notes, strstr(text_string(&env.notes), note) ? "" : note);
     return false;
 }
 
-/* Adds an address as it is reached through the node. One with a login is never printed. */
-static bool env_wrap(struct text *out, const char *name, struct span url, enum gate gate)
+/* Adds an address as it is reached through the node, if it can be. One with a login is never printed. */
+static bool env_wrap(struct text *out, struct span url, enum gate gate)
 {
-    struct span place = env_place(url, gate), rest = place;
-    if (!place.n)
+    struct span place = span_from(url, strlen("https://")), rest = place;
+    if (!span_starts(url, "https://"))
         return false;
     if (span_has(span_cut(&rest, '/'), '@') || span_starts(rest, "t/"))
-        return env_leave_out(name, "it logs in to its repository, so nothing of that is shared");
+        return env_leave_out(ENV_LOGIN);
     for (size_t i = 0; i < place.n; i++)
         if (!span_is_letter(place.p[i]) && !span_is_digit(place.p[i]) &&
             !strchr("-._~/:@+=[]", place.p[i]))
-            return env_leave_out(name, "its repository's address has unusual characters");
-    text_format(out, "http://%s/%s/%.*s", label_address(settings_proxy_address()).s,
+            return env_leave_out("its repository's address has unusual characters");
+
+    text_format(out, "http://%s/%s%s/%.*s", label_address(settings_proxy_address()).s, env.course,
                 gate_rows[gate].name, SPAN(place));
     return true;
 }
 
-static bool env_has(const char *variable)
+static void env_set(const char *name, const char *value)
 {
-    for (struct span rest = text_span(&env.variables); rest.n; span_cut(&rest, '\n'))
-        if (span_is(span_cut(&rest, '='), variable))
+    char old[OS_PATH];
+    if (span_contains(text_span(text_of("\n%s", text_string(&env.variables))),
+                      label_format("\n%s=", name).s))
+        return;
+    if (span_among(span_of(name), ENV_VARIABLES) && os_environment(name, old))
+        text_format(&env.variables, ENV_WAS "%s=%s\n", name, old);
+    text_format(&env.variables, "%s=%s\n", name, value);
+}
+
+/* Sets a variable to a list of addresses, if any of them can be wrapped and none has a login. */
+static bool env_set_wrapped(const char *name, struct span list, const char *separator,
+                            enum gate gate)
+{
+    struct text *value = text_new();
+    size_t notes = env.notes.n;
+    for (struct span item; span_next_word(&list, &item);) {
+        text_add(value, value->n ? separator : "");
+        if (span_has(item, '@'))
+            return env_leave_out(ENV_LOGIN);
+        if (!env_wrap(value, item, gate))
+            text_add_span(value, item);
+    }
+
+    bool wrapped = env.notes.n == notes && env_is_ours(text_span(value));
+    if (wrapped)
+        env_set(name, value->p);
+    return wrapped;
+}
+
+/* Whether any word of the call's command line stands in a relation to one of a list. */
+static bool env_is_typed(bool (*relation)(struct span, const char *), const char *list)
+{
+    for (char **word = env.words; word && *++word;)
+        if (span_any(span_of(*word), relation, list))
             return true;
     return false;
 }
 
-/* Adds the items of a YAML list, with commas between. Returns whether it wrapped any. */
-static bool env_wrap_list(struct text *out, const struct env_tool *tool, struct span lines)
+/* ---- The tools. Each function looks at one, and sets what sends it through the node. ---- */
+
+#define ENV_INDEX_OPTIONS "-i --index-url --extra-index-url --index --default-index"
+
+/* Wraps the Python indexes that are named on the command line. */
+static void env_wrap_typed_indexes(void)
 {
-    size_t notes = env.notes.n;
-    bool wrapped = false;
-    span_cut(&lines, '\n');
-    for (struct span item; span_starts(item = span_trim(span_cut(&lines, '\n')), "- ");) {
-        item = span_from(item, 2);
-        item = span_cut(&item, ' ');
-        text_add(out, out->n ? "," : "");
-        if (env_wrap(out, tool->name, item, tool->gate))
-            wrapped = true;
-        else
-            text_add_encoded(out, item, "'\"$`\\&|<>^%");
+    for (char **word = env.words; word && *++word;) {
+        struct span url = span_of(*word), option = span_of(word[-1]);
+        struct text *wrapped = text_new();
+        if (span_starts(url, "--")) {
+            option = span_cut(&url, '=');
+            text_format(wrapped, "%.*s=", SPAN(option));
+        }
+        if (span_among(option, ENV_INDEX_OPTIONS) && env_wrap(wrapped, url, GATE_PYPI))
+            *word = wrapped->p;
     }
-    return wrapped && env.notes.n == notes;
 }
 
-/* Go falls back to its own list when the node is stopped. It checks a module's hash unless told not
- * to, and then the node cannot share for it. */
-static bool env_finish_go(struct text *value, struct span answer)
+/* One of pip's settings, from the last of the sections that pip reads which has it. */
+static struct span env_pip_setting(struct span settings_, const char *name)
 {
-    struct span list = span_trim(span_cut(&answer, '\n')), first = env_address(list);
-    if (span_is(span_trim(span_cut(&answer, '\n')), "off") || span_trim(answer).n)
-        return env_leave_out(
-            "go", "with GOSUMDB off or GONOSUMDB set, it may not check what a peer sends");
-    text_add(value, span_starts(list, "https://") ? "|" : "");
-    text_add_encoded(value, span_from(list, span_starts(list, "https://") ? 0 : first.n),
-                     "'\"$`\\&<>^%");
-    return first.p == list.p;
+    const char *const sections[] = {":env:", env.words ? env.words[1] : "install", "global"};
+    struct text *value = text_new();
+    for (int i = 0; i < COUNT(sections) && !value->n; i++) {
+        struct span rest = env_after(settings_, label_format("\n%s.%s='", sections[i], name).s);
+        for (rest = span_before(rest, '\''); rest.n;)
+            text_format(value, "%s ", text_escaped(span_cut_at(&rest, "\\n"), FORMAT_TEXT));
+    }
+    return span_trim(text_span(value));
 }
 
-/* npm leaves the real address in its documents and lock files, and replaces it as it asks. */
-static bool env_finish_npm(const struct env_tool *tool, struct span url)
+static void env_point_pip(void)
 {
-    struct span place = env_place(url, GATE_NPM), authority = span_cut(&place, '/');
-    struct label login = label_format("//%.*s/", SPAN(authority));
-    char path[OS_PATH], host[256];
-    span_copy(span_cut(&authority, ':'), host, sizeof host);
-    env_ask(tool->name, "config list", path);
-    if (env_after(login.s).n && (env_after("_auth").n || env_after("_password").n))
-        return env_leave_out(tool->name,
-                             "it logs in to its repository, so nothing of that is shared");
-    text_format(&env.variables, "npm_config_replace_registry_host=%s\n", host);
+    if (env_is_typed(span_starts, "--proxy --isolated --report --python"))
+        return;
+    struct span settings_ = env_ask("config list"), index = env_pip_setting(settings_, "index-url");
+    struct span proxy = env_pip_setting(settings_, "proxy");
+    if (proxy.n && !env_is_ours(proxy)) {
+        env_leave_out("its own settings name a proxy");
+        return;
+    }
+
+    env_set_wrapped("PIP_INDEX_URL", index.n ? index : span_of("https://pypi.org/simple"), " ",
+                    GATE_PYPI);
+    env_set_wrapped("PIP_EXTRA_INDEX_URL", env_pip_setting(settings_, "extra-index-url"), " ",
+                    GATE_PYPI);
+    env_wrap_typed_indexes();
+}
+
+/* Whether a file on the command line may name an index, which a variable would outrank. */
+static bool env_files_may_name_index(void)
+{
+    for (char **word = env.words; word && *++word;) {
+        struct span name = span_of(*word);
+        struct text *text = text_of("\n");
+        name = span_starts(name, "--") ? env_after(name, "=")
+                                       : span_from(name, span_starts(name, "-") ? 2 : 0);
+        if (!strcmp(*word, "-") || span_ends(name, ".toml") ||
+            (!span_any(name, span_ends, ".whl .gz .zip") && text_load(text, name.p) &&
+             (span_contains(text_span(text), "\n-") ||
+              span_contains(text_span(text), "index-url"))))
+            return true;
+    }
+    return false;
+}
+
+/* Only `uv pip install` and `sync`: every other command may write the index's address to a file. */
+static void env_point_uv(void)
+{
+    text_add(&env.notes, "Of uv, only `uv pip install` and `uv pip sync` are shared: uv.lock would "
+                         "get the node's address.\n");
+    if (!env.words || !env.words[2] || !span_among(span_of(env.words[2]), "install sync") ||
+        env_is_typed(span_starts,
+                     "--config-file --no-config --directory --project --offline --no-index"))
+        return;
+
+    bool typed = env_is_typed(span_starts, ENV_INDEX_OPTIONS);
+    struct span settings_ = env_ask("pip install --show-settings x");
+    struct span given = env_after(settings_, "given: Some("), url = env_address(given);
+    bool has_others = given.n && (span_contains(given, "given: Some(") ||
+                                  !span_contains(settings_, "default: true"));
+    if (env_files_may_name_index())
+        return;
+    if (!typed && !has_others)
+        env_set_wrapped("UV_DEFAULT_INDEX", given.n ? url : span_of("https://pypi.org/simple"), " ",
+                        GATE_PYPI);
+    env_wrap_typed_indexes();
+}
+
+/* npm and pnpm leave the real address in their lock files. npm replaces one host as it asks, which by
+ * default is the public registry's, and then keeps no more than the host of a URL that is typed. */
+static void env_point_npm(void)
+{
+    char scratch[OS_PATH];
+    struct text *lock = text_new();
+    if (env_is_typed(span_contains, ":// registry proxy config --prefix --dir _auth --offline") ||
+        env_is_typed(span_is, "-C"))
+        return;
+
+    struct span url = env_address(env_ask("config get registry")),
+                settings_ = env_ask("config list");
+    struct span host = span_before(set_authority(url), ':');
+    const char *own = text_string(text_of("//%.*s/", SPAN(set_authority(url))));
+    bool has_scope_there = span_contains(span_before(env_after(settings_, ":registry"), '\n'), own);
+    if (span_contains(settings_, own) && span_any(settings_, span_contains, "_auth _password")) {
+        env_leave_out(ENV_LOGIN);
+    } else if (span_contains(settings_, "proxy") &&
+               !env_is_ours(env_address(env_after(settings_, "proxy")))) {
+        env_leave_out("its own settings name a proxy");
+    } else if (has_scope_there || span_contains(settings_, "replace-registry-host")) {
+        env_leave_out("it has several registries on one host");
+    } else if (env_set_wrapped("npm_config_registry", url, "", GATE_NPM)) {
+        text_load(lock, "package-lock.json");
+        if (!strcmp(env.name, "pnpm"))
+            env_set_wrapped("pnpm_config_registry", url, "", GATE_NPM);
+        else if (!span_contains(text_span(lock), "//registry.npmjs.org/"))
+            env_set("npm_config_replace_registry_host", text_escaped(host, FORMAT_TEXT));
+    }
+
+    if (!strcmp(env.name, "pnpm") && os_environment(ENV_SCRATCH, scratch))
+        for (int i = 0; i < 2; i++)
+            env_set(i ? "npm_config_store_dir" : "pnpm_config_store_dir",
+                    text_string(text_of("%s/pnpm", scratch)));
+}
+
+static void env_point_conda(void)
+{
+    bool is_conda = !strcmp(env.name, "conda");
+    struct span settings_ =
+        env_ask(is_conda ? "config --show channel_alias channels default_channels proxy_servers"
+                         : "config list channel_alias channels default_channels proxy_servers -a");
+    static const char *const lists[][2] = {{"\ndefault_channels:", "DEFAULT_CHANNELS"},
+                                           {"\nchannels:", "CHANNELS"}};
+    const char *prefix = is_conda ? "CONDA" : "MAMBA";
+    if (span_starts(env_after(env_after(settings_, "\nproxy_servers:"), "\n"), "  http")) {
+        env_leave_out("its own settings name a proxy");
+        return;
+    }
+
+    env_set_wrapped(label_format("%s_CHANNEL_ALIAS", prefix).s,
+                    env_address(env_after(settings_, "channel_alias:")), "", GATE_CONDA);
+    for (int i = 0; i < COUNT(lists); i++) {
+        struct span lines = env_after(env_after(settings_, lists[i][0]), "\n");
+        struct text *items = text_new();
+        for (struct span item; span_starts(item = span_trim(span_cut(&lines, '\n')), "- ");)
+            text_format(items, "%.*s ", SPAN(span_before(span_from(item, 2), ' ')));
+        env_set_wrapped(label_format("%s_%s", prefix, lists[i][1]).s, text_span(items), ",",
+                        GATE_CONDA);
+    }
+}
+
+/* Go falls back to its own list when the node is stopped. It checks a module's hash unless told not to,
+ * and then no peer's may be used. A course has none of those. */
+static void env_point_go(void)
+{
+    struct span answer = span_from(env_ask("env GOPROXY GOSUMDB GONOSUMDB"), 1);
+    struct span list = span_trim(span_cut(&answer, '\n'));
+    struct text *value = text_new();
+    if (!env.course[0] &&
+        (span_is(span_trim(span_cut(&answer, '\n')), "off") || span_trim(answer).n))
+        env_leave_out("with GOSUMDB off or GONOSUMDB set, it may not check what a peer sends");
+    else if (span_has(list, '@'))
+        env_leave_out(ENV_LOGIN);
+    else if (span_starts(list, "https://") && env_wrap(value, env_address(list), GATE_GO))
+        env_set("GOPROXY", text_string(text_of("%s|%.*s", value->p, SPAN(list))));
+}
+
+/* No variable reaches cargo's source. It tells its default to nobody, and knows sparse indexes from 1.68. */
+static void env_point_cargo(void)
+{
+    struct text *index = text_of("source.p2pcache.registry=\"sparse+");
+    if (!env.words || env_is_typed(span_starts, "--config --registry --offline --frozen"))
+        return;
+
+    struct span settings_ = env_ask("-Zunstable-options config get"),
+                minor = env_after(env_ask("--version"), "cargo 1.");
+    struct span source = rewrite_value(settings_, "source.crates-io.replace-with"),
+                url = span_of("sparse+https://index.crates.io/");
+    if (source.n)
+        url = rewrite_value(settings_, label_format(".%.*s.registry", SPAN(source)).s);
+    if (source.n && !url.n)
+        url = rewrite_value(settings_, label_format(".%.*s.index", SPAN(source)).s);
+    if (span_number(span_before(minor, '.')) < 68 || !span_starts(url, "sparse+") ||
+        span_any(settings_, span_contains, "http.proxy credential-provider .token") ||
+        !env_wrap(index, env_address(url), GATE_CARGO))
+        return;
+
+    text_add(index, "\"");
+    const char *const words[] = {"--config", "source.crates-io.replace-with=\"p2pcache\"",
+                                 "--config", index->p};
+    memcpy(env.first_words, words, sizeof words);
+}
+
+static void env_point_yarn(void)
+{
+    env_leave_out("Yarn 1 would put the node's address in yarn.lock, and later ones do not check a "
+                  "new package");
+}
+
+static const struct env_tool {
+    const char *names;
+    void (*point)(void);
+    const char *
+        commands; /* for which it decides at each call; without any, a variable is all that it gets */
+} env_tools[] = {
+    {"pip3 pip", env_point_pip, "install download wheel"},
+    {"uv", env_point_uv, "pip"},
+    {"npm pnpm", env_point_npm, "install i add ci clean-install update up install-test it fetch"},
+    {"cargo", env_point_cargo,
+     "build b check c run r test t bench doc d fetch update generate-lockfile tree"},
+    {"conda mamba micromamba", env_point_conda, NULL},
+    {"go", env_point_go, NULL},
+    {"yarn", env_point_yarn, NULL},
+};
+
+/* ---- For all tools ---- */
+
+/* Takes back what an earlier `env` has set, in this process. Returns whether there was any. */
+static bool env_begin(void)
+{
+    char value[OS_PATH];
+    bool pointed = false;
+    if (run_user_folder(OS_FOLDER_CACHE, value))
+        path_join(env.folder, value, label_format("bin-%lld", setting(SETTING_HTTP_PORT)).s);
+
+    struct span rest = span_of(ENV_VARIABLES);
+    for (struct span word; span_next_word(&rest, &word);) {
+        struct label name = label_format("%.*s", SPAN(word));
+        if (os_environment(name.s, value) && env_is_ours(span_of(value))) {
+            os_set_environment(
+                name.s, os_environment(label_format(ENV_WAS "%s", name.s).s, value) ? value : NULL);
+            pointed = true;
+        }
+    }
+    return pointed;
+}
+
+/* Asks the node for its courses, and chooses one if a title is given. */
+static bool env_choose_course(const char *title)
+{
+    if (call_ask("/courses", NULL, &env.courses) != 200 && !title)
+        return false;
+
+    for (struct span rest = text_span(&env.courses); title && rest.n;) {
+        struct span line = span_cut(&rest, '\n'), name = span_cut(&line, ' ');
+        if (line.n && (span_is(line, title) || span_is(name, title)))
+            snprintf(env.course, sizeof env.course, "course/%.*s/", SPAN(name));
+    }
+    return !title || env.course[0] ||
+           log_problem("this room has no course \"%s\". http://%s/shelf shows what it has.", title,
+                       label_address(settings_proxy_address()).s);
+}
+
+/* The school's proxy is never gone around, and never asked for the node. A course may do without it. */
+static bool env_heed_proxy(void)
+{
+    static const char *const names[] = {"https_proxy", "HTTPS_PROXY", "all_proxy",
+                                        "ALL_PROXY",   "http_proxy",  "HTTP_PROXY"};
+    char value[OS_PATH], others[OS_PATH] = "";
+    for (int i = 0; i < COUNT(names); i++) {
+        if (!os_environment(names[i], value) || env_is_ours(span_of(value)))
+            continue;
+        if (i < 4 && !span_starts(text_span(&env.courses), "parent") &&
+            !span_starts(span_of(env.course), "course/"))
+            return env_leave_out(ENV_PROXY);
+
+        struct label ip = label_ip(settings_proxy_address().ip);
+        if (!os_environment("no_proxy", others))
+            os_environment("NO_PROXY", others);
+        if (!strstr(others, ip.s) && strcmp(others, "*") != 0)
+            for (int upper = 0; upper < 2; upper++)
+                env_set(upper ? "NO_PROXY" : "no_proxy",
+                        text_string(text_of("%s%s%s", others, others[0] ? "," : "", ip.s)));
+    }
     return true;
 }
 
-static void env_add_tool(const struct env_tool *tool)
+/* What runs a tool by way of `with`, as a line of sh. */
+static const char *env_line_for(const char *name)
 {
-    struct text *value = text_new();
-    char path[OS_PATH];
-    if (env_has(tool->variable) || !env_ask(tool->name, tool->question, path))
-        return;
-    struct span rest = span_trim(env_after(tool->marker));
-    if (tool->gate == GATE_PYPI)
-        rest = span_from(rest, span_find(rest, "(default"));
-    bool wrapped = tool->marker[0] == '\n'
-                       ? env_wrap_list(value, tool, env_after(tool->marker))
-                       : env_wrap(value, tool->name, env_address(rest), tool->gate);
-    if (wrapped && (tool->gate == GATE_GO    ? env_finish_go(value, rest)
-                    : tool->gate == GATE_NPM ? env_finish_npm(tool, env_address(rest))
-                                             : true))
-        text_format(&env.variables, "%s=%s\n", tool->variable, text_string(value));
+    char program[OS_PATH] = "";
+    os_program_path(program);
+    return text_string(
+        text_of("\"%s\" with -c /dev/null -o HTTPAddress=%s -o HTTPPort=%lld -- %s \"$@\"", program,
+                label_ip(settings_proxy_address().ip).s, setting(SETTING_HTTP_PORT), name));
 }
 
-/* No variable reaches cargo's source, and uv's would get into uv.lock. So each gets a script of its
- * name, in a folder that goes first in PATH. The format takes the address and the real program. */
-OS_PRINTF(3, 4)
-static bool env_write_wrapper(const char *name, bool wanted, const char *format, ...)
+/* Gives the tool its script. If p2pcache is gone, that runs the tool itself. */
+static bool env_write_script(void)
 {
-    struct text *script = text_new();
-    char path[OS_PATH];
-    va_list list;
-    va_start(list, format);
-    text_format_list(script, format, list);
-    va_end(list);
-    path_join(path, env.folder, name);
-    bool written = wanted && !OS_WINDOWS && os_make_folders(env.folder, true) &&
-                   os_save(path, script->p, script->n, OS_PROGRAM);
-    if (!written)
-        os_remove(path);
-    if (wanted && !written)
-        env_leave_out(name, OS_WINDOWS
-                                ? "no variable sends it through the node and spares its lock file"
-                                : os_error());
-    return written;
+    char path[OS_PATH], program[OS_PATH] = "";
+    if (OS_WINDOWS || env.wants_variables || !os_program_path(program) ||
+        strpbrk(program, "'\"$`\\") || strpbrk(env.folder, "'\"$`\\:"))
+        return false;
+
+    struct text *script =
+        text_of("#!/bin/sh\n[ -x \"%s\" ] && exec %s\nPATH=${PATH#*\"%s:\"}\nexec %s \"$@\"\n",
+                program, env_line_for(env.name), env.folder, env.name);
+    return env.folder[0] && os_make_folders(env.folder, true) &&
+           os_save(path_join(path, env.folder, env.name), script->p, script->n, OS_PROGRAM);
 }
 
-static bool env_wrap_uv(void)
-{
-    struct text *index = text_new();
-    char path[OS_PATH] = "";
-    bool wanted = env_ask("uv", "pip install --show-settings x", path);
-    struct span given = env_after("given: Some("), url = env_address(given);
-    if (wanted && url.n && (span_contains(given, "given: Some(") || !env_after("default: true").n))
-        wanted = env_leave_out("uv", "it has further indexes");
-    if (wanted && !url.n && env_ask("uv", "pip install --help", path))
-        url = env_address(env_after("(by default:"));
-    wanted = wanted && env_wrap(index, "uv", url, GATE_PYPI);
-    wanted = env_write_wrapper("uv", wanted,
-                               "#!/bin/sh\n[ \"$1\" = pip ] && export UV_DEFAULT_INDEX='%s'\n"
-                               "exec '%s' \"$@\"\n",
-                               text_string(index), path);
-    if (wanted)
-        text_add(&env.notes,
-                 "Of uv, only `uv pip` is shared: uv.lock would get the node's address.\n");
-    return wanted;
-}
-
-/* cargo tells its default to nobody. A project with sources of its own is left to them. */
-static bool env_wrap_cargo(void)
-{
-    struct text *index = text_new();
-    char path[OS_PATH] = "";
-    bool wanted = env_ask("cargo", "-Zunstable-options config get", path);
-    struct span source = rewrite_value(text_span(&env.answer), "source.crates-io.replace-with");
-    struct span url = span_of("sparse+https://index.crates.io/");
-    if (source.n)
-        url = rewrite_value(text_span(&env.answer), label_format(".%.*s.registry", SPAN(source)).s);
-    if (source.n && !url.n)
-        url = rewrite_value(text_span(&env.answer), label_format(".%.*s.index", SPAN(source)).s);
-    wanted = wanted && span_starts(url, "sparse+") &&
-             env_wrap(index, "cargo", env_address(url), GATE_CARGO);
-    wanted = env_write_wrapper(
-        "cargo", wanted,
-        "#!/bin/sh\nchain=\ncase $1 in +*) chain=$1 && shift ;; esac\n"
-        "case $(RUSTC_BOOTSTRAP=1 '%s' -Zunstable-options config get \\\n"
-        "    source.crates-io.replace-with --format json-value 2>/dev/null) in\n"
-        "'' | '\"%.*s\"') ;;\n*) exec '%s' $chain \"$@\" ;;\nesac\n"
-        "exec '%s' $chain --config 'source.crates-io.replace-with=\"p2pcache\"' \\\n"
-        "    --config 'source.p2pcache.registry=\"sparse+%s\"' \"$@\"\n",
-        path, span_has(source, '\'') ? 0 : (int)source.n, source.p, path, path, text_string(index));
-    return wanted;
-}
-
-/* Fills env.variables and env.notes. Returns whether there are wrappers. */
+/* Fills env.variables and env.notes, and writes the scripts. Returns whether there are any. */
 static bool env_gather(void)
 {
-    char path[OS_PATH];
-    if (run_user_folder(OS_FOLDER_CACHE, path))
-        path_join(env.folder, path, label_format("bin-%lld", setting(SETTING_HTTP_PORT)).s);
-    for (int i = 0; i < COUNT(env_tools); i++)
-        env_add_tool(&env_tools[i]);
-    if (path_find_program(path, "yarn", ""))
-        env_leave_out("yarn", "Yarn 1 would put the node's address in yarn.lock, and later ones do "
-                              "not check a new package");
-    if (!env.folder[0] || strchr(env.folder, '\''))
-        return false;
-    bool uv = env_wrap_uv();
-    return env_wrap_cargo() || uv;
+    char home[OS_PATH] = "";
+    bool has_scripts = false;
+    os_environment("HOME", home);
+
+    for (const struct env_tool *tool = env_tools; tool < env_tools + COUNT(env_tools); tool++) {
+        struct span rest = span_of(tool->names);
+        for (struct span name; span_next_word(&rest, &name);) {
+            env.name = text_escaped(name, FORMAT_TEXT);
+            const char *local =
+                text_string(text_of(".local/bin/%s", env.name)); /* not yet in PATH at login */
+            if (!path_find_program(env.path, env.name, env.folder) &&
+                !(home[0] && os_exists(path_join(env.path, home, local))))
+                continue;
+
+            /* A scripted tool is looked at now only for the notes. But a course must reach any pip, wherever it is. */
+            bool scripted = tool->commands && env_write_script();
+            size_t before = env.variables.n;
+            has_scripts |= scripted;
+            if (tool->commands && !scripted && tool->point != env_point_pip &&
+                tool->point != env_point_npm)
+                env_leave_out("no variable sends it through the node and spares its lock file");
+            else if (env_heed_proxy())
+                tool->point();
+            if (scripted && !(tool->point == env_point_pip && env.course[0]))
+                text_truncate(&env.variables, before);
+        }
+    }
+    return has_scripts;
 }
 
-/* Only variables go to the standard output, which a shell is to evaluate. */
+/* Sets the variables in this process, for a program that it runs. */
+static void env_apply(void)
+{
+    for (struct span rest = text_span(&env.variables); rest.n;) {
+        struct span value = span_cut(&rest, '\n'), name = span_cut(&value, '=');
+        os_set_environment(label_format("%.*s", SPAN(name)).s,
+                           text_string(text_of("%.*s", SPAN(value))));
+    }
+}
+
+static void env_print_notes(void)
+{
+    for (struct span rest = text_span(&env.notes); rest.n;) {
+        struct span note = span_cut(&rest, '\n');
+        log_problem("%.*s", SPAN(note));
+    }
+}
+
+/* ---- The commands ---- */
+
+/* Finds the program that a command line names. A script of ours is passed over if it is `past_scripts`. */
+static bool env_find_program(char path[OS_PATH], const char *name, bool past_scripts)
+{
+    if (strpbrk(name, "/\\") ? span_copy(span_of(name), path, OS_PATH)
+                             : path_find_program(path, name, past_scripts ? env.folder : ""))
+        return true;
+    return OS_WINDOWS ? span_copy(span_of(name), path, OS_PATH)
+                      : log_problem("%s: command not found", name);
+}
+
+/* Runs one tool. It prints nothing of its own, and whatever fails, the tool runs. */
+static int env_with(const struct invocation *invocation)
+{
+    char program[OS_PATH], **words = invocation->words;
+    const char *title = invocation->flags[FLAG_COURSE];
+    if (!invocation->count)
+        return log_problem("with takes a command, as in: p2pcache with -- pip install numpy"),
+               EXIT_USAGE;
+    env_begin();
+    if (!env_find_program(program, words[0], true))
+        return 127;
+
+    /* The tool's own words may come after `python -m` or before cargo's `+toolchain`. */
+    bool by_python = invocation->count > 2 && !strcmp(words[1], "-m");
+    int chain = invocation->count > 1 && words[1][0] == '+';
+    env.words = words + (by_python ? 2 : chain);
+    env.name = span_after_last(span_of(words[by_python ? 2 : 0]), '/').p;
+    span_copy(span_of(program), env.path, sizeof env.path);
+    if (by_python)
+        env.by = "-m pip ";
+    else if (chain && !strpbrk(words[1], "'\"$`\\&|;<>() "))
+        env.by = text_string(text_of("%s ", words[1]));
+    os_environment(ENV_COURSE, env.course);
+
+    bool running = env_choose_course(title);
+    if (title && !running)
+        return EXIT_FAILED;
+    for (const struct env_tool *tool = env_tools; running && tool < env_tools + COUNT(env_tools);
+         tool++)
+        if (span_among(span_of(env.name), tool->names) && env.words[1] &&
+            (!tool->commands || span_among(span_of(env.words[1]), tool->commands)) &&
+            env_heed_proxy())
+            tool->point();
+    env_apply();
+
+    char **all = calloc((size_t)invocation->count + COUNT(env.first_words) + 1, sizeof *all),
+         **next = all;
+    for (int i = 0; all && i < invocation->count; i++) {
+        *next++ = i ? words[i] : program;
+        for (int k = 0; i == chain && k < COUNT(env.first_words) && env.first_words[k]; k++)
+            *next++ = (char *)env.first_words[k];
+    }
+    int status = os_execute(program, all ? all : words, true);
+    free(all);
+    return status;
+}
+
+/* A virtual environment goes before the scripts in PATH, but a function of the shell goes before that. */
+static void env_print_functions(void)
+{
+    char path[OS_PATH], program[OS_PATH] = "";
+    struct span rest = span_of("pip pip3 python python3");
+    os_program_path(program);
+    for (struct span word; span_next_word(&rest, &word);) {
+        const char *name = text_escaped(word, FORMAT_TEXT);
+        if (path_find_program(path, "python3", env.folder))
+            log_print("alias %s >/dev/null 2>&1 || eval '%s() { if %s[ -x \"%s\" ]; then %s; else "
+                      "command %s \"$@\"; fi; }'\n",
+                      name, name,
+                      span_starts(word, "pip") ? "" : "[ \"${1-} ${2-}\" = \"-m pip\" ] && ",
+                      program, env_line_for(name), name);
+    }
+}
+
+/* Only what a shell is to evaluate goes to the standard output. */
 static int env_command(const struct invocation *invocation)
 {
+    enum { SH, CMD, POWERSHELL };
     const char *shell = invocation->flags[FLAG_SHELL];
-    char path[OS_PATH] = "";
+    char path[OS_PATH] = "", unused[OS_PATH];
     int syntax = span_index(span_of(shell        ? shell
                                     : OS_WINDOWS ? "cmd"
                                                  : "sh"),
                             "sh cmd powershell");
     if (syntax < 0)
         return log_problem("--shell takes sh, cmd or powershell."), EXIT_USAGE;
-    if (!remote_require(false))
+    if (!remote_require(false) ||
+        (!env_choose_course(invocation->flags[FLAG_COURSE]) && invocation->flags[FLAG_COURSE]))
         return EXIT_FAILED;
-    bool wrappers = env_gather();
+
+    /* What an earlier call has set, and this one does not, goes back to what it was. */
+    struct text *earlier = text_new();
+    struct span names = span_of(ENV_VARIABLES " " ENV_COURSE);
+    for (struct span name; span_next_word(&names, &name);)
+        if (os_environment(text_escaped(name, FORMAT_TEXT), path) &&
+            (env_is_ours(span_of(path)) || !names.n))
+            text_format(earlier, "%.*s ", SPAN(name));
+    env_begin();
+    env.wants_variables = syntax != SH;
+    bool has_scripts = env_gather();
+    if (env.course[0])
+        env_set(ENV_COURSE, env.course);
+    names = text_span(earlier);
+    for (struct span word; span_next_word(&names, &word);) {
+        const char *name = text_escaped(word, FORMAT_TEXT);
+        env_set(name, strcmp(name, ENV_COURSE) != 0 && os_environment(name, unused) ? unused : "");
+    }
+
     for (struct span rest = text_span(&env.variables); rest.n;) {
         struct span value = span_cut(&rest, '\n'), name = span_cut(&value, '=');
-        log_print(syntax == 0   ? "export %.*s='%.*s'\n"
-                  : syntax == 1 ? "set \"%.*s=%.*s\"\n"
-                                : "$env:%.*s = '%.*s'\n",
-                  SPAN(name), SPAN(value));
+        if (syntax == SH && !value.n)
+            log_print("unset %.*s\n", SPAN(name));
+        else
+            log_print(syntax == SH    ? "export %.*s='%s'\n"
+                      : syntax == CMD ? "set \"%.*s=%s\"\n"
+                                      : "$env:%.*s = '%s'\n",
+                      SPAN(name), text_encoded(value, syntax == CMD ? "\"" : "'"));
     }
     os_environment("PATH", path);
-    if (wrappers && !span_starts(span_of(path), env.folder))
+    if (has_scripts && !span_starts(span_of(path), env.folder))
         log_print("export PATH='%s':\"$PATH\"\n", env.folder);
-    if (!env.variables.n && !wrappers)
+    if (has_scripts)
+        env_print_functions();
+
+    if (!env.variables.n && !has_scripts)
         text_add(&env.notes, "No package tool with an https:// repository was found.\n");
-    for (struct span rest = text_span(&env.notes); rest.n;) {
-        struct span note = span_cut(&rest, '\n');
-        log_problem("%.*s", SPAN(note));
-    }
+    env_print_notes();
     return EXIT_OK;
+}
+
+/* ---- record: running a command so that what its tools fetch becomes a course ---- */
+
+static void record_remove(void *folder, const char *name, i64 size, i64 modified_s)
+{
+    char path[OS_PATH];
+    (void)modified_s;
+    path_join(path, folder, name);
+    if (size == OS_IS_FOLDER)
+        os_list(path, record_remove, path);
+    if (!os_remove(path))
+        os_remove_folder(path);
+}
+
+/* Gives the tools empty caches. They wait long, since the node sends nothing of a file until it has all. */
+static void record_set_variables(const char *scratch)
+{
+    char old[OS_PATH] = "";
+    struct span caches = span_of(
+                    "PIP_CACHE_DIR UV_CACHE_DIR npm_config_cache CONDA_PKGS_DIRS GOMODCACHE"),
+                name;
+    struct span waits = span_of("PIP_TIMEOUT=86400 UV_HTTP_TIMEOUT=86400 "
+                                "npm_config_fetch_timeout=86400000 CARGO_HTTP_TIMEOUT=86400 "
+                                "CONDA_REMOTE_READ_TIMEOUT_SECS=86400 MAMBA_NO_LOW_SPEED_LIMIT=1 "
+                                "npm_config_update_notifier=false PIP_DISABLE_PIP_VERSION_CHECK=1");
+    os_set_environment(ENV_SCRATCH, scratch);
+    while (span_next_word(&caches, &name))
+        env_set(text_escaped(name, FORMAT_TEXT),
+                text_string(text_of("%s/%.*s", scratch, SPAN(name))));
+    while (span_next_word(&waits, &name))
+        text_format(&env.variables, "%.*s\n", SPAN(name));
+    os_environment("GOFLAGS", old);
+    env_set("GOFLAGS", text_string(text_of("%s -modcacherw", old)));
+    env_set(ENV_COURSE, env.course);
+
+    const char *path = getenv("PATH");
+    if (env_gather())
+        env_set("PATH", text_string(text_of("%s:%s", env.folder, path ? path : "")));
+    env_apply();
+}
+
+static int record_command(const struct invocation *invocation)
+{
+    char temporary[OS_PATH] = "", scratch[OS_PATH], program[OS_PATH];
+    struct text *form = remote_set_form(invocation), *said = text_new();
+    struct label name = label_format("p2pcache-record-%llx", seal_random_number());
+    struct progress progress = {0};
+    struct call call = {0};
+    if (!invocation->count || !invocation->flags[FLAG_TITLE] || !invocation->flags[FLAG_TITLE][0])
+        return log_problem("record takes a title and a command, as in: p2pcache record --title Web "
+                           "-- npm ci"),
+               EXIT_USAGE;
+    if (!remote_require(true))
+        return EXIT_FAILED;
+
+    text_add(form, invocation->flags[FLAG_ADD] ? "&add=1" : "");
+    struct span ticket = call_begin_talk(&call, "/record", form, said)
+                             ? conn_await_line(&call.conn, HOUR)
+                             : span_of("");
+    os_folder(OS_FOLDER_TEMPORARY, temporary);
+    if (!ticket.n || !os_make_folders(path_join(scratch, temporary, name.s), true)) {
+        call_hang_up(&call);
+        return log_problem("%.*s",
+                           SPAN(span_trim(said->n ? text_span(said) : span_of(os_error())))),
+               EXIT_FAILED;
+    }
+
+    env_begin();
+    env_choose_course(NULL);
+    span_copy(env_after(ticket, " "), env.course, sizeof env.course);
+    record_set_variables(scratch);
+    int status = env_find_program(program, invocation->words[0], false)
+                     ? os_execute(program, invocation->words, false)
+                     : 127;
+    record_remove(temporary, name.s, OS_IS_FOLDER, 0);
+
+    conn_send_all(call.conn.sock, text_of(status ? "drop\n" : "publish\n"), MINUTE);
+    bool done = remote_end_talk(&call, remote_listen(&call, &progress), said);
+    fetch_end_progress(&progress);
+    if (!done && !status)
+        env_print_notes();
+    log_problem("%.*s", SPAN(span_trim(text_span(said))));
+    return status ? status : done ? EXIT_OK : EXIT_FAILED;
 }
 
 /* ================================================================================================
@@ -28601,6 +29629,7 @@ static void install_point_linux_https(void)
 static void install_point_windows_https(void)
 {
     char name[64], text[OS_PATH];
+    env_begin();
     env_gather();
     for (struct span rest = text_span(&env.variables); rest.n;) {
         span_copy(span_cut(&rest, '='), name, sizeof name);
@@ -29075,18 +30104,20 @@ static void doctor_check_clients(struct text *out)
 
 static void doctor_check_tools(struct text *out)
 {
-    struct label ours = label_address(settings_proxy_address());
-    char value[OS_PATH];
-    for (int i = 0; i < COUNT(env_tools); i++)
-        if (os_environment(env_tools[i].variable, value) && strstr(value, ours.s)) {
-            report_finding(out, FINDING_OK, "Package tools point at this node (%s).",
-                           env_tools[i].variable);
-            return;
-        }
-    report_finding(
-        out, FINDING_NOTE,
-        "Package tools do not point at this node, so their HTTPS is not shared. `p2pcache env` "
-        "prints what does that, and `p2pcache install --https` makes it last.");
+    char path[OS_PATH] = "";
+    bool pointed = env_begin();
+    os_environment("PATH", path);
+    if (pointed || (env.folder[0] && strstr(path, env.folder)))
+        report_finding(out, FINDING_OK, "Package tools point at this node.");
+    else
+        report_finding(
+            out, FINDING_NOTE,
+            "Package tools do not point at this node, so their HTTPS is not shared. `p2pcache env` "
+            "prints what does that, and `p2pcache install --https` makes it last.");
+
+    env_gather();
+    for (struct span rest = text_span(&env.notes); rest.n;)
+        report_finding(out, FINDING_NOTE, "%s", text_escaped(span_cut(&rest, '\n'), FORMAT_TEXT));
 }
 
 static int doctor_command(const struct invocation *invocation)
@@ -29151,14 +30182,18 @@ static const struct command {
          WITH(COPIES) | WITH(REPLACE)},
     {"share", "FOLDER|FILE", "hand out files from this machine", share_command, 1,
      WITH(TITLE) | WITH(COPIES) | WITH(REPLACE)},
-    {"pins", "[SET]", "show what is pinned, and how safely; or what one set lacks", remote_pins, 1,
+    {"pins", "[SET]", "show what is pinned, or what one set lacks", remote_pins, 1,
      WITH(JSON) | WITH(REFRESH) | WITH(REMOVE) | WITH(RENAME) | WITH(TITLE) | WITH(COPIES) |
          WITH(REPLACE)},
     {"export", "FOLDER [URL...]", "copy pinned sets to a stick", pack_export, INT32_MAX, 0},
     {"import", "FOLDER", "pin the sets that export wrote there", pack_import, 1,
      WITH(COPIES) | WITH(REPLACE)},
     {"env", "", "print what sends pip, npm and others through the node", env_command, 0,
-     WITH(SHELL)},
+     WITH(SHELL) | WITH(COURSE)},
+    {"with", "-- TOOL...", "run one such tool through the node, if that is safe", env_with,
+     INT32_MAX, WITH(COURSE)},
+    {"record", "-- COMMAND...", "keep the packages that it fetches as a course", record_command,
+     INT32_MAX, WITH(TITLE) | WITH(ADD) | WITH(COPIES) | WITH(REPLACE)},
     {"why", "URL", "say what the node does with a URL, and why", remote_why, 1, 0},
     {"purge", "URL... | --all", "drop objects in the whole room", remote_purge, INT32_MAX,
      WITH(ALL)},
@@ -29339,10 +30374,16 @@ static bool main_take_option(struct arguments *arguments, char ***rest)
 static bool main_parse(struct arguments *arguments, char **argv)
 {
     const struct invocation *invocation = &arguments->invocation;
-    for (char **rest = argv + 1; *rest; rest++)
-        if (!(**rest == '-' || !strcmp(*rest, "/?") ? main_take_option(arguments, &rest)
-                                                    : main_take_word(arguments, *rest)))
+    bool only_words = false;
+    for (char **rest = argv + 1; *rest; rest++) {
+        bool is_option = !only_words && (**rest == '-' || !strcmp(*rest, "/?"));
+        if (is_option && !strcmp(*rest, "--"))
+            only_words = true;
+        else if (!(is_option ? main_take_option(arguments, &rest)
+                             : main_take_word(arguments, *rest)))
             return false;
+    }
+
     const struct command *command = arguments->command;
     if (!command || arguments->help || arguments->version)
         return true;
