@@ -7070,6 +7070,11 @@ static size_t markup_scan_css(struct markup *markup, struct span css, size_t lim
         } else if (span_starts(rest, "@import")) {
             rest = span_trim(span_from(rest, strlen("@import")));
             value = span_any(rest, span_starts, "\" '") ? markup_css_value(rest, escapes) : value;
+        } else if (span_starts(rest, "content:")) { /* a string there is text to be shown */
+            rest = span_trim(span_from(rest, strlen("content:")));
+            struct span words =
+                span_any(rest, span_starts, "\" '") ? markup_css_value(rest, escapes) : value;
+            at = words.p ? (size_t)(words.p - css.p) + words.n + 1 : at;
         } else if (span_is_in(rest.p[0], "\"'")) { /* as in image-set() */
             value = markup_css_value(rest, escapes);
             kind = REFERENCE_STRING;
@@ -7089,7 +7094,7 @@ static bool markup_may_be_address(struct span string)
 {
     struct span ending = span_after_last(span_before(span_before(string, '#'), '?'), '.');
     bool has_type = span_has(string, '.') && ending.n > 1 && ending.n < 12 && http_is_token(ending);
-    return has_type || span_any(string, span_starts, "http: https: / \\/ ./ ../");
+    return has_type || span_any(string, span_starts, "http: https: / \\/ \\u002F ./ ../");
 }
 
 static size_t markup_scan_script(struct markup *markup, struct span script, size_t limit,
@@ -7212,7 +7217,11 @@ static void markup_scan_attribute(struct markup *markup, const struct tag *tag,
         markup_report(markup, REFERENCE_FORM, value, ESCAPES_HTML);
     } else if (span_among(name, "src poster background") ||
                (span_is(name, "data") && span_is(tag->name, "object"))) {
-        markup_report(markup, REFERENCE_PART, value, ESCAPES_HTML);
+        bool counts_visitors =
+            span_is(tag->name, "script") && span_contains(value, "//") &&
+            span_any(value, span_contains, "analytics /gtag/ /gtm.js matomo piwik plausible");
+        markup_report(markup, counts_visitors ? REFERENCE_MODULE : REFERENCE_PART, value,
+                      ESCAPES_HTML);
     } else if (span_starts(name, "on") || span_is(name, "srcdoc") ||
                (is_data && span_any(value, span_contains, "\" ' url("))) {
         markup_scan_script(markup, value, value.n, ESCAPES_HTML);
@@ -7312,6 +7321,7 @@ static void markup_feed(struct markup *markup, struct span data)
     text_add_span(&markup->pending, data);
     struct span rest = text_span(&markup->pending);
     markup->copied = rest.p;
+    markup->is_latin1 &= !span_starts(rest, "\xef\xbb\xbf");
 
     size_t done = 0;
     for (size_t n = 1; n && rest.n; rest = span_from(rest, n)) {
@@ -17027,8 +17037,13 @@ static void rewrite_reference(struct markup *markup, struct reference reference)
     const char *own = text_string(text_of(" %.*s ", SPAN(set_authority(text_span(origin)))));
     if (reference.kind >= REFERENCE_MODULE && !any && !span_contains(rewrite->origins, own))
         return;
-    text_add(markup->out, relative ? "" : "http:");
-    gateway_add_lesson_host(markup->out, &url);
+
+    /* Escaped slashes stay so, since they may be in a regular expression. */
+    struct text *host = text_new();
+    gateway_add_lesson_host(host, &url);
+    text_format(markup->out, "%s%s%.*s",
+                relative ? "" : "http:", span_contains(reference.raw, "\\/\\/") ? "\\/\\/" : "//",
+                SPAN(span_from(text_span(host), 2)));
     markup->copied += markup_unescape(text_new(), reference, length);
 }
 
@@ -20936,6 +20951,21 @@ static void report_gaps(struct text *out, enum format format, const struct set *
             sheet_cell(&sheet, row.url, NULL);
             sheet_cell(&sheet, row.text, NULL);
         }
+
+    node_lock();
+    bool held = set_holders_locked(set_field(set, "Value"), NULL);
+    node_unlock();
+    sheet.more = NULL;
+    for (manifest_seek(&rows, manifest, 0);
+         !held && sheet.rows < MOST && manifest_next(&rows, &row);) {
+        struct id id = file_id(row.digest);
+        if (row.kind != ROW_FILE || file_is_sound(&id, row.length))
+            continue;
+        sheet_words(&sheet, "not here");
+        sheet_cell(&sheet, row.url, NULL);
+        sheet_words(&sheet, "this machine does not have it, and none that is on has the whole set");
+    }
+
     sheet_end(&sheet, manifest ? "It lacks nothing, and nothing was left out."
                                : "No machine that is on has its list of files.");
     if (sheet.rows == MOST && format != FORMAT_JSON)
@@ -21838,8 +21868,9 @@ struct build {
     } * places;
     int count;
 
-    struct text origins;   /* see build_note_origin */
-    struct text objection; /* the first sign that this version is worse than the last */
+    struct text origins;       /* see build_note_origin */
+    struct text objection;     /* the first sign that this version is worse than the last */
+    u8 published[SHA256_SIZE]; /* the version, once it is */
     i64 touched_ms;
     struct build *next;
 };
@@ -22025,12 +22056,24 @@ static struct build *build_begin(struct span url, i64 resume_ms, struct text *wh
     int count = 0;
     store_scan_all();
 
+    /* A try that has just been interrupted may need a moment to end. */
     os_lock(&sets.building);
     node_lock();
-    for (const struct build *other = builds; other; other = other->next)
-        count += span_equal(other->set.url, url) ? BUILDS : 1;
+    for (int tries = 0; tries < 100 && (!tries || count >= BUILDS); tries++) {
+        if (tries)
+            node_pause_locked(10);
+        count = 0;
+        for (const struct build *other = builds; other; other = other->next)
+            count += span_equal(other->set.url, url) ? BUILDS : 1;
+    }
+
     node_unlock();
-    if (count >= BUILDS)
+    int others = 0;
+    for (struct set other = {0}; set_next(&other);)
+        others += !span_equal(other.url, url);
+    if (others >= SETS)
+        text_format(why, "the room has %d sets already. Remove one first", SETS);
+    else if (count >= BUILDS)
         text_add(why, "this machine is making that set already, or too many others. Wait for that, "
                       "or cancel it");
     else if (!store.usable)
@@ -22099,7 +22142,11 @@ static bool build_unspool(struct build *build, const struct row *row)
     u8 block[BLOCK];
     if (file_claim(row->digest, row->length))
         return true;
-    if (!file_begin(&intake, row->digest, row->length))
+
+    node_lock(); /* the manifest will need a place too */
+    bool fits = hosting_may_pin(&node.catalog, file_kb(row->length) + file_kb(build->end), 2);
+    node_unlock();
+    if (!fits || !file_begin(&intake, row->digest, row->length))
         return false;
 
     for (size_t n;
@@ -22283,6 +22330,8 @@ static bool build_publish(struct build *build, struct span given, bool replace, 
     struct contents contents = build_close(build);
     struct set old = set_get(build->set.url), new = {old.url, {.fields = given}, 0};
     const char *value = text_hex(contents.digest, SHA256_SIZE);
+    memcpy(build->published, contents.digest, SHA256_SIZE);
+
     if (!set_stands(&old) && old.version != build->set.version)
         return text_fail(why, "the set has been removed meanwhile");
     if (contents.files > MANIFEST_FILES)
@@ -22439,7 +22488,8 @@ struct fetch {
     bool at_documents;
     i64 next_at[2]; /* in the build's file: for pages and their parts, and for documents */
 
-    struct text homes; /* the hosts whose links are followed */
+    struct text homes;          /* the hosts whose links are followed */
+    struct text module_folders; /* that import maps name */
     struct text robots, robots_site;
     bool robots_failed;
     u8 last_change[SHA256_SIZE], before_change[SHA256_SIZE]; /* of the last file that has changed */
@@ -22465,7 +22515,7 @@ struct haul {
     struct text *start, *base,
         *why;          /* the start of its body; what references start from; a failure */
     i64 bytes, length; /* as it is sent */
-    bool from_origin, asks_password;
+    bool from_origin, asks_password, has_base;
     bool is_aside; /* its references are not followed, and it is not for the set */
 };
 
@@ -22606,15 +22656,32 @@ static void fetch_follow(struct markup *markup, struct reference reference)
     if (reference.kind == REFERENCE_GUARD || !http_parse_url(text_span(haul->base), &base))
         return;
 
+    /* The script will add a value, such as the time. A lesson serves the bare address for any query. */
+    if (reference.kind == REFERENCE_STRING && span_any(address, span_ends, "= ?"))
+        address = span_before(address, '?');
+
     /* On an https:// page, browsers ask for the parts by https too. */
     if (base.secure && reference.kind == REFERENCE_PART && span_starts(address, "http://"))
         address = span_from(address, strlen("http:"));
     if (!http_resolve(&base, address, url))
         return;
-    if (reference.kind == REFERENCE_BASE)
+    if (reference.kind == REFERENCE_BASE && !haul->has_base)
         text_set(haul->base, text_span(url));
-    else
+    haul->has_base |= reference.kind == REFERENCE_BASE;
+    if (reference.kind != REFERENCE_BASE)
         fetch_follow_url(haul, reference.kind, text_span(url));
+
+    /* An import map may lead a bare name into one of its folders, with the name's start cut off. */
+    struct text *folders = &haul->fetch->module_folders;
+    if (markup->language == LANGUAGE_IMPORT_MAP && span_ends(address, "/") && folders->n < KIB &&
+        !span_among(text_span(url), text_string(folders)))
+        text_format(folders, " %s", text_string(url));
+    bool is_bare =
+        reference.kind == REFERENCE_MODULE && !span_any(address, span_starts, ". / http");
+    for (struct span tail = address; is_bare && (span_cut(&tail, '/'), tail.n);)
+        for (struct span rest = text_span(folders), folder; span_next_word(&rest, &folder);)
+            fetch_follow_url(haul, reference.kind,
+                             text_span(text_of("%.*s%.*s", SPAN(folder), SPAN(tail))));
 
     /* What a script names may also start from its page. */
     if (in_script && reference.kind == REFERENCE_STRING &&
@@ -23183,7 +23250,11 @@ static bool fetch_prepare(struct fetch *fetch, struct errand *errand)
     bool has_known =
         row->length ? manifest_parse_row(build_read(fetch->build, row->length, ROW_MAX), &known)
                     : set_has_file(fetch->build->manifest, row->url, &known);
+    struct find find;
+    if (!has_known && fetch->pin && (has_known = set_search(row->url, span_of(""), &find, NULL)))
+        known = find.row;
     text_clear(&errand->known_line);
+
     if (has_known && span_equal(known.url, row->url))
         manifest_add_row(&errand->known_line, &known);
     if (!manifest_parse_row(span_before(text_span(&errand->known_line), '\n'), &errand->known))
@@ -23248,7 +23319,7 @@ static void fetch_summarize(const struct fetch *fetch, struct text *out)
         text_format(out, "%s, with %d to go.\n",
                     fetch->state == FETCH_CANCELLED
                         ? "Cancelled"
-                        : "Stopped because nothing more fits in CacheSize",
+                        : "Stopped because nothing more fits in CacheSize or MaxObjects",
                     left);
     if (fetch->limited)
         text_format(out, "Some references were not followed: the limit is %d URLs.\n",
@@ -23282,6 +23353,7 @@ static void fetch_end(struct fetch *fetch)
         text_free(&fetch->errands[i].known_line);
     }
     text_free(&fetch->homes);
+    text_free(&fetch->module_folders);
     text_free(&fetch->robots);
     text_free(&fetch->robots_site);
     text_free(&fetch->problems);
@@ -23579,9 +23651,15 @@ static struct span migrate_loose_url(u32 index)
                : url;
 }
 
-/* Makes a set of the loose pins of one site, the first of which is at a place in the catalog. That one
- * is kept until the set is, so that the work is taken up again after a kill. */
-static void migrate_site(struct span site, u32 first, u32 top)
+/* The versions that this node has made of loose pins, a line "SITE VERSION" each, and when it last did. */
+static struct {
+    struct text versions;
+    i64 at_ms;
+} migrated_pins;
+
+/* Makes a set of the loose pins of one site that are between two places in the catalog. The last is
+ * kept until the set is, so that the work is taken up again after a kill. The rows stay, for migrate_rejoin. */
+static void migrate_site(struct span site, u32 first, u32 last)
 {
     struct text *why = text_new();
     struct build *build = build_begin(site, ENDLESS, why);
@@ -23591,17 +23669,41 @@ static void migrate_site(struct span site, u32 first, u32 top)
 
     build->begun_at = BUILD_SALT;
     const struct scratch *mark = workspace;
-    for (u32 index = first; index <= top; index++, text_free_since(mark)) {
+    for (; last > first && !span_starts(migrate_loose_url(last), site.p); text_free_since(mark))
+        last--;
+    for (u32 index = first; index <= last; index++, text_free_since(mark)) {
         struct row row = {ROW_FILE, ROLE_GIVEN, migrate_loose_url(index), .depth = 1};
-        if (span_starts(row.url, site.p) && migrate_take(build, &call, row) && index != first)
+        if (span_starts(row.url, site.p) && migrate_take(build, &call, row) && index != last)
             migrate_release(row.url);
     }
     call_hang_up(&call);
 
     const char *lines =
         set_stands(&build->set) ? "From: pins\n" : "From: pins\nKind: pins\nDepth: -1\n";
-    build_end(build, !(build->count && build_keep_rest(build, why) &&
-                       build_publish(build, span_of(lines), true, 0, why)));
+    if (build->count && build_keep_rest(build, why) &&
+        build_publish(build, span_of(lines), true, 0, why)) {
+        text_format(&migrated_pins.versions, "%.*s %s\n", SPAN(site),
+                    text_hex(build->published, SHA256_SIZE));
+        migrated_pins.at_ms = clock_ms();
+    }
+    build_end(build, true);
+}
+
+/* Machines that are upgraded together may each make a set of one site. The one whose version has lost
+ * adds its files to the other's. */
+static void migrate_rejoin(void)
+{
+    struct text *made = text_of("%s", text_string(&migrated_pins.versions));
+    text_clear(&migrated_pins.versions);
+    for (struct span rest = text_span(made); rest.n;) {
+        struct span version = span_cut(&rest, '\n'),
+                    site = span_of(text_escaped(span_cut(&version, ' '), FORMAT_TEXT));
+        struct set set = set_get(site);
+        if (span_among(version, text_escaped(set_versions(&set), FORMAT_TEXT)))
+            text_format(&migrated_pins.versions, "%.*s %.*s\n", SPAN(site), SPAN(version));
+        else if (span_is(set_field(&set, "From"), "pins"))
+            migrate_site(site, 1, 0);
+    }
 }
 
 static void migrate_loose_pins(void)
@@ -23647,6 +23749,7 @@ static struct {
     u32 news;
     i64 due_ms;
     bool has_checked, has_migrated; /* since the start; under sets.checking */
+    i64 sweep_ms; /* before which nothing is let go, for the sake of migrate_rejoin; likewise */
     u32 scrub_entry;
     i64 scrub_at, scrub_due_ms;
 } keeper;
@@ -23823,7 +23926,7 @@ static struct span keeper_check(void)
 
     node_lock();
     peers_set_marks(&node.room, &survey.marks);
-    if (keeper.has_checked && keeper.has_migrated && !survey.blind)
+    if (keeper.has_checked && keeper.has_migrated && !survey.blind && clock_ms() >= keeper.sweep_ms)
         keeper_sweep_locked(board);
     node_unlock();
     keeper.has_checked = true;
@@ -23902,6 +24005,7 @@ static bool keeper_run(struct job *job, struct wait *wait)
 
     /* Until the room has answered, nobody knows whether it has machines of an earlier release. */
     bool settled = clock_ms() >= settled_ms, pending = !settled || migrate_sets(), got = false;
+    migrate_rejoin();
     if (timed && settled)
         keeper_scrub();
     for (struct span due = keeper_check(); due.n;)
@@ -23912,6 +24016,7 @@ static bool keeper_run(struct job *job, struct wait *wait)
         migrate_loose_pins();
     os_lock(&sets.checking);
     keeper.has_migrated = !pending && (keeper.has_migrated || migrated);
+    keeper.sweep_ms = migrated_pins.at_ms ? migrated_pins.at_ms + MINUTE : 0;
     os_unlock(&sets.checking);
 
     if (got || migrated) {
@@ -24434,16 +24539,22 @@ static void lesson_refuse(struct client *client, struct span url, struct span pa
 
 /* Finds the file for a URL. A query is left out only if no file has it, and a shared folder's own
  * address is its index.html. */
-static bool lesson_find(struct span url, struct span page, struct find *find, struct span *missing)
+static bool lesson_find(const struct head *request, struct span url, struct span page,
+                        struct find *find, struct span *missing)
 {
     struct span query = url, bare = span_cut(&query, '?');
+    bool foreign = !page.n && (http_has(request, "Referer") ||
+                               span_is(http_value(request, "Sec-Fetch-Site"), "cross-site"));
+    bool only_time =
+        !span_has(query, '&') && span_number(span_after_last(query, '=')) >= 1000000000;
     bool walking = walk_is_on(), is_folder = span_ends(set_authority(url), FOLDER_DOMAIN);
     if (is_folder && span_ends(bare, "/") && !span_among(query, "list zip"))
         url = bare = text_span(text_of("%.*sindex.html", SPAN(bare)));
 
-    bool found = set_search(url, page, find, missing) ||
-                 (walking && !is_folder && walk_find(url, page, find)) ||
-                 (bare.n < url.n && set_search(bare, page, find, missing));
+    bool found =
+        set_search(url, page, find, missing) ||
+        (walking && !is_folder && !foreign && walk_find(only_time ? bare : url, page, find)) ||
+        (bare.n < url.n && set_search(bare, page, find, missing));
     if (walking && !is_folder)
         find->origins = span_of("*");
     return found;
@@ -24477,7 +24588,7 @@ static bool lesson_run(struct job *job, struct wait *wait)
     } else if (!span_among(request->head.method, "GET HEAD") || !request->body.done) {
         reply_fail(client, 405,
                    "A lesson can only be read: forms and logins do not reach the real site");
-    } else if (lesson_find(url, page, &find, &missing)) {
+    } else if (lesson_find(&request->head, url, page, &find, &missing)) {
         struct head head = manifest_head(&find.row);
         if (lesson_open(client, &find,
                         (struct gateway){GATE_LESSON, TRUST_ROOM,
@@ -25089,7 +25200,7 @@ static int order_amend(struct order *order)
     if (!order_add_choices(order, lines))
         return 400;
     if (!lines->n)
-        return order_say(order, 400, "Give a title, or a number of copies.");
+        return order_say(order, 400, "Give the new title with --title, or a number with --copies.");
     if (!set_post(BOARD_SETS, set.url, set_amend(&set, text_span(lines), ""), 0))
         return order_say(order, 507, "That is too long for the room's board.");
 
@@ -25270,9 +25381,14 @@ static int order_make(struct order *order)
     struct span fields = set_amend(&stick, text_span(lines), "Former From");
 
     node_lock();
-    i64 space = MIN(node.catalog.capacity / 5 * 4, node.catalog.size + store.spare_kb) * KIB,
-        bytes = order_number(order, "bytes", 0);
+    i64 space = node.catalog.capacity / 5 * 4 * KIB,
+        disk = (node.catalog.size + store.spare_kb) * KIB, bytes = order_number(order, "bytes", 0);
     node_unlock();
+    if (bytes > disk && disk < space)
+        return order_say(
+            order, 507,
+            "It has %s, and there is no room for it: the disk is too full, and can take %s.",
+            label_bytes(bytes).s, label_bytes(MAX(disk, 0)).s);
     if (bytes > space)
         return order_say(order, 507,
                          "It has %s, and there is no room for it: sets may take four fifths of "
@@ -26984,7 +27100,7 @@ static const struct {
     [FLAG_JSON] = {"--json", NULL, "print JSON, for scripts"},
     [FLAG_WATCH] = {"--watch", NULL, "print again every second"},
     [FLAG_ALL] = {"--all", NULL, "drop everything, pinned material too"},
-    [FLAG_PIN] = {"--pin", NULL, "keep it on two machines until it is removed"},
+    [FLAG_PIN] = {"--pin", NULL, "keep it in the room until it is removed"},
     [FLAG_DRY_RUN] = {"--dry-run", NULL, "list the changes, and make none"},
     [FLAG_LIST] = {"--list", "FILE", "take URLs from a file, one a line"},
     [FLAG_DEPTH] = {"--depth", "N", "follow links on the same site, N steps deep"},
@@ -26994,12 +27110,12 @@ static const struct {
     [FLAG_USER] = {"--user", NULL, "on Windows, for this user only, as without rights"},
     [FLAG_BACKGROUND] = {"--background", NULL, "on Windows, without a window"},
     [FLAG_SERVICE] = {"--service", NULL, "on Windows, as the service that install sets up"},
-    [FLAG_TITLE] = {"--title", "TITLE", "pin it under this title, on every machine's shelf"},
-    [FLAG_REFRESH] = {"--refresh", "URL", "load that set again"},
-    [FLAG_RENAME] = {"--rename", "URL", "give that set the new --title"},
-    [FLAG_COPIES] = {"--copies", "N|all", "how many machines keep it (at first 2)"},
+    [FLAG_TITLE] = {"--title", "TITLE", "the set's name on every machine's shelf"},
+    [FLAG_REFRESH] = {"--refresh", "SET", "load that set again; SET is its title or address"},
+    [FLAG_RENAME] = {"--rename", "SET", "give that set the new --title"},
+    [FLAG_COPIES] = {"--copies", "N|all", "how many machines keep the set; by default 2"},
     [FLAG_REPLACE] = {"--replace", NULL, "take the new version even if it seems worse or older"},
-    [FLAG_REMOVE] = {"--remove", "URL", "remove that set from the room; its title will do too"},
+    [FLAG_REMOVE] = {"--remove", "SET", "remove that set from the room"},
     [FLAG_ROOM] = {"--room", NULL, "on every machine, for good; \"\" takes it back"},
     [FLAG_REPLACE_KEY] = {"--replace-key", NULL, "move this machine to the lab of another key"},
     [FLAG_COURSE] = {"--course", "TITLE", "take indexes and packages from that course"},
@@ -27518,7 +27634,7 @@ static int share_command(const struct invocation *invocation)
 {
     struct text *form = remote_set_form(invocation), *said = text_new();
     struct upload upload = {0};
-    struct span name;
+    struct span name = span_of("");
     if (!invocation->count)
         return log_problem("share takes a folder or a file, as in: p2pcache share week1 --title "
                            "\"Week 1\""),
@@ -27973,6 +28089,86 @@ static int pack_conclude(const char *verb)
     return packs.problems.n ? EXIT_FAILED : EXIT_OK;
 }
 
+/* The names of the files that the stick's sets list, as numbers. */
+static struct {
+    struct text names;
+    bool has_version_1, unsure;
+} pack_needs;
+
+static void pack_need(const u8 digest[SHA256_SIZE])
+{
+    u64 name = wire_checksum(text_hex(digest, SHA256_SIZE), 2 * (size_t)SHA256_SIZE, 0);
+    text_add_bytes(&pack_needs.names, &name, sizeof name);
+}
+
+static bool pack_need_row(const struct row *row)
+{
+    if (row->kind == ROW_FILE)
+        pack_need(row->digest);
+    return true;
+}
+
+static void pack_need_set(void *unused, const char *name, i64 size, i64 modified_s)
+{
+    struct pack pack = {.file = -1};
+    u8 digest[SHA256_SIZE] = {0};
+    (void)unused, (void)size, (void)modified_s;
+    path_join(pack.stem, packs.folder, name);
+    pack_needs.unsure |= span_ends(span_of(name), ".set.new");
+    if (name[0] == '.' || !span_ends(span_of(name), ".set"))
+        return;
+
+    bool read = pack_read(&pack, false);
+    struct set set = set_of(text_span(&pack.frame), 0);
+    span_unhex(set_field(&set, "Value"), digest, SHA256_SIZE);
+    pack_need(digest);
+    pack_needs.has_version_1 |= pack.version == 1;
+    pack_needs.unsure |= !read || (pack.version > 1 && !pack_go_through(&set, pack_need_row));
+    pack_close(&pack);
+}
+
+static int pack_compare_names(const void *a, const void *b)
+{
+    return memcmp(a, b, sizeof(u64));
+}
+
+/* Removes a file of ours that no set lists. */
+static void pack_remove_unneeded(void *folder, const char *name, i64 size, i64 modified_s)
+{
+    struct pack pack = {.file = -1};
+    u8 bytes[sizeof(u64)];
+    (void)size, (void)modified_s;
+    if (!span_unhex(span_before(span_of(name), '.'), bytes, sizeof bytes))
+        return;
+
+    struct wire wire = wire_over(bytes, sizeof bytes);
+    u64 number = wire_get(&wire, sizeof bytes);
+    path_join(pack.stem, folder, name);
+    bool unneeded = !bsearch(&number, pack_needs.names.p, pack_needs.names.n / sizeof number,
+                             sizeof number, pack_compare_names) &&
+                    pack_open(&pack, false) && !(pack.version == 1 && pack_needs.has_version_1);
+    pack_close(&pack);
+    if (unneeded)
+        os_remove(pack.stem);
+}
+
+/* Clears the stick of earlier versions' files. In any doubt, all stays. */
+static void pack_sweep(void)
+{
+    char folder[OS_PATH];
+    struct progress done = packs.upload.progress;
+    bool listed = os_list(packs.folder, pack_need_set, NULL);
+    packs.upload.progress = done;
+    text_clear(&packs.problems); /* of sets that were not asked for */
+    if (!listed || pack_needs.unsure || pack_needs.names.failed || !pack_needs.names.n)
+        return;
+
+    qsort(pack_needs.names.p, pack_needs.names.n / sizeof(u64), sizeof(u64), pack_compare_names);
+    for (unsigned digit = 0; digit < 16; digit++)
+        os_list(path_join(folder, packs.folder, label_format("%x", digit).s), pack_remove_unneeded,
+                folder);
+}
+
 static int pack_export(const struct invocation *invocation)
 {
     struct text *urls = text_new();
@@ -27996,6 +28192,8 @@ static int pack_export(const struct invocation *invocation)
                EXIT_FAILED;
     for (struct span rest = text_span(urls); rest.n && !packs.stopped;)
         pack_export_set(span_cut(&rest, '\n'));
+    if (!packs.problems.n)
+        pack_sweep();
     return pack_conclude("Exported");
 }
 
@@ -30185,7 +30383,7 @@ static const struct command {
     {"pins", "[SET]", "show what is pinned, or what one set lacks", remote_pins, 1,
      WITH(JSON) | WITH(REFRESH) | WITH(REMOVE) | WITH(RENAME) | WITH(TITLE) | WITH(COPIES) |
          WITH(REPLACE)},
-    {"export", "FOLDER [URL...]", "copy pinned sets to a stick", pack_export, INT32_MAX, 0},
+    {"export", "FOLDER [SET...]", "copy pinned sets to a stick", pack_export, INT32_MAX, 0},
     {"import", "FOLDER", "pin the sets that export wrote there", pack_import, 1,
      WITH(COPIES) | WITH(REPLACE)},
     {"env", "", "print what sends pip, npm and others through the node", env_command, 0,

@@ -88,14 +88,13 @@ class Reloads(InARoom):
     def check_dropped(self, method):
         for status, pinned in itertools.product((404, 410), (False, True)):
             with self.subTest(status=status, pinned=pinned):
-                before = self.pins()
                 file = self.spread(pinned)
+                before = self.pins()
                 with refusing(self.web, file, status):
                     self.assertEqual(self.ann.request(method, file.url, RELOAD).status, status)
                     for node in self.nodes:
                         self.assertEqual(node.get(file.url).status, status)
-                lists = 2 * pinned  # the set stays, and so do both copies of its list
-                wait_until(lambda: len(self.pins() - before) <= lists, "the pins to go")
+                self.assertLessEqual(before, self.pins(), "a set keeps what the origin has lost")
 
     def test_what_is_gone_is_dropped_in_the_whole_room(self):
         self.check_dropped("GET")
