@@ -62,6 +62,7 @@
  *   transfer     the thread that serves peers and tunnels
  *   relay        exchanges that are passed through uncached
  *   search       from a request to an answer
+  *   desk         the machines that this one has met, on or off
  *   consistency  the thread that polls origins (watch), checks peers (audit), saves (ledger)
  *   report       what the node can tell of itself and the room. With sheet
  *   page         the status page
@@ -253,7 +254,14 @@ enum os_mode {
     OS_PROGRAM  /* and run */
 };
 
-enum os_folder { OS_FOLDER_CACHE, OS_FOLDER_SETTINGS, OS_FOLDER_TEMPORARY, OS_FOLDER_PROGRAMS };
+enum os_folder {
+    OS_FOLDER_CACHE,
+    OS_FOLDER_SETTINGS,
+    OS_FOLDER_TEMPORARY,
+    OS_FOLDER_PROGRAMS,
+    OS_FOLDER_MENU,
+    OS_FOLDER_COMMON_MENU
+};
 
 /* A value in the Windows registry. Other systems have none. */
 enum { OS_VALUE_TEXT = 1, OS_VALUE_BYTES = 3 };
@@ -721,9 +729,11 @@ static bool os_folder(enum os_folder kind, char out[OS_PATH])
     wchar_t wide[OS_PATH];
     if (kind == OS_FOLDER_TEMPORARY)
         return GetTempPathW(OS_PATH, wide) && os_narrow(wide, out);
-    int id = kind == OS_FOLDER_CACHE      ? CSIDL_LOCAL_APPDATA
-             : kind == OS_FOLDER_SETTINGS ? CSIDL_APPDATA
-                                          : CSIDL_PROGRAM_FILES;
+    int id = kind == OS_FOLDER_CACHE         ? CSIDL_LOCAL_APPDATA
+             : kind == OS_FOLDER_SETTINGS    ? CSIDL_APPDATA
+             : kind == OS_FOLDER_MENU        ? CSIDL_PROGRAMS
+             : kind == OS_FOLDER_COMMON_MENU ? CSIDL_COMMON_PROGRAMS
+                                             : CSIDL_PROGRAM_FILES;
     return SHGetFolderPathW(NULL, id | CSIDL_FLAG_CREATE, NULL, 0, wide) == S_OK &&
            os_narrow(wide, out);
 }
@@ -1110,17 +1120,18 @@ static void os_grant_service(const char *path, bool writable)
     LocalFree(descriptor);
 }
 
-/* Runs `install` in a window of its own whenever I is entered: with an administrator's rights, or
+/* Runs `install` in a window of its own whenever I is entered, or P for packages too: with an administrator's rights, or
  * if they are refused, without. */
 static void os_await_install(void *unused)
 {
-    char program[OS_PATH], words[OS_PATH + 32];
+    char program[OS_PATH], words[OS_PATH + 48];
     wchar_t wide[OS_PATH];
     (void)unused;
     for (int key; os_program_path(program) && (key = getchar()) != EOF;) {
-        snprintf(words, sizeof words, "/c \"\"%s\" install & pause\"", program);
+        snprintf(words, sizeof words, "/c \"\"%s\" install%s & pause\"", program,
+                 strchr("pP", key) ? " --https" : "");
         os_widen(words, wide);
-        if ((key == 'i' || key == 'I') &&
+        if (key && strchr("iIpP", key) &&
             (os_is_administrator() ||
              (INT_PTR)ShellExecuteW(NULL, L"runas", L"cmd.exe", wide, NULL, SW_SHOW) <= 32))
             ShellExecuteW(NULL, L"open", L"cmd.exe", wide, NULL, SW_SHOW);
@@ -1910,7 +1921,7 @@ static bool os_folder(enum os_folder kind, char out[OS_PATH])
 {
     static const char *const variables[] = {"XDG_CACHE_HOME", "XDG_CONFIG_HOME", "TMPDIR"};
     const char *home = getenv("HOME"), *below = kind == OS_FOLDER_CACHE ? ".cache" : ".config";
-    if (kind == OS_FOLDER_PROGRAMS)
+    if (kind >= OS_FOLDER_PROGRAMS)
         return false;
     if (os_environment(variables[kind], out))
         return true;
@@ -3503,10 +3514,11 @@ static u64 wire_checksum(const void *data, size_t n, u64 seed)
     X(STATUS, "status_bytes", "It is an error or a redirect without a lifetime")                   \
     X(PORTAL, "portal_bytes", "A page came in place of a download, as from a portal")              \
     X(UNTRUSTED, "untrusted_bytes",                                                                \
-      "It is HTTPS that nobody checks, from a host not in HTTPSHosts")                             \
+      "It is an index or another HTTPS file that each machine must get for itself")                \
     X(REQUEST, "request_bytes", "The request was not one for a cache, such as a POST")
 
-/* The counters up to COUNTERS_SHARED travel to peers in this order, so new ones go last. */
+/* The counters travel to peers in this order, so new ones go last. Before release 3.0, only those up to
+ * COUNTERS_SHARED did. */
 #define COUNTER_TABLE(X)                                                                           \
     X(LOCAL_HITS, "local_hits", "Requests answered from the machine's own store")                  \
     X(PEER_HITS, "peer_hits", "Requests answered from a peer")                                     \
@@ -4065,7 +4077,8 @@ static void settings_impose(enum setting which, struct span s)
 static const char *settings_online_advice(void)
 {
     return settings_is_imposed(setting_value(SETTING_OFFLINE))
-               ? "To bring the whole room online: p2pcache set --room Offline off"
+               ? "The teacher can bring the whole room online on the status page, or with: "
+                 "p2pcache set --room Offline off"
                : "To go online: p2pcache set Offline off";
 }
 
@@ -7716,7 +7729,7 @@ static struct entry *catalog_victim(struct catalog *catalog, u32 now_s)
  *     card                  own ip:4  group:4  name  objects  used  capacity  n  n counters
  *                           from release 2.0 on:  release  sharing:4  board:8  unused:8
  *                           uplink rate  unused:8  stamp:2
- *                           from release 3.0 on:  n  n marks:4
+  *                           from release 3.0 on:  n  n marks:4  troubles
  *     stamp                 the asker's clock, which an answer repeats; 0 if nobody asked
  *   REQUEST_PEER, GOODBYE   nothing
  *   REQUEST_REPLY           address:6 ...
@@ -7770,6 +7783,14 @@ enum {
     QUERY_HOLDERS = 16
 };
 
+/* What a node says is wrong with it. The last is about the reader of its card. */
+enum {
+    TROUBLE_FULL_DISK = 1,
+    TROUBLE_UNWRITABLE = 2,
+    TROUBLE_OFFLINE = 4,
+    TROUBLE_CANNOT_REACH_YOU = 8
+};
+
 /* What a node says about itself. */
 struct card {
     u32 ip; /* the address that its ID comes from, once a peer has told it one */
@@ -7781,7 +7802,9 @@ struct card {
     u64 board;       /* a digest of its notices */
     i64 uplink_rate; /* the best that it has had from origins lately, in bytes a millisecond */
 
-    i64 counters[COUNTERS_SHARED];
+    int troubles;
+
+    i64 counters[COUNTERS];
     struct marks {
         int count;
         u32 all[CARD_MARKS];
@@ -7904,9 +7927,8 @@ struct room {
     i64 advertise_ms, gossip_ms, roster_ms, roll_call_ms, second_ms;
     int newest_peer;
 
-    i64 lan_rate;                 /* of bodies that peers had ready, in bytes a millisecond, or 0 */
-    i64 gained[COUNTERS_SHARED];  /* by the peers' counters while we watched */
-    i64 earlier[COUNTERS_SHARED]; /* their sum before that, as far as we know */
+    i64 lan_rate; /* of bodies that peers had ready, in bytes a millisecond, or 0 */
+
     i64 sent[MESSAGE_TYPES], received[MESSAGE_TYPES];
 
     struct listing *listings;
@@ -7923,6 +7945,8 @@ struct room {
     struct purge purges[ROOM_PURGES]; /* oldest first */
     int purges_kept;
     u32 purge_count;
+    i64 purged_here, purged_there; /* copies: of this node's, and of peers' at its word */
+
     struct purge forgotten; /* the number and the time of the latest that is no longer kept */
     i64 doubt_ms;           /* what was last checked by then may have been purged unheard of */
 
@@ -8271,8 +8295,11 @@ static void peers_send_card(struct room *room, enum message_type type, struct ad
     wire_put_number(wire, room->catalog->count);
     wire_put_number(wire, room->catalog->size);
     wire_put_number(wire, room->catalog->capacity);
-    wire_put_number(wire, COUNTERS_SHARED);
-    for (int i = 0; i < COUNTERS_SHARED; i++)
+    int count = COUNTERS;
+    while (count > COUNTERS_SHARED && !card->counters[count - 1])
+        count--;
+    wire_put_number(wire, count);
+    for (int i = 0; i < count; i++)
         wire_put_number(wire, card->counters[i]);
     wire_put_number(wire, RELEASE);
     wire_put(wire, 4, card->sharing);
@@ -8286,6 +8313,9 @@ static void peers_send_card(struct room *room, enum message_type type, struct ad
     wire_put_number(wire, card->marks.count);
     for (int i = 0; i < card->marks.count; i++)
         wire_put(wire, 4, card->marks.all[i]);
+    wire_put_number(wire, card->troubles |
+                              (reader && reader->unreachable_ms ? TROUBLE_CANNOT_REACH_YOU : 0));
+
     peers_post(room, &draft, to, to_boot);
 }
 
@@ -8306,7 +8336,7 @@ static struct card peers_get_card(struct wire *wire, u16 *stamp)
     i64 count = wire_get_number(wire);
     for (i64 i = 0; i < count && !wire->bad; i++) {
         i64 value = wire_get_number(wire) % most;
-        if (i < COUNTERS_SHARED)
+        if (i < COUNTERS)
             card.counters[i] = value;
     }
     if (!wire_left(wire))
@@ -8322,6 +8352,7 @@ static struct card peers_get_card(struct wire *wire, u16 *stamp)
     count = wire_left(wire) ? wire_get_number(wire) : 0;
     while (card.marks.count < MIN(count, CARD_MARKS))
         card.marks.all[card.marks.count++] = (u32)wire_get(wire, 4);
+    card.troubles = wire_left(wire) ? (int)(wire_get_number(wire) % 256) : 0;
     return card;
 }
 
@@ -8361,25 +8392,12 @@ static void peers_note_change(struct room *room, struct peer *newcomer)
             room->peers[i].owed = true;
 }
 
-/* The sum of one counter over the other machines. Counters only grow, so it is the most that the
- * online ones have shown together, plus what was gained since. A machine that is off still counts,
- * and one that comes back at another address does not count twice. */
-static i64 peers_total(struct room *room, int counter)
-{
-    i64 sum = 0;
-    for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
-        sum += peer->card.counters[counter];
-    room->earlier[counter] = MAX(room->earlier[counter], sum - room->gained[counter]);
-    return room->earlier[counter] + room->gained[counter];
-}
-
 static void peers_set_offline(struct room *room, struct peer *peer)
 {
     peer->doubt_ms = 0;
     if (peer->state != PEER_ONLINE)
         return;
-    for (int i = 0; i < COUNTERS_SHARED; i++)
-        peers_total(room, i);
+
     peer->state = PEER_OFFLINE;
     peers_note_change(room, NULL);
     if (room->affinity_groups > 1) /* again, once our contacts have noticed their losses too */
@@ -8599,9 +8617,6 @@ static void peers_on_hello(struct room *room, struct message *message)
         peers_note_change(room, NULL);
     if (message->type == MESSAGE_HELLO_RESPONSE && peer->unanswered_ms && (stamp || !card.release))
         peers_time_answer(peer, now_ms, stamp);
-    for (int i = 0; i < COUNTERS_SHARED; i++)
-        room->gained[i] =
-            MIN(room->gained[i] + MAX(card.counters[i] - peer->card.counters[i], 0), ENDLESS);
 
     room->news +=
         memcmp(&card.marks, &peer->card.marks, sizeof card.marks) || card.board != peer->card.board;
@@ -9502,7 +9517,7 @@ static bool query_tick(struct room *room)
  * whoever is on. A purge carries its age, and spares what was stored since.
  *
  *   PURGE        count so far:4  (ID:16  all:1  age) ...    with a ttl of 2, to pass on in a group
- *   PURGE_DONE   count so far:4
+  *   PURGE_DONE   count so far:4  from release 3.0 on: the number of copies that it has dropped
  *
  * An ID of zeros stands for purges that the sender has forgotten, in a busy room or at a restart.
  * The receiver then revalidates whatever it last checked before the latest of them.
@@ -9555,6 +9570,11 @@ static void purge_apply(struct room *room, struct purge purge, bool must_tell)
     if ((close && purge.at_ms < peers_now_ms(room) - SECOND) ||
         (echo && purge.at_ms <= slot->at_ms))
         return;
+
+    room->purged_here += purge.all ? room->catalog->count : 0;
+    for (struct entry *entry = NULL;
+         !purge.all && (entry = catalog_find(room->catalog, &purge.id, entry));)
+        room->purged_here++;
     catalog_purge(room->catalog, purge.all ? NULL : &purge.id, (u32)(purge.at_ms / SECOND));
     if (echo) {
         slot->at_ms = purge.at_ms;
@@ -9641,6 +9661,8 @@ static void purge_on_purge(struct room *room, struct message *message)
 {
     struct wire *body = &message->body;
     u32 count_before = room->purge_count;
+    i64 purged_before = room->purged_here;
+
     struct draft draft;
     if (room->catalog->loading)
         return;
@@ -9665,6 +9687,7 @@ static void purge_on_purge(struct room *room, struct message *message)
         if (peer->purges_done == count_before &&
             (message->ttl == 1 || peers_is_foreign(room, peer)))
             peer->purges_done = room->purge_count;
+    wire_put_number(&draft.wire, room->purged_here - purged_before);
     peers_send_known(room, &draft, message->sender);
 }
 
@@ -9675,6 +9698,8 @@ static void purge_on_done(struct room *room, struct message *message)
     if (peer && catalog_is_earlier(peer->purges_done, count) &&
         !catalog_is_earlier(room->purge_count, count)) {
         peer->purges_done = count;
+        room->purged_there +=
+            wire_left(&message->body) ? wire_get_number(&message->body) % UINT32_MAX : 0;
         if (count != room->purge_count)
             purge_tell(room, peer);
     }
@@ -10279,10 +10304,12 @@ static struct {
     struct room room;
     int udp[2]; /* the second hears broadcasts when the first is bound to one address */
     struct bell messaging_bell;
-    struct os_event chores; /* wakes the consistency thread */
-    u32 news;               /* the room's count when that thread was last told */
-    bool cannot_store;      /* the last write to the store has failed */
-    i64 crowded_ms;         /* when a client last found every slot taken */
+    struct os_event chores;         /* wakes the consistency thread */
+    u32 news;                       /* the room's count when that thread was last told */
+    bool is_away;                   /* see consistency_is_away */
+    bool disk_is_full, cannot_save; /* the second, its counters */
+    bool cannot_store;              /* the last write to the store has failed */
+    i64 crowded_ms;                 /* when a client last found every slot taken */
     bool told_strangers;
 } node;
 
@@ -10473,6 +10500,13 @@ static void node_refresh_card_locked(void)
     card->objects = node.catalog.count;
     card->used_kb = node.catalog.size;
     card->capacity_kb = node.cannot_store ? 0 : node.catalog.capacity;
+    card->troubles = (node.disk_is_full ? TROUBLE_FULL_DISK : 0) |
+                     (setting(SETTING_OFFLINE) ? TROUBLE_OFFLINE : 0) |
+                     (node.cannot_store || node.cannot_save ||
+                              (!node.catalog.capacity && setting(SETTING_CACHE_SIZE))
+                          ? TROUBLE_UNWRITABLE
+                          : 0);
+    card->release = RELEASE;
     card->sharing = 0;
     for (int i = 0; i < COUNT(settings_to_agree); i++) {
         const char *text = setting_text(settings_to_agree[i]);
@@ -11075,6 +11109,7 @@ static void store_measure_locked(void)
         (free_bytes - (floor == SETTING_AUTO ? MIN(total_bytes / 20, 500 * MIB) : floor)) / KIB;
     size = size == SETTING_AUTO ? MIN(total_bytes / 10, 10 * GIB) : size;
     node.catalog.capacity = store.usable ? size / KIB : 0;
+    node.disk_is_full = store.spare_kb < MIN(node.catalog.capacity - node.catalog.size, 16 * KIB);
 }
 
 /* The most that an entry could grow to if all others that can go went. It may let go of the lock
@@ -12220,7 +12255,8 @@ struct set {
 struct find {
     struct set set;
     struct row row;
-    struct span origins; /* see fetch_note_origin */
+    struct span origins; /* see build_note_origin */
+    bool has_asker;      /* the set has files of the host of the page that asks */
 };
 
 static struct {
@@ -12493,15 +12529,17 @@ static bool set_search(struct span url, struct span page, struct find *find, str
         if (set_has_file(manifest, url, &row)) {
             u64 start = manifest_key(set_field(&set, "Start"));
             bool starts = start == manifest_key(url) || start == manifest_key(page);
-            i64 score = (2LL * set_has_file(manifest, page, &other) + starts) << 40 |
+            struct span origins = manifest_find(manifest, span_of(MANIFEST_ORIGINS), &other)
+                                      ? other.text
+                                      : span_of("");
+            bool has_asker =
+                span_contains(origins, text_string(text_of(" %.*s ", SPAN(set_authority(page)))));
+            i64 score = (4LL * set_has_file(manifest, page, &other) + 2LL * has_asker + starts)
+                            << 40 |
                         set_number(&set, "Date") % (1LL << 40);
             if (score > best) {
-                struct head head = manifest_head(&row);
-                bool has_text = markup_language(&head);
                 best = score;
-                *find = (struct find){set, row, span_of("")};
-                if (has_text && manifest_find(manifest, span_of(MANIFEST_ORIGINS), &other))
-                    find->origins = other.text;
+                *find = (struct find){set, row, origins, has_asker};
             }
         }
         store_release(manifest);
@@ -13933,8 +13971,11 @@ static enum exchange_state origin_lose(struct exchange *exchange, const struct r
     bool other_child = conn->tls && !exchange->reused && tls_explain(conn->tls, cause);
     enum exchange_state next = EXCHANGE_STARTING;
     if (cause->n) /* a tool may have an authority or a certificate of its own */
-        next = origin_fail(exchange, rules_is_for_tool(request) ? 307 : 502,
-                           "No secure connection to %.*s: %s.", SPAN(host), cause->p);
+        next = origin_fail(
+            exchange,
+            rules_is_for_tool(request) && span_contains(text_span(cause), "certificate") ? 307
+                                                                                         : 502,
+            "No secure connection to %.*s: %s.", SPAN(host), cause->p);
     else if (!may_repeat && !(other_child && request->body.done))
         next = origin_fail(exchange, 502, "%.*s closed the connection without an answer%s.",
                            SPAN(host), conn->tls ? ", or the TLS program died" : "");
@@ -17470,15 +17511,42 @@ static bool reply_send_now(struct client *client, struct span data)
     return conn_send_all(client->conn.sock, &client->reply.out, setting(SETTING_SILENCE));
 }
 
-/* Prepares a short page that names the cause of a failure. */
+/* Prepares a short page that names the cause of a failure: for a browser in plain words, and with the way
+ * to what does work. */
 static void reply_fail(struct client *client, int status, const char *cause)
 {
-    struct text *page = text_of("%d %s\n\n", status, reply_reason(status));
-    text_add_escaped(page, span_of(cause), FORMAT_TEXT);
-    text_add(page, span_ends(span_of(cause), ".") ? "" : ".");
-    text_add(page, "\n\nThis page comes from p2pcache, the web cache on this machine.\n");
-    reply_own(client, status, "text/plain; charset=utf-8", "", text_span(page));
+    const char *stop = span_ends(span_of(cause), ".") ? "" : ".";
+    const char *headline = status == 504 && setting(SETTING_OFFLINE)
+                               ? "The Internet is switched off for now"
+                           : status == 502 || status == 504 ? "This page cannot be reached"
+                                                            : "This page cannot be shown";
     counter_add(COUNTER_ERRORS, client->counted);
+    if (!span_starts(http_value(&client->request.head, "Accept"), "text/html") &&
+        !span_starts(http_value(&client->request.head, "Accept"),
+                     "image/gif")) { /* as Internet Explorer asks */
+        reply_own(
+            client, status, "text/plain; charset=utf-8", "",
+            text_span(text_of(
+                "%d %s\n\n%s%s\n\nThis page comes from p2pcache, the web cache on this machine.\n",
+                status, reply_reason(status), text_escaped(span_of(cause), FORMAT_TEXT), stop)));
+        return;
+    }
+
+    struct text *page =
+        text_of("<!DOCTYPE html>\n<html lang=en><meta name=viewport "
+                "content=\"width=device-width\"><title>%s</title>\n"
+                "<body style=\"font:17px/1.5 "
+                "system-ui,Verdana,sans-serif;color:#1d2733;max-width:36em;margin:3em "
+                "auto;padding:0 1em\">\n"
+                "<h1 style=\"font-size:26px\">%s</h1>\n<p>%s%s</p>\n<p>The lessons on <a "
+                "href=\"http://%s/shelf\">the shelf</a> work without the Internet.</p>\n"
+                "<p style=\"color:#5b6876;font-size:14px\">This page comes from p2pcache, the web "
+                "cache on this machine (%d %s).</p></body></html>\n",
+                headline, headline, text_escaped(span_of(cause), FORMAT_HTML), stop,
+                label_address(settings_proxy_address()).s, status, reply_reason(status));
+    reply_own(client, status, "text/html; charset=utf-8",
+              "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'\r\n",
+              text_span(page));
 }
 
 static void reply_redirect(struct client *client, struct span url, struct span why)
@@ -18239,7 +18307,7 @@ static void transfer_offer_locked(struct session *session, struct object *object
     }
     bool only_part = object->state == OBJECT_PARTIAL;
     for (const struct download *download = downloads; download; download = download->next)
-        only_part &= download->object != object;
+        only_part &= download->object != object || download->range.to < object->meta.length;
     struct wire wire = transfer_describe_locked(session, object, pass_ms);
     store_release_locked(object);
     node_unlock();
@@ -18802,7 +18870,7 @@ struct search {
 static struct {
     struct recent_search {
         i64 at_ms, took_ms;
-        char url[120];
+        char url[400];
         struct address home, holder;
     } all[SEARCH_RECENT]; /* this node's latest searches of the room, for its status page */
     u32 count;
@@ -19759,6 +19827,190 @@ static bool search_start(const struct request *request, struct client *client, b
 }
 
 /* ================================================================================================
+ * desk: the machines that this one has met, whether they are on or not. They are remembered until the
+ * teacher forgets one, so that a machine which has failed to start is missed, and what it has saved
+ * still counts. A node has no lasting identity, since disks are cloned: a desk is known by its address,
+ * or if that has changed, by its name and by counters that have not gone back.
+ *
+ * p2pcache.desks has a line for each:  ADDRESS LAST-SEEN COUNTER,... BASE,... NAME
+ * ============================================================================================= */
+
+enum { DESKS = 256, DESK_SEEN_MS = 10 * MINUTE };
+
+struct desk {
+    char name[33];
+    struct address address;
+    i64 seen_ms, trouble_ms; /* the second is since when it has been in trouble, or 0 */
+    i64 counters[COUNTERS];  /* as its card last had them */
+    i64 base[COUNTERS];      /* what they have lost by a power cut or a new cache folder */
+};
+
+static struct {
+    struct desk all[DESKS];
+    int count;
+    i64 nobodys
+        [COUNTERS]; /* of desks that are forgotten, or that an earlier release had summed up */
+    i64 gained[COUNTERS]; /* by all of them, while this node watched */
+    i64 trouble_ms;       /* this machine's own */
+    bool changed;         /* since they were saved */
+} desks;
+
+static struct desk *desk_at(struct address address)
+{
+    for (struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
+        if (address_equal(desk->address, address))
+            return desk;
+    return NULL;
+}
+
+static const struct peer *desk_online_peer_locked(const struct desk *desk)
+{
+    ASSERT_LOCKED();
+    const struct peer *peer = peers_at(&node.room, desk->address);
+    return peers_is_online(peer) ? peer : NULL;
+}
+
+/* What it has counted stays in the room's totals. */
+static void desk_forget_locked(struct desk *desk)
+{
+    ASSERT_LOCKED();
+    struct peer *peer = peers_at(&node.room, desk->address);
+    if (peer && !peers_is_online(peer))
+        peers_forget(&node.room, peer);
+    for (int i = 0; i < COUNTERS; i++)
+        desks.nobodys[i] += desk->counters[i] + desk->base[i];
+    *desk = desks.all[--desks.count];
+    desks.changed = true;
+}
+
+/* A peer's desk. In a full table, a new one takes the place of the one that was seen longest ago. */
+static struct desk *desk_of_locked(const struct peer *peer)
+{
+    ASSERT_LOCKED();
+    const struct card *card = &peer->card;
+    struct desk *here = desk_at(peer->address), *oldest = desks.all;
+    if (here && !strcmp(here->name, card->name))
+        return here;
+
+    /* It may have moved, perhaps to the address that another had. */
+    for (struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
+        const struct peer *there = desk_online_peer_locked(desk);
+        oldest = desk->seen_ms < oldest->seen_ms ? desk : oldest;
+        if (!strcmp(desk->name, card->name) &&
+            (!there || strcmp(there->card.name, card->name) != 0) &&
+            desk->counters[COUNTER_ORIGIN_BYTES] <= card->counters[COUNTER_ORIGIN_BYTES] &&
+            desk->counters[COUNTER_PEER_BYTES] <= card->counters[COUNTER_PEER_BYTES]) {
+            if (here)
+                here->address = (struct address){0, 0};
+            return desk;
+        }
+    }
+    if (here)
+        here->address = (struct address){0, 0};
+    if (desks.count == DESKS)
+        desk_forget_locked(oldest);
+
+    struct desk *desk = &desks.all[desks.count++];
+    *desk = (struct desk){0};
+    for (int i = 0; i < COUNTERS; i++) {
+        desk->counters[i] = card->counters[i];
+        desks.nobodys[i] = MAX(desks.nobodys[i] - card->counters[i], 0);
+    }
+    return desk;
+}
+
+/* Takes in the peers' cards. That of one which has just gone off may be news too. */
+static void desk_update_locked(void)
+{
+    ASSERT_LOCKED();
+    for (const struct peer *peer = node.room.peers + 1; peer < node.room.peers + node.room.peer_top;
+         peer++) {
+        struct desk *desk = peers_is_online(peer) ? desk_of_locked(peer)
+                            : peer->state         ? desk_at(peer->address)
+                                                  : NULL;
+        if (!desk || !peer->card_ms)
+            continue;
+
+        desks.changed |= !address_equal(desk->address, peer->address) ||
+                         peer->heard_ms / DESK_SEEN_MS > desk->seen_ms / DESK_SEEN_MS ||
+                         memcmp(desk->counters, peer->card.counters, sizeof desk->counters) != 0;
+        memcpy(desk->name, peer->card.name, sizeof desk->name);
+        desk->address = peer->address;
+        desk->seen_ms = peer->heard_ms;
+        for (int i = 0; i < COUNTERS; i++) {
+            i64 change = peer->card.counters[i] - desk->counters[i];
+            *(change < 0 ? &desk->base[i] : &desks.gained[i]) += MAX(change, -change);
+            desk->counters[i] += change;
+        }
+        bool troubled = peer->card.troubles & (TROUBLE_FULL_DISK | TROUBLE_UNWRITABLE) ||
+                        peer->shunned_ms || peer->unreachable_ms;
+        desk->trouble_ms = !troubled ? 0 : desk->trouble_ms ? desk->trouble_ms : clock_ms();
+    }
+
+    bool troubled = node.disk_is_full || node.cannot_store || node.cannot_save;
+    desks.trouble_ms = !troubled ? 0 : desks.trouble_ms ? desks.trouble_ms : clock_ms();
+}
+
+/* The sum of one counter over the other machines. */
+static i64 desk_total_locked(int counter)
+{
+    ASSERT_LOCKED();
+    i64 sum = desks.nobodys[counter];
+    for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
+        sum += desk->counters[counter] + desk->base[counter];
+    return sum;
+}
+
+static void desk_save(void)
+{
+    char path[OS_PATH];
+    struct text *text = text_new();
+    node_lock();
+    for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
+        text_format(text, "%s %lld", label_address(desk->address).s, desk->seen_ms);
+        for (int i = 0; i < 2 * COUNTERS; i++)
+            text_format(text, "%c%lld", i % COUNTERS ? ',' : ' ',
+                        (i < COUNTERS ? desk->counters : desk->base)[i % COUNTERS]);
+        text_format(text, " %s\n", text_encoded(span_of(desk->name), "%"));
+    }
+    bool changed = desks.changed;
+    desks.changed = false;
+    node_unlock();
+    if (changed && store.usable && !text->failed)
+        os_save(path_join(path, store.folder, "p2pcache.desks"), text->p, text->n, OS_PRIVATE);
+}
+
+/* `totals` are the sums as the ledger had them. Before the threads run. */
+static void desk_restore(const i64 totals[COUNTERS])
+{
+    char path[OS_PATH];
+    struct text *text = text_new();
+    memcpy(desks.nobodys, totals, sizeof desks.nobodys);
+    if (store.usable)
+        text_load(text, path_join(path, store.folder, "p2pcache.desks"));
+
+    for (struct span rest = text_span(text); span_has(rest, '\n') && desks.count < DESKS;) {
+        struct span line = span_cut(&rest, '\n');
+        struct desk desk = {0};
+        address_parse(span_cut(&line, ' '), 0, &desk.address);
+        desk.seen_ms = span_number(span_cut(&line, ' '));
+        struct span counted = span_cut(&line, ' '), base = span_cut(&line, ' ');
+        if (desk.seen_ms <= 0 || !line.n)
+            continue;
+
+        for (int i = 0; i < COUNTERS; i++) {
+            desk.counters[i] = span_number(span_cut(&counted, ',')) % (1LL << 50);
+            desk.base[i] = span_number(span_cut(&base, ',')) % (1LL << 50);
+            desk.counters[i] = MAX(desk.counters[i], 0);
+            desk.base[i] = MAX(desk.base[i], 0);
+            desks.nobodys[i] = MAX(desks.nobodys[i] - desk.counters[i] - desk.base[i], 0);
+        }
+        span_copy(text_decoded(line), desk.name, sizeof desk.name);
+        desks.all[desks.count++] = desk;
+    }
+}
+
+/* ================================================================================================
  * consistency: the consistency thread, and what it sees to. It leaves anything slow to the workers.
  * ============================================================================================= */
 
@@ -20028,8 +20280,8 @@ static void audit_check(void)
 enum { LEDGER_SAVE_MS = 3000, LEDGER_MINUTES = 60 };
 
 static struct {
-    i64 saved[COUNTERS], others[COUNTERS_SHARED], purge_ms,
-        doubt_ms;                                              /* as p2pcache.counters has them */
+    i64 saved[COUNTERS], purge_ms, doubt_ms; /* as p2pcache.counters has them */
+    u32 network;                             /* the room's: see consistency_is_away */
     i64 minute, totals[TIERS], minutes[LEDGER_MINUTES][TIERS]; /* of the room's bytes */
     i64 save_ms;
     u64 board;           /* the digest of what p2pcache.board has */
@@ -20045,8 +20297,7 @@ static void ledger_update_plot_locked(void)
     while (ledger.minute < minute)
         memset(ledger.minutes[++ledger.minute % LEDGER_MINUTES], 0, sizeof ledger.totals);
     for (int tier = 0; tier < TIERS; tier++) {
-        i64 total =
-            values[COUNTER_LOCAL_BYTES + tier] + node.room.gained[COUNTER_LOCAL_BYTES + tier];
+        i64 total = values[COUNTER_LOCAL_BYTES + tier] + desks.gained[COUNTER_LOCAL_BYTES + tier];
         ledger.minutes[minute % LEDGER_MINUTES][tier] += total - ledger.totals[tier];
         ledger.totals[tier] = total;
     }
@@ -20062,15 +20313,22 @@ static void ledger_save(const i64 values[COUNTERS])
     for (int i = 0; i < COUNTERS; i++)
         text_format(text, "%s %lld\n", counter_rows[i].name, values[i]);
     node_lock();
-    for (int i = 0; i < COUNTERS_SHARED; i++)
-        text_format(text, "others_%s %lld\n", counter_rows[i].name, peers_total(&node.room, i));
-    text_format(text, "purge_ms %lld\ndoubt_ms %lld\n", purge_latest_ms(&node.room),
-                node.room.doubt_ms);
+    desk_update_locked();
+    for (int i = 0; i < COUNTERS; i++)
+        text_format(text, "others_%s %lld\n", counter_rows[i].name, desk_total_locked(i));
+    text_format(text, "purge_ms %lld\ndoubt_ms %lld\nnetwork %u\n", purge_latest_ms(&node.room),
+                node.room.doubt_ms, ledger.network);
     node_unlock();
     if (store.usable && !text->failed) {
         os_lock(&ledger.lock);
-        os_save(path_join(path, store.folder, "p2pcache.counters"), text->p, text->n, OS_PRIVATE);
+        bool saved = os_save(path_join(path, store.folder, "p2pcache.counters"), text->p, text->n,
+                             OS_PRIVATE);
+        desk_save();
         os_unlock(&ledger.lock);
+
+        node_lock();
+        node.cannot_save = !saved;
+        node_unlock();
     }
 }
 
@@ -20115,7 +20373,7 @@ static void ledger_restore(void)
 {
     char path[OS_PATH];
     struct text *text = text_new();
-    i64 then_ms[4] = {0}, now_ms = os_wall_ms();
+    i64 then_ms[4] = {0}, others[COUNTERS] = {0}, now_ms = os_wall_ms();
     if (store.usable)
         text_load(text, path_join(path, store.folder, "p2pcache.counters"));
     for (struct span rest = text_span(text); span_has(rest, '\n');) {
@@ -20124,13 +20382,17 @@ static void ledger_restore(void)
         int clock = span_index(name, "clock_ms wall_ms purge_ms doubt_ms");
         if (clock >= 0)
             then_ms[clock] = value;
+        if (span_is(name, "network"))
+            ledger.network = (u32)value;
+
         for (int i = 0; i < COUNTERS; i++)
             if (span_is(name, counter_rows[i].name))
                 counter_add((enum counter)i, ledger.saved[i] = value);
-            else if (i < COUNTERS_SHARED &&
-                     span_is(name, label_format("others_%s", counter_rows[i].name).s))
-                ledger.others[i] = value;
+            else if (span_is(name, label_format("others_%s", counter_rows[i].name).s))
+                others[i] = value;
     }
+    desk_restore(others);
+
     if (then_ms[0] && then_ms[1])
         now_ms =
             then_ms[0] + (now_ms < then_ms[1] - MINUTE ? 365 * DAY : MAX(now_ms - then_ms[1], 0));
@@ -20148,10 +20410,15 @@ static void ledger_save_changes(void)
     counter_read_all(values);
     node_lock();
     i64 purge_ms = purge_latest_ms(&node.room), doubt_ms = node.room.doubt_ms;
+    desk_update_locked();
+    bool changed =
+        desks.changed || node.cannot_save || memcmp(values, ledger.saved, sizeof values) != 0;
+    if (clock_ms() - store.spare_checked_ms > 10 * SECOND)
+        store_measure_locked();
     node_unlock();
+
     if (purge_ms == ledger.purge_ms && doubt_ms == ledger.doubt_ms &&
-        (clock_ms() - ledger.save_ms < LEDGER_SAVE_MS ||
-         !memcmp(values, ledger.saved, sizeof values)))
+        (clock_ms() - ledger.save_ms < LEDGER_SAVE_MS || !changed))
         return;
     ledger.purge_ms = purge_ms;
     ledger.doubt_ms = doubt_ms;
@@ -20232,7 +20499,32 @@ static struct label consistency_notice_name(enum setting which)
     return label_format("set %s", setting_rows[which].name);
 }
 
-/* Takes the room's settings from the board, each once, so that a later `set` here holds. */
+/* Whether this machine has been taken out of the room: it hears no peer, and is on other networks than
+ * the one where it last heard any. */
+static bool consistency_is_away(void)
+{
+    struct os_interface interfaces[32];
+    int count = os_interfaces(interfaces, COUNT(interfaces));
+    bool networked = false, at_home = false;
+
+    node_lock();
+    const struct peer *peer = peers_next(&node.room, NULL);
+    for (const struct os_interface *own = interfaces; own < interfaces + count; own++) {
+        u32 network = node_broadcast_ip(own);
+        if (network && network != ledger.network &&
+            (peer ? !((peer->address.ip ^ own->ip) & own->mask) : !ledger.network)) {
+            ledger.network = network;
+            desks.changed = true;
+        }
+        networked |= network != 0;
+        at_home |= network && network == ledger.network;
+    }
+    node_unlock();
+    return !peer && networked && !at_home;
+}
+
+/* Takes the room's settings from the board, each once, so that a later `set` here holds. Offline does not
+ * follow a laptop home. */
 static void consistency_follow_board_locked(void)
 {
     ASSERT_LOCKED();
@@ -20242,10 +20534,12 @@ static void consistency_follow_board_locked(void)
         const struct notice *notice =
             board_find(&node.room, span_of(consistency_notice_name(which).s));
         u64 checksum = notice ? board_checksum(notice->version, text_span(&notice->text)) : 0;
+        bool suspended = which == SETTING_OFFLINE && node.is_away;
+        checksum += suspended;
         if (!notice || checksum == taken[which] || setting_rows[which].reach != ROOM)
             continue;
         taken[which] = checksum;
-        settings_impose(which, board_value(notice, "Value"));
+        settings_impose(which, suspended ? span_of("") : board_value(notice, "Value"));
         changed = true;
     }
     if (changed)
@@ -20273,6 +20567,12 @@ static void consistency_run(void *unused)
             audit_check();
             consistency_probe();
             consistency_check_address();
+            bool away = consistency_is_away();
+            node_lock();
+            node.is_away = away;
+            consistency_follow_board_locked();
+            node_unlock();
+
             ledger_save_changes();
             channel_expire(false);
         }
@@ -20319,9 +20619,9 @@ static void sheet_show(const struct sheet *sheet, const struct column *column, s
         length += ((u8)shown.p[i] & 0xc0) != 0x80;
     if (sheet->format == FORMAT_HTML)
         text_format(sheet->out, "<%s class=\"%s %s\">", tag, column->key,
-                    column->width > 0                     ? "n"
-                    : span_among(shown, "online offline") ? label_format("%.*s", SPAN(shown)).s
-                                                          : "");
+                    column->width > 0                 ? "n"
+                    : span_among(shown, "online off") ? label_format("%.*s", SPAN(shown)).s
+                                                      : "");
     else
         sheet_pad(sheet->out, column->width - length);
     if (sheet->format == FORMAT_HTML && !strcmp(column->key, "percent") && span_has(shown, '%'))
@@ -20454,7 +20754,9 @@ static void report_refresh(void)
     for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
         while (peer->card_ms < started_ms && clock_ms() - started_ms < 250)
             node_pause_locked(1);
+    store_measure_locked();
     node_refresh_card_locked();
+    desk_update_locked();
     ledger_update_plot_locked();
     node_unlock();
 }
@@ -20465,8 +20767,8 @@ static struct totals report_totals_locked(bool room)
     ASSERT_LOCKED();
     struct totals totals = {0};
     counter_read_all(totals.counters);
-    for (int i = 0; room && i < COUNTERS_SHARED; i++)
-        totals.counters[i] += peers_total(&node.room, i);
+    for (int i = 0; room && i < COUNTERS; i++)
+        totals.counters[i] += desk_total_locked(i);
     for (const struct peer *peer = node.room.peers; peer;
          peer = room ? peers_next(&node.room, peer) : NULL) {
         totals.machines++;
@@ -20512,43 +20814,84 @@ static struct label report_version(const struct card *card)
     return label_format("%d.%d", release / 100, release % 100);
 }
 
-static struct label report_peer_note_locked(const struct peer *peer)
+/* What is wrong with a machine in a few words, and what to do about it. */
+struct trouble {
+    struct label note;
+    const char *advice;
+    bool serious;
+};
+
+static struct trouble report_trouble_locked(const struct peer *peer)
 {
     ASSERT_LOCKED();
     const struct card *card = &peer->card, *ours = &node.room.peers[0].card;
+    bool own = card == ours, known = own || peer->card_ms;
     if (peer->shunned_ms)
-        return label_format("shunned: sent bytes that differ from the origin's");
+        return (struct trouble){
+            {"shunned: sent bytes that differ from the origin's"}, "Check that machine", true};
     if (peer->unreachable_ms && peers_is_online(peer))
-        return label_format("takes no connections: check its firewall");
+        return (struct trouble){{"takes no connections: check its firewall"},
+                                "`p2pcache install` there opens the port",
+                                true};
+    if (card->troubles & TROUBLE_FULL_DISK)
+        return (struct trouble){{"cannot store: the disk is nearly full"},
+                                "Free some space there, or move CacheFilePath",
+                                true};
+    if (card->troubles & TROUBLE_UNWRITABLE)
+        return (struct trouble){{"cannot store: writing to the cache has failed"},
+                                "Check the disk and the folder's permissions. Installing again "
+                                "mends those of a service",
+                                true};
+    if (known && !card->capacity_kb && card->release >= RELEASE_OF_SNAPSHOTS)
+        return (struct trouble){
+            {"cannot store: CacheSize is 0"}, "It opens no lesson until it has a CacheSize", false};
+    if (known && !card->capacity_kb)
+        return (struct trouble){{"cannot store: run doctor there"},
+                                "Its disk or its CacheSize may be the cause",
+                                false};
+    if (own)
+        return (struct trouble){{""}, "", false};
+
     if (peers_trust(peer) < 33)
-        return label_format("unreliable: transfers from it fail");
-    if (peer->card_ms && !card->capacity_kb)
-        return label_format("cannot store: run doctor there");
-    if (peer->card_ms && card->release < RELEASE)
-        return label_format("old: install again there");
+        return (struct trouble){
+            {"unreliable: transfers from it fail"}, "Check its cable or its Wi-Fi", false};
+    if (known && card->release < RELEASE)
+        return (struct trouble){
+            {"old: install again there"}, "It cannot open new lessons until then", false};
     struct label note = {""};
-    for (int i = 0; peer->card_ms && i < COUNT(settings_to_agree); i++)
+    for (int i = 0; known && i < COUNT(settings_to_agree); i++)
         if ((card->sharing ^ ours->sharing) >> 8 * i & 0xff)
             note = label_format("%s %s", note.s[0] ? note.s : "differs in",
                                 setting_rows[settings_to_agree[i]].name);
-    return note;
+    if (known && (card->troubles ^ ours->troubles) & TROUBLE_OFFLINE)
+        note = label_format("%s Offline", note.s[0] ? note.s : "differs in");
+    return (struct trouble){note, "Give both machines the same setting", false};
 }
 
-static void report_peer(struct sheet *sheet, const struct peer *peer)
+/* A desk that the table of peers has no row for is told of as far as it is remembered. */
+static void report_desk_locked(struct sheet *sheet, const struct desk *desk,
+                               const struct peer *peer)
 {
-    sheet_words(sheet, peer->card.name);
-    sheet_words(sheet, label_address(peer->address).s);
-    sheet_words(sheet, peers_is_online(peer) ? "online" : "offline");
+    ASSERT_LOCKED();
+    static const struct peer unknown;
+    bool on = peers_is_online(peer);
+    i64 silent_ms = MAX(clock_ms() - desk->seen_ms, 0);
+    peer = peer ? peer : &unknown;
+    sheet_words(sheet, desk->name);
+    sheet_words(sheet, desk->address.port ? label_address(desk->address).s : "");
+    sheet_words(sheet, on ? "online" : sheet->format == FORMAT_HTML ? "off" : "offline");
     sheet_number(sheet, peer->card.objects);
     sheet_bytes(sheet, peer->card.used_kb * KIB);
     sheet_bytes(sheet, peer->card.capacity_kb * KIB);
-    sheet_bytes(sheet, report_saved(peer->card.counters));
-    sheet_bytes(sheet, peer->card.counters[COUNTER_SERVED_BYTES]);
+    sheet_bytes(sheet, report_saved(desk->counters));
+    sheet_bytes(sheet, desk->counters[COUNTER_SERVED_BYTES]);
     sheet_number(sheet, peers_trust(peer));
     sheet_number(sheet, peer->rtt_ms);
-    sheet_seconds(sheet, clock_ms() - peer->heard_ms);
-    sheet_words(sheet, report_version(&peer->card).s);
-    sheet_words(sheet, report_peer_note_locked(peer).s);
+    sheet_seconds(sheet, silent_ms);
+    sheet_words(sheet, peer->state ? report_version(&peer->card).s : "");
+    sheet_words(sheet, on || (peer->state && sheet->format == FORMAT_JSON)
+                           ? report_trouble_locked(peer).note.s
+                           : label_format("last seen %s ago", label_duration(silent_ms).s).s);
 }
 
 /* Orders names as people do: lab-9 comes before lab-10. */
@@ -20561,23 +20904,25 @@ static int report_compare_names(const char *a, const char *b)
     }
 }
 
-static bool report_comes_before(const struct peer *a, const struct peer *b)
+static int report_compare_desks(const void *first, const void *second)
 {
-    int order = report_compare_names(a->card.name, b->card.name);
-    if (order)
-        return order < 0;
-    if (!address_equal(a->address, b->address))
-        return a->address.ip != b->address.ip ? a->address.ip < b->address.ip
-                                              : a->address.port < b->address.port;
-    return a < b;
+    const struct desk *a = first, *b = second;
+    int order = report_compare_names(a->name, b->name);
+    return order ? order
+                 : report_compare_names(label_address(a->address).s, label_address(b->address).s);
 }
 
-static void report_peers_locked(struct text *out, enum format format)
+/* A page has this machine too, and a button for each that is off, which `button` makes. */
+static void report_peers_locked(struct text *out, enum format format,
+                                const char *(*button)(const struct desk *desk))
 {
     ASSERT_LOCKED();
     int name_width = (int)strlen("Name");
-    for (int i = 1; i < node.room.peer_top; i++)
-        name_width = MAX(name_width, (int)strlen(node.room.peers[i].card.name));
+    desk_update_locked();
+    qsort(desks.all, (size_t)desks.count, sizeof *desks.all, report_compare_desks);
+    for (int i = 0; i < desks.count; i++)
+        name_width = MAX(name_width, (int)strlen(desks.all[i].name));
+
     const struct column columns[] = {{"name", "Name", -name_width},
                                      {"address", "Address", -21},
                                      {"state", "State", -7},
@@ -20592,16 +20937,18 @@ static void report_peers_locked(struct text *out, enum format format)
                                      {"version", "Version", -7},
                                      {"note", "", -1}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
-    for (const struct peer *last = NULL, *next;; last = next) {
-        next = NULL;
-        for (const struct peer *peer = node.room.peers + 1;
-             peer < node.room.peers + node.room.peer_top; peer++)
-            if (peer->state && (!last || report_comes_before(last, peer)) &&
-                (!next || report_comes_before(peer, next)))
-                next = peer;
-        if (!next)
-            break;
-        report_peer(&sheet, next);
+    if (format == FORMAT_HTML) {
+        const struct peer *self = node.room.peers;
+        struct desk own = {.address = self->address, .seen_ms = clock_ms()};
+        memcpy(own.name, self->card.name, sizeof own.name);
+        memcpy(own.counters, self->card.counters, sizeof own.counters);
+        own.address.port = own.address.ip ? own.address.port : 0;
+        sheet.more = "<td class=quiet>this machine</td>";
+        report_desk_locked(&sheet, &own, self);
+    }
+    for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
+        sheet.more = button && !desk_online_peer_locked(desk) ? button(desk) : "<td></td>";
+        report_desk_locked(&sheet, desk, peers_at(&node.room, desk->address));
     }
     sheet_end(&sheet,
               "No other machine has been found yet. Start p2pcache on another, with the same key.");
@@ -20653,20 +21000,6 @@ static void report_warnings_locked(struct text *out)
                         label_address(room->seeds[i]).s);
 }
 
-static void report_room_locked(struct text *out, enum format format)
-{
-    ASSERT_LOCKED();
-    struct totals room = report_totals_locked(true);
-    report_peers_locked(out, format);
-    if (format != FORMAT_TEXT)
-        return;
-    text_format(out,
-                "\nWith this one, %lld machine%s online. The room holds %s and has saved %s.\n",
-                room.machines, room.machines == 1 ? " is" : "s are", label_bytes(room.disk_used).s,
-                label_bytes(report_saved(room.counters)).s);
-    report_warnings_locked(out);
-}
-
 static void report_totals_json_locked(struct text *out, bool room)
 {
     ASSERT_LOCKED();
@@ -20682,12 +21015,11 @@ static void report_totals_json_locked(struct text *out, bool room)
                 report_sum(totals.counters, COUNTER_LOCAL_HITS, 2), report_saved(totals.counters));
     for (int i = 0; i < (room ? COUNTERS_SHARED : COUNTER_REASONS); i++)
         text_format(out, "  \"%s\": %lld,\n", counter_rows[i].name, totals.counters[i]);
-    text_add(out, room ? "" : "  \"origin_bytes_by_reason\": {");
-    for (int i = COUNTER_REASONS; !room && i < COUNTERS; i++)
+    text_add(out, "  \"origin_bytes_by_reason\": {");
+    for (int i = COUNTER_REASONS; i < COUNTERS; i++)
         text_format(out, "\"%.*s\": %lld, ", (int)(strlen(counter_rows[i].name) - strlen("_bytes")),
                     counter_rows[i].name, totals.counters[i]);
-    if (!room)
-        text_format(out, "\"unknown\": %lld},\n", report_unexplained(totals.counters));
+    text_format(out, "\"unknown\": %lld},\n", report_unexplained(totals.counters));
     text_format(out, "  \"objects\": %lld,\n  \"disk_used\": %lld,\n  \"disk_size\": %lld\n },\n",
                 totals.objects, totals.disk_used, totals.disk_size);
 }
@@ -20854,6 +21186,98 @@ static const char *report_set_note_locked(const struct set *set)
     if (holders < MIN(copies ? copies : ENDLESS, peers_online(&node.room) + 1))
         return text_string(text_of("It is on only %s so far.", label_count(holders, "machine").s));
     return "";
+}
+
+/* ---- The one list of checks. The page, `doctor` and `peers` show it, and `pins` its part about sets. ---- */
+
+enum finding { FINDING_OK, FINDING_NOTE, FINDING_FIX };
+
+static const char *const finding_names[] = {"ok ", "note ", "FIX "};
+
+enum { FINDING_WIDTH = 6 };
+
+/* One line of it. */
+OS_PRINTF(3, 4)
+static void report_finding(struct text *out, enum finding finding, const char *format, ...)
+{
+    struct text *raw = text_new();
+    va_list list;
+    va_start(list, format);
+    text_format_list(raw, format, list);
+    va_end(list);
+    text_format(out, "%-*s", FINDING_WIDTH, finding_names[finding]);
+    text_add_escaped(out, text_span(raw), FORMAT_TEXT);
+    text_add(out, "\n");
+}
+
+/* Whether pupils can open all of a set now. */
+static bool report_set_is_ready_locked(const struct set *set)
+{
+    ASSERT_LOCKED();
+    return set_holders_locked(set_field(set, "Value"), NULL) && !set_number(set, "Lacking");
+}
+
+static void report_checks_locked(struct text *out)
+{
+    ASSERT_LOCKED();
+    struct text *warnings = text_new();
+    int blocked = 0;
+    report_warnings_locked(warnings);
+    for (struct span rest = text_span(warnings); rest.n;)
+        report_finding(out, FINDING_FIX, "%s", text_escaped(span_cut(&rest, '\n'), FORMAT_TEXT));
+
+    node_refresh_card_locked();
+    desk_update_locked();
+    for (const struct peer *peer = node.room.peers; peer; peer = peers_next(&node.room, peer)) {
+        struct trouble trouble = report_trouble_locked(peer);
+        const struct desk *desk = desk_at(peer->address);
+        bool own = peer == node.room.peers;
+        i64 since_ms = own ? desks.trouble_ms : desk ? desk->trouble_ms : 0;
+        blocked += (peer->card.troubles & TROUBLE_CANNOT_REACH_YOU) != 0;
+        if (trouble.note.s[0] && (store.usable || !own))
+            report_finding(
+                out, trouble.serious || own ? FINDING_FIX : FINDING_NOTE, "%s (%s)%s%s: %s. %s.",
+                peer->card.name, own ? "this machine" : label_address(peer->address).s,
+                since_ms ? ", for " : "", since_ms ? label_duration(clock_ms() - since_ms).s : "",
+                trouble.note.s, trouble.advice);
+    }
+    if (blocked)
+        report_finding(out, FINDING_FIX,
+                       "%s cannot connect to this one. Open TCP port %lld in this machine's "
+                       "firewall; `p2pcache install` does that.",
+                       label_count(blocked, "other machine").s, setting(SETTING_PORT));
+
+    for (const struct notice *notice = NULL;
+         (notice = board_next(&node.room, BOARD_SETS, notice));) {
+        struct set set = report_set_of(notice);
+        const char *note = report_set_note_locked(&set);
+        bool ready = report_set_is_ready_locked(&set);
+        if (note[0])
+            report_finding(
+                out, ready ? FINDING_NOTE : FINDING_FIX, "%s: %s %s", set_name(&set), note,
+                set_number(&set, "Lacking") ? "Refresh it, or see what it lacks on its page."
+                : ready                     ? "A further copy is made when a machine can take it."
+                        : "Switch on a machine that keeps it, or load it again.");
+    }
+}
+
+static void report_room_locked(struct text *out, enum format format)
+{
+    ASSERT_LOCKED();
+    struct text *checks = text_new();
+    report_peers_locked(out, format, NULL);
+    if (format != FORMAT_TEXT)
+        return;
+
+    struct totals room = report_totals_locked(true);
+    text_format(out,
+                "\nWith this one, %lld machine%s online. The room holds %s and has saved %s.\n",
+                room.machines, room.machines == 1 ? " is" : "s are", label_bytes(room.disk_used).s,
+                label_bytes(report_saved(room.counters)).s);
+    report_checks_locked(checks);
+    for (struct span rest = text_span(checks); rest.n;)
+        text_format(out, "%s\n",
+                    text_escaped(span_from(span_cut(&rest, '\n'), FINDING_WIDTH), FORMAT_TEXT));
 }
 
 /* A set is complete if its manifest lacks nothing, and a machine that is on has all that it lists. */
@@ -21092,24 +21516,6 @@ static void report_settings(struct text *out, enum format format)
         sheet_end(&sheet, "");
 }
 
-enum finding { FINDING_OK, FINDING_NOTE, FINDING_FIX };
-
-static const char *const finding_names[] = {"ok ", "note ", "FIX "};
-
-/* One line of `doctor`. */
-OS_PRINTF(3, 4)
-static void report_finding(struct text *out, enum finding finding, const char *format, ...)
-{
-    struct text *raw = text_new();
-    va_list list;
-    va_start(list, format);
-    text_format_list(raw, format, list);
-    va_end(list);
-    text_format(out, "%-6s", finding_names[finding]);
-    text_add_escaped(out, text_span(raw), FORMAT_TEXT);
-    text_add(out, "\n");
-}
-
 /* Each is served as /NAME.json and /NAME.txt. Those with a title are on the page of details. */
 static const struct report {
     const char *name, *title;
@@ -21137,23 +21543,32 @@ static const struct report {
 static const char page_style[] =
     "body{margin:0;background:#f3f5f7;color:#1d2733;font:15px/1.45 system-ui,'Segoe "
     "UI',Verdana,sans-serif}"
-    ".top{background:#17324d;color:#fff;padding:14px 0}.top b{font-size:20px;margin-right:12px}"
+    ".top{background:#17324d;color:#fff;padding:10px 0;overflow:hidden}"
+    ".top b{font-size:20px;margin-right:8px}"
     ".top a{color:#cfe3f7;float:right;margin:5px 0 0 18px}"
-    ".in{max-width:980px;margin:auto;padding:0 16px}"
-    ".card{background:#fff;border:1px solid #dde3e9;border-radius:10px;padding:16px "
-    "20px;margin:16px 0;overflow:auto}"
-    ".index a{color:#17324d;margin-right:20px}h2{font-size:16px;margin:0 0 10px}p{margin:6px 0}"
+    ".in{max-width:1040px;margin:auto;padding:0 12px}"
+    ".card{background:#fff;border:1px solid #dde3e9;border-radius:10px;padding:12px 16px;"
+    "margin:12px 0;overflow:auto;overflow-wrap:anywhere}"
+    "a{color:#17518a}.index a{margin-right:20px}h2{font-size:16px;margin:0 0 6px}p{margin:6px 0}"
     ".quiet,th{color:#5b6876}"
-    ".big{font-size:46px;font-weight:700;line-height:1.1;color:#15744a;margin-right:10px}"
+    /* The four answers */
+    ".answers{overflow:hidden;margin:0 -6px}.answer{float:left;width:25%}"
+    ".answer .card{margin:12px 6px 0;height:84px;overflow:hidden;border-top:4px solid #15744a}"
+    ".answer a{color:inherit;text-decoration:none;display:block}"
+    ".big{font-size:22px;font-weight:700;line-height:1.3;display:block}"
+    ".answer .warn{border-top-color:#b3430c}"
     ".warn{background:#fff6dd;border-color:#e8c766}.done{background:#e3f6eb;border-color:#5cc08b}"
-    "table{width:100%}td,th{text-align:left;padding:5px 10px 5px 0;font-size:14px}"
-    "th{font-weight:400}td{border-top:1px solid #edf0f3}.n{text-align:right;white-space:nowrap}"
-    "progress{accent-color:#15744a;width:90px;float:left;margin:2px 8px}"
-    ".percent{width:150px;min-width:150px}"
-    ".state{white-space:nowrap}.url{word-break:break-all;min-width:14em}"
-    ".note{padding-left:16px;color:#a8410f}.offline{color:#6b7785}"
-    ".online{color:#15744a}.online:before,.offline:before{content:'\\25CF  '}"
-    ".bar{margin:14px 0 8px;border-radius:6px;overflow:hidden;background:#e6eaee}"
+    /* Tables */
+    "table{width:100%}td,th{text-align:left;padding:5px 14px 5px 0;font-size:14px}"
+    "th{font-weight:400;white-space:nowrap}td{border-top:1px solid #edf0f3}"
+    ".n{text-align:right;white-space:nowrap}.name,.address,.state,.version{white-space:nowrap}"
+    "progress{accent-color:#15744a;width:90px;margin:0 8px 0 0;vertical-align:middle}"
+    ".url{word-break:break-all;min-width:14em}td.note{min-width:9em}"
+    ".note{color:#a8410f}.off{color:#5b6876}.online{color:#15744a}"
+    ".online:before{content:'\\25CF  '}.off:before{content:'\\25CB  '}"
+    ".set{border-top:1px solid #edf0f3;padding:6px 0;overflow:hidden}.buttons{float:right}"
+    /* Charts */
+    ".bar{margin:8px 0;border-radius:6px;overflow:hidden;background:#e6eaee}"
     ".bar td{height:22px;padding:0;border:0}.key td{border:0;vertical-align:top;width:25%}"
     ".key b{font-size:18px;white-space:nowrap}"
     ".key i{padding:0 6px;margin-right:6px;font-size:10px;border-radius:3px}"
@@ -21161,20 +21576,42 @@ static const char page_style[] =
     ".plot td{height:110px;padding:0 1px;border:0;vertical-align:bottom}"
     ".plot div{font-size:0;overflow:hidden}"
     ".s0{background:#15744a}.s1{background:#5cc08b}.s2{background:#ee9f3a}.s3{background:#9aa7b5}"
-    ".said{white-space:pre-wrap;word-break:break-word}td form{margin:0 0 0 6px}.book "
-    "a{font-size:19px;color:#17324d}"
-    "form{display:inline-block;margin:0 14px 4px 0}input{font:inherit;padding:5px 12px}";
+    ".said{white-space:pre-wrap}.book a:first-child,.book b{font-size:19px}"
+    "form,label{display:inline-block;margin:2px 8px 2px 0;max-width:100%}"
+    "input{font:inherit;padding:3px 10px;max-width:100%;box-sizing:border-box}"
+    "@media(max-width:760px){.answer{width:50%}.big{font-size:18px}.answer .card{height:110px}"
+    ".buttons{float:none;display:block}.key td{padding-right:4px}.key b{font-size:14px}}";
 
-/* It holds still while words are selected, so that a URL can be copied. */
+/* A repaint changes only what differs, so the focus, typed words and scrolling stay. It scrolls to keep what is
+ * under the pointer there, and holds still while words are selected or a button is pressed. A browser
+ * that is too old for that reloads, unless something has been typed. */
 static const char page_script[] =
-    "if(!window.XMLHttpRequest)setTimeout(function(){location.reload()},30000);"
-    "else setInterval(function(){"
-    "var r=new XMLHttpRequest();r.open('GET',location.href,true);r.onreadystatechange=function(){"
-    "var e=document.getElementById('live'),s=window.getSelection&&getSelection();"
-    "if(r.readyState!=4||s&&!s.isCollapsed&&e.contains(s.anchorNode))return;"
-    "e.innerHTML=r.responseText.split('<!--li'+'ve-->')[1]||'<div class=\"card warn\">The node has "
-    "stopped.</div>'};"
-    "r.send(null)},2000)";
+    "var d=document,live=d.getElementById('live'),gone=d.getElementById('gone'),under,down,typed;"
+    "d.onkeypress=function(){typed=1};d.onmouseover=function(e){under=e&&e.target};"
+    "d.onmousedown=function(){down=+new Date};d.onmouseup=function(){down=0};"
+    "function same(a,b){return a.nodeName==b.nodeName&&a.id==b.id&&a.action==b.action}"
+    "function patch(a,b){"
+    "if(!a.tagName){if(a.data!=b.data)a.data=b.data;return}"
+    "for(var i=0,t;t=b.attributes[i++];)"
+    "if(a.getAttribute(t.name)!=t.value)a.setAttribute(t.name,t.value);"
+    "for(var x=a.firstChild,y=b.firstChild,z;y;y=t){t=y.nextSibling;"
+    "for(z=x;z&&!same(z,y);)z=y.id?z.nextSibling:null;"
+    "if(!z){a.insertBefore(y,x);continue}"
+    "while(x!=z)x=drop(x);"
+    "patch(x,y);for(x=x.nextSibling;x&&x.id&&!b.querySelector('#'+x.id);)x=drop(x)}"
+    "while(x)x=drop(x)}"
+    "function drop(x){var n=x.nextSibling;x.parentNode.removeChild(x);return n}"
+    "function place(){return under&&d.body.contains(under)&&under.getBoundingClientRect().top}"
+    "function ask(){var r=new XMLHttpRequest();r.open('GET',location.href,true);r.timeout=5000;"
+    "r.onreadystatechange=function(){if(r.readyState!=4)return;setTimeout(ask,2000);"
+    "var "
+    "h=r.responseText.split('<!--li'+'ve-->')[1],s=getSelection(),n=live.cloneNode(false),p=place()"
+    ";"
+    "gone.style.display=h?'none':'';live.style.display=h?'':'none';"
+    "if(!h||new Date-down<3000||!s.isCollapsed&&live.contains(s.anchorNode))return;"
+    "n.innerHTML=h;patch(live,n);if(p&&place())scrollBy(0,place()-p)};r.send(null)}"
+    "if(d.addEventListener)setTimeout(ask,2000);"
+    "else setInterval(function(){typed||location.reload()},30000)";
 
 #define PAGE_GUARDS                                                                                \
     "Referrer-Policy: same-origin\r\nX-Frame-Options: DENY\r\nContent-Security-Policy: "           \
@@ -21185,14 +21622,15 @@ static const char page_script[] =
 static struct label
     call_token; /* the node's token; empty in a command whose user may not have it */
 
-enum { PAGE_NOTICE_MS = 30 * SECOND };
+enum { PAGE_NOTICE_MS = 30 * SECOND, PAGE_DEPTH = 3 /* of a new lesson, if none is typed */ };
 
 /* The set that is being loaded from the page, or what came of the last. */
 static struct {
     enum { LOADING_NONE, LOADING_ON, LOADING_CANCELLED } state;
     int done, count;
     i64 bytes;
-    struct text url, summary;
+    struct text url, title, summary;
+    bool failed;
 } page_loading;
 
 /* What came of the last button that was pressed. */
@@ -21210,16 +21648,6 @@ static void page_announce_locked(struct span words, bool failed)
     page_notice.until_ms = clock_ms() + PAGE_NOTICE_MS;
 }
 
-/* A card for each line. */
-static void page_lines(struct text *out, const char *style, struct span lines)
-{
-    while (lines.n) {
-        text_format(out, "<div class=\"card %s\">", style);
-        text_add_escaped(out, span_cut(&lines, '\n'), FORMAT_HTML);
-        text_add(out, "</div>\n");
-    }
-}
-
 static void page_form(struct text *out, const char *token, const char *action, const char *field,
                       const char *button)
 {
@@ -21231,13 +21659,15 @@ static void page_form(struct text *out, const char *token, const char *action, c
 }
 
 /* Starts the display of a load, unless one is going on. */
-static bool page_begin_loading_locked(struct span url)
+static bool page_begin_loading_locked(struct span url, struct span title)
 {
     ASSERT_LOCKED();
     if (page_loading.state)
         return false;
     text_set(&page_loading.url, url);
+    text_set(&page_loading.title, title);
     text_clear(&page_loading.summary);
+    page_loading.failed = false;
     page_loading.state = LOADING_ON;
     page_loading.bytes = page_loading.done = page_loading.count = 0;
     return true;
@@ -21262,11 +21692,13 @@ static bool page_cancel_loading_locked(void)
     return page_loading.state;
 }
 
-static void page_end_loading_locked(struct span summary)
+static void page_end_loading_locked(struct span summary, bool failed)
 {
     ASSERT_LOCKED();
     text_set(&page_loading.summary, (struct span){summary.p, MIN(summary.n, 16 * KIB)});
+    page_loading.failed = failed && page_loading.state != LOADING_CANCELLED;
     page_loading.state = LOADING_NONE;
+    page_notice.until_ms = 0;
 }
 
 /* A field that names a set, for a form. */
@@ -21285,28 +21717,36 @@ static const char *page_set_link(const struct set *set, const char *token)
 static void page_sets_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
-    if (!board_next(&node.room, BOARD_SETS, NULL))
-        text_add(out, "<p class=quiet>Nothing is pinned.</p>");
-    text_add(out, "<table cellspacing=0>");
     for (const struct notice *notice = NULL;
          (notice = board_next(&node.room, BOARD_SETS, notice));) {
         struct set set = report_set_of(notice);
-        const char *note = report_set_note_locked(&set);
-        text_format(out,
-                    "<tr><td class=title><a href=\"%s\">%s</a></td><td class=n>%s</td><td "
-                    "class=%s>%s</td><td class=n>",
-                    page_set_link(&set, token), text_escaped(span_of(set_name(&set)), FORMAT_HTML),
-                    label_bytes(set_number(&set, "Bytes")).s, note[0] ? "note" : "online",
-                    note[0] ? note : "Ready");
-        if (set_is(&set, "site")) {
+        const char *note = report_set_note_locked(&set), *link = page_set_link(&set, token);
+        if (!token[0] && !set_field(&set, "Title").n)
+            continue;
+
+        const char *name = text_escaped(span_of(set_name(&set)), FORMAT_HTML);
+        text_format(out, "<div class=set id=set-%llx><span class=buttons>", manifest_key(set.url));
+        if (token[0] && set_is(&set, "site")) {
             page_form(out, token, "walk", page_set_field(&set), "Walk through");
             page_form(out, token, "refresh", page_set_field(&set), "Refresh");
         }
-        page_form(out, token, "remove", page_set_field(&set), "Remove");
-        text_add(out, "</td></tr>\n");
+        if (token[0])
+            text_format(
+                out,
+                "<a href=\"%s\">Rename or copies</a> &nbsp; <a href=\"%s&amp;remove=1\">Remove</a>",
+                link, link);
+        text_format(out,
+                    "</span><a class=title href=\"%s\"><b>%s</b></a> <span class=quiet>%s</span> "
+                    "&nbsp; <span class=%s>%s%s</span></div>\n",
+                    token[0] ? link : "/shelf", name, label_bytes(set_number(&set, "Bytes")).s,
+                    report_set_is_ready_locked(&set) ? "online" : "note",
+                    report_set_is_ready_locked(&set) ? "Ready. " : "", note);
     }
-    text_add(out, "</table>");
+}
 
+static void page_walk_locked(struct text *out, const char *token)
+{
+    ASSERT_LOCKED();
     if (!sets.walked.n)
         return;
     const struct notice *notice =
@@ -21330,29 +21770,129 @@ static void page_sets_locked(struct text *out, const char *token)
     text_add(out, "</div>");
 }
 
-static void page_lessons_locked(struct text *out, const char *token)
+/* The load that was begun on this page, or what came of it. */
+static void page_load_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
-    text_add(out, "<div class=card id=lessons><h2>Lessons</h2>");
-    page_sets_locked(out, token);
-    if (page_loading.url.n) {
-        text_add(out, page_loading.state ? "<p id=loading>Loading <b>"
-                                         : "<p id=loaded>The last load, of <b>");
-        text_add_escaped(out, text_span(&page_loading.url), FORMAT_HTML);
-        text_add(out, "</b>:</p>");
-    }
+    const char *url = text_escaped(text_span(&page_loading.url), FORMAT_HTML);
     if (page_loading.state) {
-        text_format(out, "<p><progress max=%d value=%d></progress> %d of %d, %s</p>",
+        text_format(out,
+                    "<div id=loading><p>%s <b>%s</b>: <progress max=%d value=%d></progress> %d of "
+                    "%d, %s</p>",
+                    page_loading.state == LOADING_ON ? "Loading" : "Cancelling the load of", url,
                     MAX(page_loading.count, 1), page_loading.done, page_loading.done,
                     page_loading.count, label_bytes(page_loading.bytes).s);
         page_form(out, token, "cancel", "", "Cancel");
-    }
-    for (struct span rest = text_span(&page_loading.summary); rest.n;) {
-        text_add(out, "<div class=said>");
-        text_add_escaped(out, span_cut(&rest, '\n'), FORMAT_HTML);
+        text_add(out, "</div>");
+    } else if (url[0]) {
+        text_format(out, "<div id=loaded class=\"card %s\"><p>%s <b>%s</b>:</p>",
+                    page_loading.failed ? "warn" : "",
+                    page_loading.failed ? "The load has failed, of" : "The last load, of", url);
+        for (struct span rest = text_span(&page_loading.summary); rest.n;)
+            text_format(out, "<div class=said>%s</div>",
+                        text_escaped(span_cut(&rest, '\n'), FORMAT_HTML));
         text_add(out, "</div>");
     }
+}
+
+/* The form keeps its words until a load has gone well. */
+static void page_lessons_locked(struct text *out, const char *token)
+{
+    ASSERT_LOCKED();
+    bool keeps = page_loading.state || page_loading.failed;
+    text_add(out, "<div class=card id=lessons><h2>Lessons</h2>");
+    if (token[0]) {
+        page_form(out, token, "load",
+                  text_string(text_of(
+                      "<label>Web address <input name=url size=28 required value=\"%s\"></label> "
+                      "<label>Title <input name=title size=16 maxlength=60 value=\"%s\"></label> "
+                      "<label title=\"How many links are followed. Left empty, a lesson keeps its "
+                      "own.\">Depth <input name=depth size=2 placeholder=%d></label> ",
+                      keeps ? text_escaped(text_span(&page_loading.url), FORMAT_HTML) : "",
+                      keeps ? text_escaped(text_span(&page_loading.title), FORMAT_HTML) : "",
+                      PAGE_DEPTH)),
+                  "Load");
+        page_load_locked(out, token);
+        page_walk_locked(out, token);
+    }
+    if (!board_next(&node.room, BOARD_SETS, NULL))
+        text_format(out, "<p class=quiet id=no-sets>Nothing is pinned.%s</p>",
+                    token[0] ? " Load a web site above, and it is on every machine's shelf, with "
+                               "or without the Internet. "
+                               "The depth is how many links are followed. To hand out files, type "
+                               "<b>p2pcache share FOLDER</b>."
+                             : "");
+    page_sets_locked(out, token);
     text_add(out, "</div>\n");
+}
+
+static void page_answer(struct text *out, const char *target, bool good, const char *big,
+                        const char *words)
+{
+    text_format(out,
+                "<div class=answer><div class=\"card%s\"><a href=#%s><span class=big>%s</span> "
+                "%s</a></div></div>",
+                good ? "" : " warn", target, big, words);
+}
+
+/* Are all the machines on, are the lessons ready, is anything wrong, and what has been saved? */
+static void page_answers_locked(struct text *out)
+{
+    ASSERT_LOCKED();
+    struct text *checks = text_new(), *absent = text_new();
+    int off = 0, lessons = 0, ready = 0, faults = 0, notes = 0, on = peers_online(&node.room) + 1;
+    report_checks_locked(checks);
+    for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
+        if (!desk_online_peer_locked(desk) && off++ < 3)
+            text_format(absent, "%s%s",
+                        absent->n ? ", " : "Off: ", text_escaped(span_of(desk->name), FORMAT_HTML));
+    text_add(absent, off > 3  ? label_format(" and %d more", off - 3).s
+                     : off    ? ""
+                     : on > 1 ? "None is missing."
+                              : "No other has been found yet.");
+    for (const struct notice *notice = NULL; (notice = board_next(&node.room, BOARD_SETS, notice));
+         lessons++) {
+        struct set set = report_set_of(notice);
+        ready += report_set_is_ready_locked(&set);
+    }
+    for (struct span rest = text_span(checks); rest.n;)
+        ++*(span_starts(span_cut(&rest, '\n'), finding_names[FINDING_FIX]) ? &faults : &notes);
+
+    struct totals room = report_totals_locked(true);
+    i64 saved = report_saved(room.counters);
+    text_add(out, "<div class=answers id=answers>");
+    page_answer(out, "machines", !off,
+                off ? label_format("%d of %d machines on", on, on + off).s
+                    : label_format("%s on", label_count(on, "machine").s).s,
+                text_string(absent));
+    page_answer(out, "lessons", ready == lessons,
+                !lessons ? "No lessons yet"
+                : ready < lessons
+                    ? label_format("%d of %s ready", ready, label_count(lessons, "lesson").s).s
+                    : label_format("%s ready", label_count(lessons, "lesson").s).s,
+                !lessons          ? ""
+                : ready < lessons ? "The list says why."
+                                  : "Ready to open without the Internet.");
+    page_answer(out, "checks", !faults,
+                faults ? label_format("%s to fix", label_count(faults, "thing").s).s
+                       : "Nothing to fix",
+                notes ? label_format("%s to know.", label_count(notes, "thing").s).s : "");
+    page_answer(out, "line", true,
+                text_string(text_of("<span id=saved title=\"%lld bytes\">%s</span> saved", saved,
+                                    label_bytes(saved).s)),
+                "on this room's Internet line");
+    text_add(out, "</div>\n");
+
+    /* Faults come first. */
+    text_add(out, !checks->n ? ""
+                  : faults   ? "<div class=\"card warn\" id=checks>"
+                             : "<div class=card id=checks>");
+    for (enum finding finding = FINDING_FIX; finding > FINDING_OK; finding--)
+        for (struct span rest = text_span(checks), line; (line = span_cut(&rest, '\n')).n;)
+            if (span_starts(line, finding_names[finding]))
+                text_format(out, "<p%s>%s</p>", finding == FINDING_FIX ? "" : " class=quiet",
+                            text_escaped(span_from(line, FINDING_WIDTH), FORMAT_HTML));
+    text_add(out, checks->n ? "</div>\n" : "");
 }
 
 static void page_savings_locked(struct text *out)
@@ -21363,14 +21903,10 @@ static void page_savings_locked(struct text *out)
     const i64 *requests = room.counters + COUNTER_LOCAL_HITS;
     i64 all = report_sum(room.counters, COUNTER_LOCAL_BYTES, TIERS);
     i64 saved = report_saved(room.counters);
-    text_format(out,
-                "<div class=card>"
-                "<span class=big id=saved title=\"%lld bytes\">%s</span> saved on this room's "
-                "Internet line",
-                saved, label_bytes(saved).s);
+    text_add(out, "<div class=card id=line><h2>The Internet line</h2>");
     if (all)
         text_format(out,
-                    "<p class=quiet>That is %d%% of the %s its users asked for. "
+                    "<p class=quiet>The room has saved %d%% of the %s its users asked for. "
                     "This machine's share: <span id=saved-here title=\"%lld bytes\">%s</span>.</p>",
                     report_percent(saved, all), label_bytes(all).s, report_saved(own.counters),
                     label_bytes(report_saved(own.counters)).s);
@@ -21392,7 +21928,25 @@ static void page_savings_locked(struct text *out)
                     "<span class=quiet>%lld request%s</span></td>",
                     tier, report_tier_titles[tier], tier_names[tier], bytes[tier],
                     label_bytes(bytes[tier]).s, requests[tier], requests[tier] == 1 ? "" : "s");
-    text_add(out, "</tr></table></div>\n");
+    text_add(out, "</tr></table>");
+
+    static const struct column columns[] = {{"reason", "What the room has used the line for", -1},
+                                            {"bytes", "Size", 8}};
+    struct sheet sheet = sheet_begin(out, FORMAT_HTML, columns, COUNT(columns));
+    for (int i = COUNTER_REASONS; i <= COUNTERS + 1; i++) {
+        i64 used = i < COUNTERS    ? room.counters[i]
+                   : i == COUNTERS ? bytes[TIER_TUNNEL]
+                                   : report_unexplained(room.counters);
+        if (used) {
+            sheet_words(&sheet, i < COUNTERS ? counter_rows[i].help
+                                : i == COUNTERS
+                                    ? "A browser's or a program's own HTTPS, which cannot be shared"
+                                    : "Not recorded, as by an older release");
+            sheet_bytes(&sheet, used);
+        }
+    }
+    sheet_end(&sheet, "");
+    text_add(out, "</div>\n");
 }
 
 static void page_plot_locked(struct text *out)
@@ -21401,9 +21955,10 @@ static void page_plot_locked(struct text *out)
     i64 peak = 0;
     for (int i = 0; i < LEDGER_MINUTES; i++)
         peak = MAX(peak, report_sum(ledger.minutes[i], 0, TIERS));
-    text_add(out, "<div class=card><h2>The last hour</h2>");
+    text_add(out, "<div class=card id=hour><h2>The last hour</h2>");
     if (!peak) {
-        text_add(out, "<p class=quiet>The room has been quiet.</p></div>\n");
+        text_add(out, "<p class=quiet>This machine has seen no downloads in that time, or since it "
+                      "started.</p></div>\n");
         return;
     }
     text_format(out, "<p class=quiet>Busiest minute: %s</p><table class=plot cellspacing=0><tr>",
@@ -21422,52 +21977,98 @@ static void page_plot_locked(struct text *out)
              "</div>\n");
 }
 
-static void page_machines_locked(struct text *out)
+static const char *page_forget_button(const struct desk *desk)
+{
+    struct text *cell = text_of("<td class=n>");
+    const char *name = desk->address.port
+                           ? text_string(text_of("%s", label_address(desk->address).s))
+                           : text_escaped(span_of(desk->name), FORMAT_HTML);
+    page_form(cell, call_token.s, "forget",
+              text_string(text_of("<input type=hidden name=name value=\"%s\">", name)), "Forget");
+    text_add(cell, "</td>");
+    return text_string(cell);
+}
+
+static void page_machines_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
-    struct totals room = report_totals_locked(true), own = report_totals_locked(false);
-    int offline = 0;
-    for (int i = 1; i < node.room.peer_top; i++)
-        offline += node.room.peers[i].state == PEER_OFFLINE;
-    text_format(
-        out,
-        "<div class=card><h2>%lld machine%s online%s</h2><p class=quiet>This one holds %s of %s",
-        room.machines, room.machines == 1 ? "" : "s",
-        offline ? label_format(", %d offline", offline).s : "", label_bytes(own.disk_used).s,
-        label_bytes(own.disk_size).s);
-    if (room.machines > 1)
-        text_format(out, ", and gave %s to the others. Together they hold %s of %s",
-                    label_bytes(own.counters[COUNTER_SERVED_BYTES]).s,
-                    label_bytes(room.disk_used).s, label_bytes(room.disk_size).s);
-    text_add(out, ".</p>");
-    report_peers_locked(out, FORMAT_HTML);
+    struct totals room = report_totals_locked(true);
+    text_format(out,
+                "<div class=card id=machines><h2>%s online</h2><p class=quiet>Together they hold "
+                "%s of %s.%s</p>",
+                label_count(room.machines, "machine").s, label_bytes(room.disk_used).s,
+                label_bytes(room.disk_size).s,
+                desks.count ? ""
+                            : " No other machine has been found yet. Start p2pcache on another, "
+                              "with the same key.");
+    report_peers_locked(out, FORMAT_HTML, token[0] ? page_forget_button : NULL);
     text_add(out, "</div>\n");
 }
 
 static const char page_for_visitors[] =
-    "<p class=quiet>URLs, settings and controls are for the user who runs this node. "
-    "<b>p2pcache stats</b> prints that user's link.</p>";
+    "<p class=quiet id=visitor>To load lessons and change things, type <b>p2pcache open</b> as the "
+    "user who runs this node, or as an administrator.</p>";
+
+static void page_offline_switch(struct text *out, const char *token)
+{
+    bool offline = setting(SETTING_OFFLINE),
+         is_own = !settings_is_imposed(setting_value(SETTING_OFFLINE));
+    text_format(out, "<div class=card id=switch>%s ",
+                !offline ? "The room uses the Internet when it has no copy."
+                : is_own ? "This machine works offline."
+                         : "The room works offline.");
+    page_form(
+        out, token, offline && is_own ? "set" : "set-room",
+        offline
+            ? "<input type=hidden name=name value=Offline><input type=hidden name=value value=off>"
+            : "<input type=hidden name=name value=Offline><input type=hidden name=value value=on>",
+        !offline ? "Switch the room offline"
+        : is_own ? "Bring this machine online"
+                 : "Bring the room online");
+    text_add(out, "</div>\n");
+}
+
+static void page_controls(struct text *out, const char *token)
+{
+    text_add(
+        out,
+        "<div class=card id=controls><h2>Controls</h2><p class=quiet>Join the room or leave it. "
+        "Give another machine's address only if none is found.</p>");
+    page_form(out, token, "connect", "<label>Address <input name=address size=22></label> ",
+              "Connect");
+    page_form(out, token, "disconnect", "", "Disconnect");
+    text_add(out, "<p class=quiet>Remove material from every machine, even if it is pinned.</p>");
+    page_form(out, token, "purge", "<label>URL <input name=url size=36 required></label> ",
+              "Purge");
+    page_form(out, token, "purge",
+              "<label><input type=checkbox name=all value=1 required> I am sure</label> ",
+              "Purge everything");
+    text_add(out, "</div>\n");
+}
 
 static void page_overview_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
-    bool trusted = token[0];
+    page_answers_locked(out);
+    text_add(out, token[0] ? "" : page_for_visitors);
+    page_lessons_locked(out, token);
+    if (token[0])
+        page_offline_switch(out, token);
+    page_machines_locked(out, token);
     page_savings_locked(out);
-    if (trusted)
-        page_lessons_locked(out, token);
     page_plot_locked(out);
-    text_add(out, "<div class=card><h2>Downloads on this machine</h2>");
-    if (trusted)
-        report_downloads_locked(out, FORMAT_HTML);
-    else
-        text_add(out, page_for_visitors);
+    if (!token[0])
+        return;
+
+    text_add(out, "<div class=card id=downloads><h2>Downloads on this machine</h2>");
+    report_downloads_locked(out, FORMAT_HTML);
     text_add(out, "</div>\n");
-    if (trusted && transfer.hosts[0].bytes) {
-        text_add(out, "<div class=card><h2>HTTPS that is not shared</h2>");
+    if (transfer.hosts[0].bytes) {
+        text_add(out, "<div class=card id=tunnels><h2>HTTPS that is not shared</h2>");
         report_tunnels_locked(out, FORMAT_HTML);
         text_add(out, "</div>\n");
     }
-    page_machines_locked(out);
+    page_controls(out, token);
 }
 
 static void page_details_locked(struct text *out, bool trusted)
@@ -21486,42 +22087,16 @@ static void page_details_locked(struct text *out, bool trusted)
         }
 }
 
-/* These are outside the part that the script replaces, so they show nothing that can change. */
-static void page_controls(struct text *out, const char *token)
-{
-    text_add(out, "<div class=card id=controls><h2>Controls</h2><p class=quiet>Load a lesson, and "
-                  "keep it on two machines. "
-                  "The depth is how many links are followed. With a title, it is on every "
-                  "machine's <a href=/shelf>shelf</a>.</p>");
-    page_form(out, token, "load",
-              "<label>Address <input name=url size=30 required></label> <label>Title <input "
-              "name=title size=16 maxlength=60></label> "
-              "<label>Depth <input name=depth size=2 value=3></label> ",
-              "Load");
-    text_add(out, "<p class=quiet>Join the room or leave it. "
-                  "Give another machine's address only if none is found.</p>");
-    page_form(out, token, "connect", "<label>Address <input name=address size=22></label> ",
-              "Connect");
-    page_form(out, token, "disconnect", "", "Disconnect");
-    text_add(out, "<p class=quiet>Remove material from every machine, even if it is pinned.</p>");
-    page_form(out, token, "purge", "<label>URL <input name=url size=36 required></label> ",
-              "Purge");
-    page_form(out, token, "purge",
-              "<label><input type=checkbox name=all value=1 required> I am sure</label> ",
-              "Purge everything");
-    text_add(out, "</div>\n");
-}
-
-static void page_begin(struct text *out, const char *title)
+static void page_begin(struct text *out, const char *title, bool refreshes)
 {
     text_format(
         out,
         "<!DOCTYPE html>\n"
         "<html lang=en><head><meta http-equiv=Content-Type content=\"text/html; charset=utf-8\">"
         "<meta name=viewport content=\"width=device-width\"><title>%s</title><style>%s</style>"
-        "<noscript><meta http-equiv=refresh content=30></noscript></head><body>\n<div "
-        "class=top><div class=in>",
-        title, page_style);
+        "%s</head><body>\n<div class=top><div class=in>",
+        title, page_style,
+        refreshes ? "<noscript><meta http-equiv=refresh content=30></noscript>" : "");
 }
 
 /* Prepares a page of the node's own. Nothing but its own script runs there. */
@@ -21553,7 +22128,7 @@ static void page_shelf_locked(struct text *out)
 {
     ASSERT_LOCKED();
     int count = 0;
-    page_begin(out, "Lessons");
+    page_begin(out, "Lessons", false);
     text_add(out, "<a href=/>Status</a> <b>Lessons</b> in this room</div></div><div class=in>\n");
     for (const struct notice *notice = NULL;
          (notice = board_next(&node.room, BOARD_SETS, notice));) {
@@ -21561,8 +22136,7 @@ static void page_shelf_locked(struct text *out)
         const char *title = text_escaped(set_field(&set, "Title"), FORMAT_HTML);
         const char *link =
             text_escaped(span_of(gateway_lesson_address(set_field(&set, "Start"))), FORMAT_HTML);
-        bool whole =
-            set_holders_locked(set_field(&set, "Value"), NULL) && !set_number(&set, "Lacking");
+        bool whole = report_set_is_ready_locked(&set);
         if (!title[0])
             continue;
 
@@ -21612,6 +22186,21 @@ static const char *page_add_button(const struct set *set, struct span url)
     return text_string(cell);
 }
 
+/* The question before a set is removed. A second click on the link that has led here meets no button. */
+static void page_ask_to_remove(struct text *out, const struct set *set)
+{
+    const char *name = text_escaped(span_of(set_name(set)), FORMAT_HTML);
+    page_begin(out, "p2pcache", false);
+    text_format(
+        out,
+        "<b>Remove a lesson</b></div></div><div class=in><div class=\"card warn\"><p>Remove "
+        "<b>%s</b> from every machine? "
+        "To get it back, it must be loaded again.</p><a href=\"/?token=%s\">Keep it</a> &nbsp; ",
+        name, call_token.s);
+    page_form(out, call_token.s, "remove", page_set_field(set), "Remove");
+    text_add(out, "</div></div></body></html>\n");
+}
+
 /* One set's own page, for the token's holder. */
 static void page_set(struct text *out, const struct set *set)
 {
@@ -21622,7 +22211,7 @@ static void page_set(struct text *out, const struct set *set)
     const char *note = report_set_note_locked(set);
     node_unlock();
 
-    page_begin(out, "p2pcache");
+    page_begin(out, "p2pcache", false);
     text_format(
         out,
         "<a href=\"/?token=%s\">Overview</a> <b>%s</b></div></div><div class=in><div class=card><p "
@@ -21654,26 +22243,29 @@ static void page_set(struct text *out, const struct set *set)
 static void page_write_locked(struct text *out, bool details, const char *token)
 {
     ASSERT_LOCKED();
-    struct text *warnings = text_new();
-    page_begin(out, "p2pcache");
-    text_format(out, "<a href=\"/%s%s%s\">%s</a> <a href=/shelf>Shelf</a> %s<b>p2pcache</b> on ",
+    page_begin(out, "p2pcache", true);
+    text_format(out,
+                "<a href=\"/%s%s%s\">%s</a> <a href=/shelf>Shelf</a> <b>p2pcache</b> on "
+                "%s</div></div><div class=in>"
+                "<div class=\"card warn\" id=gone style=\"display:none\" role=alert>The node has "
+                "stopped, or does not answer. "
+                "<b>p2pcache doctor</b> says what to do.</div><div id=live><!--live-->",
                 details ? "" : "details", token[0] ? "?token=" : "", token,
                 details ? "Overview" : "Details",
-                token[0] && !details ? "<a href=#controls>Controls</a> " : "");
-    text_add_escaped(out, span_of(node.room.peers[0].card.name), FORMAT_HTML);
-    text_add(out, "</div></div><div class=in><div id=live><!--live-->\n");
-    if (token[0] && clock_ms() < page_notice.until_ms)
-        page_lines(out, page_notice.failed ? "warn" : "done", text_span(&page_notice.words));
-    report_warnings_locked(warnings);
-    page_lines(out, "warn", text_span(warnings));
+                text_escaped(span_of(node.room.peers[0].card.name), FORMAT_HTML));
+    if (token[0] && clock_ms() < page_notice.until_ms) {
+        text_format(out, "<div class=\"card %s\" id=notice role=status>",
+                    page_notice.failed ? "warn" : "done");
+        for (struct span rest = text_span(&page_notice.words); rest.n;)
+            text_format(out, "<p>%s</p>", text_escaped(span_cut(&rest, '\n'), FORMAT_HTML));
+        text_add(out, "</div>");
+    }
+
     if (details)
         page_details_locked(out, token[0]);
     else
         page_overview_locked(out, token);
-    text_add(out, "<!--live--></div>\n");
-    if (token[0] && !details)
-        page_controls(out, token);
-    text_format(out, "</div><script>%s</script></body></html>\n", page_script);
+    text_format(out, "<!--live--></div></div><script>%s</script></body></html>\n", page_script);
 }
 
 /* ================================================================================================
@@ -24157,7 +24749,7 @@ static bool folder_list(struct client *client, const struct set *set, struct obj
         return false;
 
     const char *title = text_escaped(set_field(set, "Title"), FORMAT_HTML);
-    page_begin(page, title);
+    page_begin(page, title, false);
     text_format(page,
                 "<a href=\"http://%s/shelf\">Shelf</a> <b>%s</b> %s</div></div><div class=in><div "
                 "class=card>\n"
@@ -24520,7 +25112,7 @@ static void lesson_refuse(struct client *client, struct span url, struct span pa
     if (known)
         set_note_miss(&from.set, real);
 
-    page_begin(out, "Not in the lesson");
+    page_begin(out, "Not in the lesson", false);
     text_format(out,
                 "<a href=\"http://%s/shelf\">Shelf</a> <b>Not in the lesson</b></div></div><div "
                 "class=in><div class=card>",
@@ -24557,7 +25149,13 @@ static bool lesson_find(const struct head *request, struct span url, struct span
         (bare.n < url.n && set_search(bare, page, find, missing));
     if (walking && !is_folder)
         find->origins = span_of("*");
-    return found;
+
+    /* One lesson may link to another, but not read it. */
+    bool of_another = found && !walking && page.n && !find->has_asker &&
+                      !span_equal(set_authority(page), set_authority(url));
+    return found &&
+           !(of_another && !span_among(http_value(request, "Sec-Fetch-Mode"), "navigate") &&
+             http_has(request, "Sec-Fetch-Mode"));
 }
 
 /* Has the room searched for a version's manifest, and a visit come back in a moment. */
@@ -24581,7 +25179,9 @@ static bool lesson_run(struct job *job, struct wait *wait)
     struct span url = gateway_lesson_request(request),
                 page = gateway_lesson_url(http_value(&request->head, "Referer"));
     struct span missing = span_of("");
-    struct find find;
+    struct find find = {0};
+    if (!page.n)
+        page = gateway_lesson_url(http_value(&request->head, "Origin"));
 
     if (request->remote) {
         reply_fail(client, 403, "Lessons open on each machine at its own node");
@@ -24900,19 +25500,46 @@ static int order_connect(struct order *order)
         room_add_seed(&node.room, address);
     room_connect(&node.room);
     node_ring_locked(&node.messaging_bell);
-    bool met = !text.n;
+    bool met = false;
+
     for (i64 until_ms = clock_ms() + 2 * SECOND; !met && clock_ms() < until_ms;) {
-        peers_knock(&node.room, address);
+        if (text.n)
+            peers_knock(&node.room, address);
         node_pause_locked(50);
-        met = peers_is_online(peers_at(&node.room, address));
+        met = text.n ? peers_is_online(peers_at(&node.room, address)) : peers_online(&node.room);
     }
     node_unlock();
+    if (!met && !text.n)
+        return order_say(
+            order, 200,
+            "This machine is looking for the room again, but no other has answered yet.");
     if (!met)
         return order_say(order, 504,
                          "%s does not answer: it is off, behind a firewall, or has another key. "
                          "The node keeps trying.",
                          label_address(address).s);
     return order_say(order, 200, "This machine is connected. `p2pcache peers` shows who is there.");
+}
+
+/* Forgets the machines that are off and have a name or an address. */
+static int order_forget(struct order *order)
+{
+    struct span name = order_field(order, "name");
+    int count = 0;
+    node_lock();
+    for (struct desk *desk = desks.all + desks.count; desk-- > desks.all;)
+        if (!desk_online_peer_locked(desk) &&
+            (span_is(name, desk->name) || span_is(name, label_address(desk->address).s))) {
+            desk_forget_locked(desk);
+            count++;
+        }
+    node_unlock();
+    if (!count)
+        return order_say(order, 404, "No machine that is off has the name or the address %.*s.",
+                         SPAN(name));
+    return order_say(order, 200,
+                     "This machine has forgotten %.*s, until that is switched on again.",
+                     SPAN(name));
 }
 
 /* Makes the next version of a set, which lacks a URL, or with none all that it had. Returns whether
@@ -24954,38 +25581,62 @@ static bool order_purge_set(struct order *order, const struct set *set, struct s
 static int order_purge(struct order *order)
 {
     struct request request = {0};
-    bool all = order_field(order, "all").n;
-    int status = all ? 200 : order_request(order, &request);
-    if (status == 200) {
-        struct text *name = text_new();
-        int unconfirmed = 0;
-        store_scan_all();
+    struct text *url = text_new(), *name = text_new();
+    struct span typed = order_field(order, "url");
+    bool all = order_field(order, "all").n, has_old = false;
+    fetch_spell(url, typed);
+
+    /* Some clients send what is not ASCII as it is, and so each spelling is an object. */
+    const struct span spellings[] = {text_span(url), typed};
+    if (!all && !rules_own_request(&request, text_span(url), "")) {
+        rules_free_request(&request);
+        return order_say(order, 400, "\"%.*s\" is not a URL that starts with http:// or https://",
+                         SPAN(typed));
+    }
+
+    store_scan_all();
+    node_lock();
+    i64 before = node.room.purged_here + node.room.purged_there;
+    node_unlock();
+    int unconfirmed = all ? node_purge(NULL) : 0;
+    for (int i = 0; !all && i < 2 - span_equal(typed, spellings[0]) &&
+                    rules_own_request(&request, spellings[i], "");
+         i++)
         for (enum trust trust = request.url.secure ? TRUST_OWN : TRUST_ROOM; trust <= TRUST_ROOM;
              trust++) {
-            if (!all)
-                rules_name(&request.url, name);
+            rules_name(&request.url, name);
             text_add(name, trust_suffixes[trust]);
             struct id id = seal_object_id(text_span(name));
-            unconfirmed = node_purge(all ? NULL : &id);
+            unconfirmed = node_purge(&id);
         }
-        node_lock();
-        int peers = peers_online(&node.room) - unconfirmed;
-
-        store_reap_locked();
-        node_unlock();
-        order_say(order, 200, "Purged %.*s on this machine and %d other%s.%s",
-                  SPAN(all ? span_of("everything") : request.head.target), peers,
-                  peers == 1 ? "" : "s",
-                  unconfirmed ? " Those that did not answer are told when they do." : "");
-        struct text *url = text_new();
-        if (!all)
-            fetch_spell(url, request.head.target);
-        for (struct set set = {0}; set_next(&set);)
-            if (all || set_may_have(&set, text_span(url)))
-                order_purge_set(order, &set, text_span(url));
-    }
     rules_free_request(&request);
-    return status;
+
+    node_lock();
+    int peers = peers_online(&node.room) - unconfirmed;
+    i64 copies = node.room.purged_here + node.room.purged_there - before;
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        has_old |= peer->card.release < RELEASE_OF_SNAPSHOTS;
+    store_reap_locked();
+    node_unlock();
+
+    bool in_set = false;
+    for (struct set set = {0}; set_next(&set);)
+        if (all || set_may_have(&set, text_span(url)))
+            in_set |= order_purge_set(order, &set, all ? span_of("") : text_span(url));
+
+    const char *what = all ? "everything" : text_string(url);
+    const char *later = unconfirmed ? " Those that did not answer are told when they do." : "";
+    if (!copies && !has_old && !in_set && !all)
+        return order_say(order, 200,
+                         "Nothing was purged: there was no copy of %s on this machine or on %s. "
+                         "Check the address.%s",
+                         what, label_count(peers, "other").s, later);
+    return order_say(order, 200, "Purged %s on this machine and %s: %lld %s%s.%s", what,
+                     label_count(peers, "other").s, copies, copies == 1 ? "copy" : "copies",
+                     has_old  ? ", not counting those of older releases"
+                     : in_set ? ", not counting those of sets"
+                              : "",
+                     later);
 }
 
 static int order_set(struct order *order)
@@ -25019,6 +25670,35 @@ static int order_set(struct order *order)
     return status;
 }
 
+/* Waits a moment for the peers to have this node's board, and says whom a change to it has reached. */
+static const char *order_await_board(void)
+{
+    int reached = 0, online = 0;
+    node_lock();
+    for (i64 until_ms = clock_ms() + SECOND, asked_ms = 0;
+         !asked_ms || (reached < online && clock_ms() < until_ms);) {
+        if (clock_ms() - asked_ms > 100)
+            peers_ask_all(&node.room, asked_ms = clock_ms());
+        node_ring_locked(&node.messaging_bell);
+        node_pause_locked(10);
+
+        /* An earlier release knows only some notices, so its answer is all there is to go by. */
+        reached = 0;
+        online = peers_online(&node.room);
+        for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+            reached += peer->card.release < RELEASE_OF_SNAPSHOTS
+                           ? peer->card.release && peer->card_ms >= asked_ms
+                           : peer->card.board == node.room.peers[0].card.board;
+    }
+    node_unlock();
+
+    if (!reached)
+        return "on this machine only so far, since it has reached no other";
+    return text_string(text_of(reached < online ? "on %d of the %d machines that are on"
+                                                : "on every machine that is on (%d of %d)",
+                               reached + 1, online + 1));
+}
+
 static int order_set_room(struct order *order)
 {
     struct text *why = text_new();
@@ -25048,13 +25728,13 @@ static int order_set_room(struct order *order)
     consistency_follow_board_locked();
     node_unlock();
     ledger_save_board();
-    int status = !valid ? order_say(order, 400, "%s", text_string(why))
-                 : written.n
-                     ? order_say(order, 200,
-                                 "%s = %s on every machine, and on those that are off "
-                                 "once they are back.",
-                                 row->name, value.text)
-                     : order_say(order, 200, "Each machine has its own %s again.", row->name);
+    int status =
+        !valid
+            ? order_say(order, 400, "%s", text_string(why))
+            : order_say(order, 200,
+                        "%s %s %s %s. The others get it when they are next in the room.", row->name,
+                        written.n ? "=" : "is",
+                        written.n ? value.text : "each machine's own again,", order_await_board());
     free(valid ? (char *)value.text : NULL);
     return status;
 }
@@ -25298,6 +25978,7 @@ static int order_crawl(struct order *order)
     i64 depth = order_number(order, "depth",
                              refresh || (!order->client && set_stands(&set)) ? own_depth
                              : order->client                                 ? -1
+                             : order_field(order, "page").n                  ? PAGE_DEPTH
                                                                              : 0);
     i64 max_bytes = order_number(
         order, "max",
@@ -25551,9 +26232,7 @@ static bool order_run_load(struct job *job, struct wait *wait)
     int status = order_crawl(&load->order);
 
     node_lock();
-    page_end_loading_locked(text_span(&load->order.answer));
-    if (status != 200)
-        page_announce_locked(span_of("The load has failed. The list of lessons says why."), true);
+    page_end_loading_locked(text_span(&load->order.answer), status != 200);
     node_unlock();
     text_free(&load->order.answer);
     text_free(&load->form);
@@ -25573,7 +26252,8 @@ static int order_start_load(struct order *order, const char *more)
 
     struct load *load = calloc(1, sizeof *load);
     node_lock();
-    bool begun = load && page_begin_loading_locked(url);
+    bool begun = load && page_begin_loading_locked(url, order_field(order, "title"));
+    page_notice.until_ms = 0;
     node_unlock();
     if (!begun) {
         free(load);
@@ -25602,7 +26282,7 @@ static int order_cancel(struct order *order)
     bool loading = page_cancel_loading_locked();
     node_unlock();
     return order_say(order, 200,
-                     loading ? "The load is cancelled. The room keeps what it had before."
+                     loading ? "The load is being cancelled. The room keeps what it had before."
                              : "Nothing is being loaded.");
 }
 
@@ -25818,6 +26498,7 @@ static const struct order_row {
     int (*run)(struct order *order);
 } order_rows[] = {
     {"/stop", order_stop},
+    {"/forget", order_forget},
     {"/connect", order_connect},
     {"/disconnect", order_disconnect},
     {"/purge", order_purge},
@@ -25847,29 +26528,22 @@ static const struct order_row {
 
 /* ---- checkup: the node's part of `doctor`: its store, its parent and its room ---- */
 
+/* What is wrong with the store is among the checks. */
 static void checkup_store(struct text *out)
 {
     node_lock();
     store_measure_locked();
-    i64 used = node.catalog.size * KIB, size = node.catalog.capacity * KIB;
-    i64 spare = store.spare_kb * KIB;
-    bool faulty = store.told_fault;
-    node_unlock();
-    if (!store.usable)
-        return; /* that is among the warnings */
-    if (spare < MIN(size - used, 16 * MIB))
-        report_finding(out, FINDING_FIX,
-                       "The disk is nearly full, so the cache cannot grow beyond %s. Free some "
-                       "space, or move CacheFilePath.",
-                       label_bytes(used).s);
-    else if (faulty)
+    node_refresh_card_locked();
+    if (store.told_fault && !node.cannot_store)
         report_finding(out, FINDING_FIX,
                        "Writing to the cache has failed since the node started. Check the disk and "
                        "the folder's permissions. Installing again mends those of a service.");
-    else
-        report_finding(out, FINDING_OK,
-                       "The cache holds %s of %s, and the disk has room for %s more.",
-                       label_bytes(used).s, label_bytes(size).s, label_bytes(MAX(spare, 0)).s);
+    else if (!report_trouble_locked(node.room.peers).note.s[0])
+        report_finding(
+            out, FINDING_OK, "The cache holds %s of %s, and the disk has room for %s more.",
+            label_bytes(node.catalog.size * KIB).s, label_bytes(node.catalog.capacity * KIB).s,
+            label_bytes(MAX(store.spare_kb, 0) * KIB).s);
+    node_unlock();
 }
 
 /* Makes a real request through the parent, which may take a while. */
@@ -25965,17 +26639,11 @@ static void checkup_peer(struct text *out, const struct peer *peer)
         report_finding(out, FINDING_NOTE,
                        "%s (%s) does not answer on UDP: it is off, frozen or unplugged.", name,
                        address.s);
-    else if (peer->shunned_ms)
-        report_finding(
-            out, FINDING_FIX,
-            "%s (%s) sent bytes that differ from the origin's, and is shunned. Check that machine.",
-            name, address.s);
-    else if (link_probe(peer->address))
+    else if (!peer->shunned_ms && link_probe(peer->address))
         report_finding(out, FINDING_OK, "%s (%s) answers on UDP and TCP.", name, address.s);
-    else
-        report_finding(out, FINDING_FIX,
-                       "%s (%s) answers on UDP but not on TCP. Open TCP port %u in its firewall; "
-                       "`p2pcache install` there does that.",
+    else if (!peer->shunned_ms)
+        report_finding(out, FINDING_NOTE,
+                       "%s (%s) answers on UDP but not on TCP. Open TCP port %u in its firewall.",
                        name, address.s, peer->address.port);
 }
 
@@ -25983,7 +26651,9 @@ static void checkup_peer(struct text *out, const struct peer *peer)
 static void checkup_write(struct text *out)
 {
     struct text *warnings = text_new();
+    keeper_check();
     checkup_store(out);
+
     checkup_parent(out);
     checkup_tls(out);
     node_lock();
@@ -25994,10 +26664,6 @@ static void checkup_write(struct text *out)
         while (peer->doubt_ms)
             node_pause_locked(10);
     report_warnings_locked(warnings);
-    for (struct span rest = text_span(warnings); rest.n;) {
-        struct span line = span_cut(&rest, '\n');
-        report_finding(out, FINDING_FIX, "%.*s", SPAN(line));
-    }
     if (!peers_online(&node.room) && !warnings->n)
         checkup_solitude_locked(out);
     for (int i = 1; i < node.room.peer_top; i++) {
@@ -26007,6 +26673,13 @@ static void checkup_write(struct text *out)
             checkup_peer(out, &peer);
         node_lock();
     }
+
+    for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
+        if (!peers_at(&node.room, desk->address))
+            report_finding(out, FINDING_NOTE, "%s is off. It was last seen %s ago.", desk->name,
+                           label_duration(MAX(clock_ms() - desk->seen_ms, 0)).s);
+    report_checks_locked(out);
+
     node_unlock();
 }
 
@@ -26086,7 +26759,8 @@ static void control_post(struct order *order, const struct order_row *row)
     bool whole = row->run == order_put || control_read_form(order, from_command);
     if (!whole || !(from_command || control_has_token(order))) {
         reply_fail(client, 403,
-                   "Only the user who runs this node, or an administrator, may change it");
+                   "Only the user who runs this node, or an administrator, may change it. If the "
+                   "node has been restarted since this page was opened, run `p2pcache open` again");
         return;
     }
 
@@ -26095,8 +26769,10 @@ static void control_post(struct order *order, const struct order_row *row)
         reply_send_now(client, text_span(text_of("%s\n%s", status == 200 ? "done" : "failed",
                                                  text_string(&order->answer))));
     } else if (order_field(order, "page").n) {
-        node_lock();
-        page_announce_locked(text_span(&order->answer), status != 200);
+        node_lock(); /* a load that has begun speaks for itself */
+        if (status != 200 ||
+            (row->run != order_load && row->run != order_refresh && row->run != order_cancel))
+            page_announce_locked(text_span(&order->answer), status != 200);
         node_unlock();
         reply_own(client, 303, "text/plain",
                   text_string(text_of("Location: /?token=%s\r\n", tokens.text.p)), span_of(""));
@@ -26147,7 +26823,7 @@ static void control_get(struct order *order, struct span path)
             token_publish(&order->answer);
         control_reply(client, 200, "text/plain; charset=utf-8", &order->answer);
     } else if (span_is(path, "/set") && trusted && order_find_set(order, &set)) {
-        page_set(&order->answer, &set);
+        (order_field(order, "remove").n ? page_ask_to_remove : page_set)(&order->answer, &set);
         page_reply(client, 200, &order->answer);
     } else if (!page && (report == reports + COUNT(reports) ||
                          (suffix.n && !span_among(suffix, "json txt")))) {
@@ -26925,7 +27601,7 @@ static bool run_open_room_locked(struct text *why)
                    setting_address(SETTING_PEER_ADDRESS, SETTING_PORT), seal_random_number()))
         return text_fail(why, "there is not enough memory for %u objects. Lower MaxObjects",
                          run_table_size());
-    memcpy(node.room.earlier, ledger.others, sizeof ledger.others);
+
     purge_restore(&node.room, ledger.purge_ms, ledger.doubt_ms);
     node.catalog.loading = true;
     node.catalog.tick = peers_now_s(&node.room);
@@ -26981,6 +27657,11 @@ static void run_greet(const struct lab_key *key)
                 os_was_double_clicked() ? "type I and Enter to install: that"
                 : OS_WINDOWS            ? "`p2pcache install`"
                                         : "`sudo p2pcache install`");
+    text_add(
+        out,
+        os_was_double_clicked()
+            ? "           type P in place of I to share the packages of pip, npm and others too\n"
+            : "");
     if (!address_is_loopback((u32)setting(SETTING_HTTP_ADDRESS)) &&
         !setting_text(SETTING_ALLOWED_NETWORKS)[0])
         text_add(out, "Other machines may not use this proxy until AllowedNetworks lists them.\n");
@@ -27091,6 +27772,7 @@ enum flag {
     FLAG_RENAME,
     FLAG_COURSE,
     FLAG_ADD,
+    FLAG_FORGET,
     FLAGS
 };
 
@@ -27120,6 +27802,7 @@ static const struct {
     [FLAG_REPLACE_KEY] = {"--replace-key", NULL, "move this machine to the lab of another key"},
     [FLAG_COURSE] = {"--course", "TITLE", "take indexes and packages from that course"},
     [FLAG_ADD] = {"--add", NULL, "add to the course of that title"},
+    [FLAG_FORGET] = {"--forget", "NAME", "stop missing a machine that is gone for good"},
     [FLAG_SHELL] = {"--shell", "NAME", "print for sh, cmd or powershell"},
     [FLAG_HTTPS] = {"--https", NULL, "send package tools' HTTPS through the node too"},
 };
@@ -27211,7 +27894,47 @@ static int remote_stats(const struct invocation *invocation)
 
 static int remote_peers(const struct invocation *invocation)
 {
+    if (invocation->flags[FLAG_FORGET])
+        return remote_require(true)
+                   ? remote_order("/forget", "name", invocation->flags[FLAG_FORGET], NULL)
+                   : EXIT_FAILED;
     return remote_report(invocation, "peers");
+}
+
+/* The address has the token, which other users could read in a list of processes. So the browser is
+ * given a file that only this user can read, and that leads there. */
+static int remote_open(const struct invocation *invocation)
+{
+    char folder[OS_PATH], path[OS_PATH], program[OS_PATH];
+    (void)invocation;
+    if (!remote_require(false))
+        return EXIT_FAILED;
+
+    const char *url =
+        text_string(text_of("http://%s/%s%s", label_address(settings_proxy_address()).s,
+                            call_token.s[0] ? "?token=" : "", call_token.s));
+    struct text *page = text_of(
+        "<meta http-equiv=refresh content=\"0;url=%s\"><a href=\"%s\">p2pcache</a>\n", url, url);
+    log_print("Status page: %s\n", url);
+    if (!call_token.s[0])
+        log_print("That is the page without its buttons. For those, %s.\n",
+                  OS_WINDOWS ? "run this as administrator"
+                             : "open the address that `sudo p2pcache open` prints");
+    if (!OS_WINDOWS && os_environment("SUDO_USER", path))
+        return EXIT_OK; /* no browser is to run as root */
+
+    bool opened =
+        run_user_folder(OS_FOLDER_CACHE, folder) && os_make_folders(folder, true) &&
+        os_save(path_join(path, folder, "open.html"), page->p, page->n, OS_PRIVATE) &&
+        !strpbrk(path, "'\"") && (OS_WINDOWS || path_find_program(program, "xdg-open", "")) &&
+        os_run(
+            text_string(text_of(
+                OS_WINDOWS ? "explorer \"%s\"" : "xdg-open '%s' >/dev/null 2>&1 </dev/null", path)),
+            false);
+    if (!opened)
+        log_print("No browser could be started%s, so open that address yourself.\n",
+                  OS_WINDOWS ? "" : " with xdg-open");
+    return EXIT_OK;
 }
 
 /* Returns once the node's port is free, so that a script can start another. */
@@ -28508,7 +29231,7 @@ static void env_point_conda(void)
     }
 }
 
-/* Go falls back to its own list when the node is stopped. It checks a module's hash unless told not to,
+/* Go falls back to its own list when the node is stopped, but not from a course. It checks a module's hash unless told not to,
  * and then no peer's may be used. A course has none of those. */
 static void env_point_go(void)
 {
@@ -28521,7 +29244,8 @@ static void env_point_go(void)
     else if (span_has(list, '@'))
         env_leave_out(ENV_LOGIN);
     else if (span_starts(list, "https://") && env_wrap(value, env_address(list), GATE_GO))
-        env_set("GOPROXY", text_string(text_of("%s|%.*s", value->p, SPAN(list))));
+        env_set("GOPROXY",
+                text_string(text_of("%s%s%.*s", value->p, env.course[0] ? "," : "|", SPAN(list))));
 }
 
 /* No variable reaches cargo's source. It tells its default to nobody, and knows sparse indexes from 1.68. */
@@ -28566,7 +29290,7 @@ static const struct env_tool {
     {"uv", env_point_uv, "pip"},
     {"npm pnpm", env_point_npm, "install i add ci clean-install update up install-test it fetch"},
     {"cargo", env_point_cargo,
-     "build b check c run r test t bench doc d fetch update generate-lockfile tree"},
+     "build b check c run r test t bench doc d fetch add remove update generate-lockfile tree"},
     {"conda mamba micromamba", env_point_conda, NULL},
     {"go", env_point_go, NULL},
     {"yarn", env_point_yarn, NULL},
@@ -29883,9 +30607,14 @@ static void install_open_linux_firewall(void)
                      "rich-rule='rule family=ipv4 source address=%.*s port port=%lld protocol=%s "
                      "accept'",
                      SPAN(network), port, udp ? "udp" : "tcp");
-            journal_run_once("firewall-cmd --permanent --add-%s && firewall-cmd --reload\n"
-                             "firewall-cmd --permanent --remove-%s && firewall-cmd --reload",
-                             rule, rule);
+            if (journal.root[0] || os_run("firewall-cmd --state >/dev/null 2>&1", true))
+                journal_run_once("firewall-cmd --permanent --add-%s && firewall-cmd --reload\n"
+                                 "firewall-cmd --permanent --remove-%s && firewall-cmd --reload",
+                                 rule, rule);
+            else if (journal_exists(
+                         "/usr/bin/firewall-offline-cmd")) /* for when firewalld is started */
+                journal_run_once("firewall-offline-cmd --add-%s\nfirewall-offline-cmd --remove-%s",
+                                 rule, rule);
         }
     }
 }
@@ -29955,6 +30684,13 @@ static void install_linux(struct text *start)
                              : "adduser -S -H -h / -s /bin/false p2pcache\ndeluser p2pcache");
     const char *command = install_linux_service();
     install_open_linux_firewall();
+    if (journal_exists("/usr/share/applications"))
+        journal_write_text("/usr/share/applications/p2pcache.desktop", OS_PUBLIC,
+                           "[Desktop Entry]\nType=Application\nName=p2pcache\nComment=The room's "
+                           "machines and lessons\n"
+                           "Exec=%s open -c /dev/null -o "
+                           "HTTPPort=%lld\nIcon=network-workgroup\nCategories=Network;Education;\n",
+                           install.program, setting(SETTING_HTTP_PORT));
     if (!install.filtered)
         install_point_linux_clients();
 
@@ -29989,14 +30725,35 @@ static void install_point_wininet(void)
         log_print("Windows has refused the proxy script. A policy may forbid it.\n");
 }
 
+/* Where the school has given a browser a proxy, or NULL. Ours would outrank one that is this user's, and
+ * Firefox's policies.json. */
+static const char *install_find_policy(const char *key, const char *name)
+{
+    char old[OS_PATH], programs[OS_PATH];
+    const char *const keys[] = {key, text_string(text_of("HKCU%s", key + strlen("HKLM")))};
+    for (int i = 0; i < COUNT(keys); i++)
+        if (os_registry_text(keys[i], name, old) || os_registry_text(keys[i], "ProxyMode", old))
+            return keys[i];
+
+    for (int wide = 0; wide < 2 && strstr(key, "Firefox"); wide++) {
+        struct text *policies = text_new();
+        if ((wide ? os_environment("ProgramW6432", programs)
+                  : os_folder(OS_FOLDER_PROGRAMS, programs)) &&
+            text_load(policies,
+                      path_join(old, programs, "Mozilla Firefox\\distribution\\policies.json")) &&
+            span_contains(text_span(policies), "\"Proxy\""))
+            return text_string(text_of("%s", old));
+    }
+    return NULL;
+}
+
 /* Whether a browser's policy may become ours: it has none, or ours, or its proxy is our parent. */
 static bool install_may_set_policy(const char *key, const char *name)
 {
-    char old[OS_PATH];
     char line[OS_PATH];
     snprintf(line, sizeof line, "%s|%s|", key, name);
     bool open = setting_text(SETTING_PARENT_PROXY)[0] || journal_has("value", line) ||
-                !(os_registry_text(key, name, old) || os_registry_text(key, "ProxyMode", old));
+                !(key = install_find_policy(key, name));
     if (!open)
         log_print("One browser keeps the proxy in %s. To use the cache, install again with -o "
                   "ParentProxy=HOST:PORT.\n",
@@ -30066,6 +30823,9 @@ static void install_windows(struct text *start)
     char text[OS_PATH];
     if (!install.filtered)
         install_point_windows_browsers();
+    if (os_folder(install.system_wide ? OS_FOLDER_COMMON_MENU : OS_FOLDER_MENU, text))
+        journal_write_text(path_join(text, text, "p2pcache.cmd"), OS_PUBLIC,
+                           "@\"%s\" open || pause\r\n", install.program);
     journal_add_to_path(
         install.system_wide
             ? "HKLM\\System\\CurrentControlSet\\Control\\Session Manager\\Environment"
@@ -30099,6 +30859,7 @@ static bool install_is_well(void)
     struct text *findings = text_new();
     return remote_find() && call_ask("/checkup", NULL, findings) == 200 &&
            !span_contains(text_span(findings), "Writing to the cache has failed") &&
+           !span_contains(text_span(findings), "(this machine), for") &&
            !span_contains(text_span(findings), "cannot use its cache folder");
 }
 
@@ -30373,7 +31134,9 @@ static const struct command {
     int most_words, flags;
 } commands[] = {
     {"run", "", "start this machine's node", main_run, 0, WITH(BACKGROUND) | WITH(SERVICE)},
-    {"peers", "", "show who is in the room", remote_peers, 0, WITH(JSON) | WITH(WATCH)},
+    {"open", "", "show the status page in the browser", remote_open, 0, 0},
+    {"peers", "", "show who is in the room", remote_peers, 0,
+     WITH(JSON) | WITH(WATCH) | WITH(FORGET)},
     {"stats", "", "show hits, bytes saved and disk use", remote_stats, 0, WITH(JSON) | WITH(WATCH)},
     {"fetch", "URL...", "load the cache before class", remote_fetch, INT32_MAX,
      WITH(LIST) | WITH(DEPTH) | WITH(PIN) | WITH(TITLE) | WITH(MAX_BYTES) | WITH(RATE) |

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 
 import harness
-from harness import CutShort, wait_until
+from harness import CutShort
 from harness.line import KIB, MIB, ONLY_IF_CACHED, byte_range, wait_until_idle
 from harness.refusals import (DENIALS, DENIALS_WITH_A_LIFETIME, PAGE, PORTAL_PAGES,
                               PORTAL_REDIRECTS, TROUBLES, refusing)
