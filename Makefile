@@ -272,11 +272,10 @@ usb: p2pcache.exe $(STATIC:%=.build/%/p2pcache) .build/guide.txt
 	$(CRLF) p2pcache.conf.example >usb/p2pcache.conf.example
 	$(CRLF) .build/guide.txt >usb/README.txt
 
-# The guide is one section of the README. A heading is a line in capitals after a blank line.
+# The guide is the README's first recipes.
 .build/guide.txt: README Makefile
 	@mkdir -p $(@D)
-	LC_ALL=C awk '/^[A-Z][^a-z]*$$/ && !previous { inside = $$0 == "SETTING UP A LAB" } \
-	    inside; { previous = NF }' README >$@
+	sed -n '/^A PYTHON COURSE$$/q; /^SETTING UP A LAB$$/,$$p' README >$@
 	@test -s $@ || { echo "README has no section headed SETTING UP A LAB." >&2; exit 1; }
 
 dist:

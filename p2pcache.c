@@ -1529,6 +1529,13 @@ static void os_name_peer(int sock, char *out, size_t size)
     (void)sock, (void)out, (void)size;
 }
 
+/* Gives up root's rights for those of a user. */
+static bool os_become(i64 user, i64 group)
+{
+    (void)user, (void)group;
+    return true;
+}
+
 /* With no value, it is unset. */
 static void os_set_environment(const char *name, const char *value)
 {
@@ -2158,6 +2165,12 @@ static void os_set_environment(const char *name, const char *value)
         setenv(name, value, 1);
     else
         unsetenv(name);
+}
+
+static bool os_become(i64 user, i64 group)
+{
+    gid_t only = (gid_t)group;
+    return !setgroups(1, &only) && !setgid(only) && !setuid((uid_t)user);
 }
 
 /* The program gets back what os_init has changed. An interrupt is for it alone. */
@@ -18675,6 +18688,8 @@ static bool relay_begin_answer(struct relay *relay)
                               .reason = rules_obstacle(&client->request, &exchange->head)};
     if (outcome.reason == COUNTER_FIRST_COPY || !client->request.cacheable)
         outcome.reason = client->request.has_authorization ? COUNTER_LOGIN : COUNTER_REQUEST;
+    if (client->request.asks.pass) /* a set is being loaded */
+        outcome.reason = COUNTER_FIRST_COPY;
     if (exchange->head.status == 101 || (connects && exchange->head.status / 100 == 2)) {
         reply_open_tunnel(client, connects ? NULL : exchange, outcome);
         transfer_start_tunnel(client, &exchange->channel.conn);
@@ -21555,7 +21570,7 @@ static const char page_style[] =
     ".answers{overflow:hidden;margin:0 -6px}.answer{float:left;width:25%}"
     ".answer .card{margin:12px 6px 0;height:84px;overflow:hidden;border-top:4px solid #15744a}"
     ".answer a{color:inherit;text-decoration:none;display:block}"
-    ".big{font-size:22px;font-weight:700;line-height:1.3;display:block}"
+    ".big{font-size:19px;font-weight:700;line-height:1.3;display:block}"
     ".answer .warn{border-top-color:#b3430c}"
     ".warn{background:#fff6dd;border-color:#e8c766}.done{background:#e3f6eb;border-color:#5cc08b}"
     /* Tables */
@@ -29606,6 +29621,27 @@ static void record_set_variables(const char *scratch)
     env_apply();
 }
 
+/* Under sudo, which was only for the token, the command is run as the user who typed it. */
+static bool record_leave_sudo(void)
+{
+    char name[OS_PATH];
+    struct text *users = text_of("\n");
+    if (!os_is_administrator() || !os_environment("SUDO_USER", name) ||
+        !text_load(users, "/etc/passwd"))
+        return true;
+
+    struct span line =
+        span_before(env_after(text_span(users), text_string(text_of("\n%s:", name))), '\n');
+    span_cut(&line, ':');
+    i64 user = span_number(span_cut(&line, ':')), group = span_number(span_cut(&line, ':'));
+    span_cut(&line, ':');
+    if (user <= 0 || group < 0)
+        return true;
+    os_set_environment("HOME", text_escaped(span_before(line, ':'), FORMAT_TEXT));
+    return os_become(user, group) ||
+           log_problem("cannot run the command as %s: %s.", name, os_error());
+}
+
 static int record_command(const struct invocation *invocation)
 {
     char temporary[OS_PATH] = "", scratch[OS_PATH], program[OS_PATH];
@@ -29617,7 +29653,7 @@ static int record_command(const struct invocation *invocation)
         return log_problem("record takes a title and a command, as in: p2pcache record --title Web "
                            "-- npm ci"),
                EXIT_USAGE;
-    if (!remote_require(true))
+    if (!remote_require(true) || !record_leave_sudo())
         return EXIT_FAILED;
 
     text_add(form, invocation->flags[FLAG_ADD] ? "&add=1" : "");
