@@ -62,7 +62,7 @@
  *   transfer     the thread that serves peers and tunnels
  *   relay        exchanges that are passed through uncached
  *   search       from a request to an answer
-  *   desk         the machines that this one has met, on or off
+ *   desk         the machines that this one has met, on or off
  *   consistency  the thread that polls origins (watch), checks peers (audit), saves (ledger)
  *   report       what the node can tell of itself and the room. With sheet
  *   page         the status page
@@ -74,7 +74,7 @@
  *   keeper       the job that keeps this node's share of the sets
  *   folder       a shared folder's listing and ZIP
  *   lesson       the addresses under .localhost. With walk
-  *   course       the packages that a command has fetched, as a set
+ *   course       the packages that a command has fetched, as a set
  *   order        what commands can have the node do. With token and checkup
  *   control      requests to the node's own address
  *   listener     the thread that reads requests and sends stored bodies
@@ -84,7 +84,7 @@
  *   remote       commands that talk to a running node. With upload
  *   share        handing out a folder
  *   pack         carrying sets on a stick
-  *   env          sending package tools through the node. With record
+ *   env          sending package tools through the node. With record
  *   journal      changes to a machine that can be undone
  *   install      setting a machine up, and putting it back
  *   doctor       finding out what is wrong
@@ -4092,7 +4092,8 @@ static const char *settings_online_advice(void)
     return settings_is_imposed(setting_value(SETTING_OFFLINE))
                ? "The teacher can bring the whole room online on the status page, or with: "
                  "p2pcache set --room Offline off"
-               : "To go online: p2pcache set Offline off";
+               : "Whoever looks after this machine can bring it online, with: p2pcache set Offline "
+                 "off";
 }
 
 /* Takes `Name=value` from the command line. */
@@ -7742,7 +7743,7 @@ static struct entry *catalog_victim(struct catalog *catalog, u32 now_s)
  *     card                  own ip:4  group:4  name  objects  used  capacity  n  n counters
  *                           from release 2.0 on:  release  sharing:4  board:8  unused:8
  *                           uplink rate  unused:8  stamp:2
-  *                           from release 3.0 on:  n  n marks:4  troubles
+ *                           from release 3.0 on:  n  n marks:4  troubles
  *     stamp                 the asker's clock, which an answer repeats; 0 if nobody asked
  *   REQUEST_PEER, GOODBYE   nothing
  *   REQUEST_REPLY           address:6 ...
@@ -9530,7 +9531,7 @@ static bool query_tick(struct room *room)
  * whoever is on. A purge carries its age, and spares what was stored since.
  *
  *   PURGE        count so far:4  (ID:16  all:1  age) ...    with a ttl of 2, to pass on in a group
-  *   PURGE_DONE   count so far:4  from release 3.0 on: the number of copies that it has dropped
+ *   PURGE_DONE   count so far:4  from release 3.0 on: the number of copies that it has dropped
  *
  * An ID of zeros stands for purges that the sender has forgotten, in a busy room or at a restart.
  * The receiver then revalidates whatever it last checked before the latest of them.
@@ -20859,7 +20860,7 @@ static struct trouble report_trouble_locked(const struct peer *peer)
                                 true};
     if (known && !card->capacity_kb && card->release >= RELEASE_OF_SNAPSHOTS)
         return (struct trouble){
-            {"cannot store: CacheSize is 0"}, "It opens no lesson until it has a CacheSize", false};
+            {"cannot store: CacheSize is 0"}, "It opens no lesson until it has a CacheSize", true};
     if (known && !card->capacity_kb)
         return (struct trouble){{"cannot store: run doctor there"},
                                 "Its disk or its CacheSize may be the cause",
@@ -20879,7 +20880,11 @@ static struct trouble report_trouble_locked(const struct peer *peer)
             note = label_format("%s %s", note.s[0] ? note.s : "differs in",
                                 setting_rows[settings_to_agree[i]].name);
     if (known && (card->troubles ^ ours->troubles) & TROUBLE_OFFLINE)
-        note = label_format("%s Offline", note.s[0] ? note.s : "differs in");
+        return (struct trouble){
+            label_format("differs in Offline: it %s",
+                         card->troubles & TROUBLE_OFFLINE ? "works offline" : "uses the Internet"),
+            "`p2pcache set --room Offline on` or `off` makes all the same", false};
+
     return (struct trouble){note, "Give both machines the same setting", false};
 }
 
@@ -21256,7 +21261,15 @@ static void report_checks_locked(struct text *out)
                 since_ms ? ", for " : "", since_ms ? label_duration(clock_ms() - since_ms).s : "",
                 trouble.note.s, trouble.advice);
     }
+    for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
+        if (!desk_online_peer_locked(desk))
+            report_finding(out, FINDING_NOTE,
+                           "%s (%s) is off, frozen or unplugged, and was last seen %s ago. Switch "
+                           "it on, or forget it if it is gone for good.",
+                           desk->name, label_address(desk->address).s,
+                           label_duration(MAX(clock_ms() - desk->seen_ms, 0)).s);
     if (blocked)
+
         report_finding(out, FINDING_FIX,
                        "%s cannot connect to this one. Open TCP port %lld in this machine's "
                        "firewall; `p2pcache install` does that.",
@@ -21299,17 +21312,25 @@ static void report_room_locked(struct text *out, enum format format)
 static void report_pins_locked(struct text *out, enum format format)
 {
     ASSERT_LOCKED();
-    static const struct column columns[] = {{"title", "Title", -20},
-                                            {"objects", "Objects", 7},
-                                            {"bytes", "Size", 8},
-                                            {"complete", "Complete", -8},
-                                            {"machines", "Machines", 8},
-                                            {"date", "Loaded", -11},
-                                            {"url", "Address", -30},
-                                            {"holders", "Kept on", -1},
-                                            {"copies", NULL, 0},
-                                            {"kind", NULL, 0},
-                                            {"note", NULL, 0}};
+    int title_width = 5, url_width = 7;
+    for (const struct notice *notice = NULL;
+         (notice = board_next(&node.room, BOARD_SETS, notice));) {
+        struct set set = report_set_of(notice);
+        title_width = MAX(title_width, (int)set_field(&set, "Title").n);
+        url_width = MAX(url_width, MIN((int)set.url.n, 60));
+    }
+
+    const struct column columns[] = {{"title", "Title", -title_width},
+                                     {"objects", "Objects", 7},
+                                     {"bytes", "Size", 8},
+                                     {"complete", "Complete", -8},
+                                     {"machines", "Machines", 8},
+                                     {"date", "Loaded", -11},
+                                     {"url", "Address", -url_width},
+                                     {"holders", "Kept on", -1},
+                                     {"copies", NULL, 0},
+                                     {"kind", NULL, 0},
+                                     {"note", NULL, 0}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
     struct text *notes = text_new(), *old = text_new();
 
@@ -21582,6 +21603,7 @@ static const char page_style[] =
     ".note{color:#a8410f}.off{color:#5b6876}.online{color:#15744a}"
     ".online:before{content:'\\25CF  '}.off:before{content:'\\25CB  '}"
     ".set{border-top:1px solid #edf0f3;padding:6px 0;overflow:hidden}.buttons{float:right}"
+    ".about{float:left;padding-top:6px;max-width:100%}.version{padding-left:14px}"
     /* Charts */
     ".bar{margin:8px 0;border-radius:6px;overflow:hidden;background:#e6eaee}"
     ".bar td{height:22px;padding:0;border:0}.key td{border:0;vertical-align:top;width:25%}"
@@ -21595,7 +21617,9 @@ static const char page_style[] =
     "form,label{display:inline-block;margin:2px 8px 2px 0;max-width:100%}"
     "input{font:inherit;padding:3px 10px;max-width:100%;box-sizing:border-box}"
     "@media(max-width:760px){.answer{width:50%}.big{font-size:18px}.answer .card{height:110px}"
-    ".buttons{float:none;display:block}.key td{padding-right:4px}.key b{font-size:14px}}";
+    ".about,.buttons{float:none;display:block}"
+    "#machines .address,#machines .n:not(:last-child),#machines .version{display:none}"
+    ".key td{padding-right:4px}.key b{font-size:14px}}";
 
 /* A repaint changes only what differs, so the focus, typed words and scrolling stay. It scrolls to keep what is
  * under the pointer there, and holds still while words are selected or a button is pressed. A browser
@@ -21740,7 +21764,14 @@ static void page_sets_locked(struct text *out, const char *token)
             continue;
 
         const char *name = text_escaped(span_of(set_name(&set)), FORMAT_HTML);
-        text_format(out, "<div class=set id=set-%llx><span class=buttons>", manifest_key(set.url));
+        text_format(out,
+                    "<div class=set id=set-%llx><span class=about><a class=title "
+                    "href=\"%s\"><b>%s</b></a> <span class=quiet>%s</span> &nbsp; <span "
+                    "class=%s>%s%s</span></span> <span class=buttons>",
+                    manifest_key(set.url), token[0] ? link : "/shelf", name,
+                    label_bytes(set_number(&set, "Bytes")).s,
+                    report_set_is_ready_locked(&set) ? "online" : "note",
+                    report_set_is_ready_locked(&set) ? "Ready. " : "", note);
         if (token[0] && set_is(&set, "site")) {
             page_form(out, token, "walk", page_set_field(&set), "Walk through");
             page_form(out, token, "refresh", page_set_field(&set), "Refresh");
@@ -21750,12 +21781,7 @@ static void page_sets_locked(struct text *out, const char *token)
                 out,
                 "<a href=\"%s\">Rename or copies</a> &nbsp; <a href=\"%s&amp;remove=1\">Remove</a>",
                 link, link);
-        text_format(out,
-                    "</span><a class=title href=\"%s\"><b>%s</b></a> <span class=quiet>%s</span> "
-                    "&nbsp; <span class=%s>%s%s</span></div>\n",
-                    token[0] ? link : "/shelf", name, label_bytes(set_number(&set, "Bytes")).s,
-                    report_set_is_ready_locked(&set) ? "online" : "note",
-                    report_set_is_ready_locked(&set) ? "Ready. " : "", note);
+        text_add(out, "</span></div>\n");
     }
 }
 
@@ -21831,7 +21857,7 @@ static void page_lessons_locked(struct text *out, const char *token)
         page_walk_locked(out, token);
     }
     if (!board_next(&node.room, BOARD_SETS, NULL))
-        text_format(out, "<p class=quiet id=no-sets>Nothing is pinned.%s</p>",
+        text_format(out, "<p class=quiet id=no-sets>There are no lessons yet.%s</p>",
                     token[0] ? " Load a web site above, and it is on every machine's shelf, with "
                                "or without the Internet. "
                                "The depth is how many links are followed. To hand out files, type "
@@ -21945,7 +21971,7 @@ static void page_savings_locked(struct text *out)
                     label_bytes(bytes[tier]).s, requests[tier], requests[tier] == 1 ? "" : "s");
     text_add(out, "</tr></table>");
 
-    static const struct column columns[] = {{"reason", "What the room has used the line for", -1},
+    static const struct column columns[] = {{"reason", "Why the room has needed the line", -1},
                                             {"bytes", "Size", 8}};
     struct sheet sheet = sheet_begin(out, FORMAT_HTML, columns, COUNT(columns));
     for (int i = COUNTER_REASONS; i <= COUNTERS + 1; i++) {
@@ -22475,9 +22501,10 @@ struct build {
     } * places;
     int count;
 
-    struct text origins;       /* see build_note_origin */
-    struct text objection;     /* the first sign that this version is worse than the last */
-    u8 published[SHA256_SIZE]; /* the version, once it is */
+    struct text origins;   /* see build_note_origin */
+    struct text objection; /* the first sign that this version is worse than the last */
+    bool abandoned;        /* under the lock: nobody wants what is being fetched for it */
+
     i64 touched_ms;
     struct build *next;
 };
@@ -22937,7 +22964,6 @@ static bool build_publish(struct build *build, struct span given, bool replace, 
     struct contents contents = build_close(build);
     struct set old = set_get(build->set.url), new = {old.url, {.fields = given}, 0};
     const char *value = text_hex(contents.digest, SHA256_SIZE);
-    memcpy(build->published, contents.digest, SHA256_SIZE);
 
     if (!set_stands(&old) && old.version != build->set.version)
         return text_fail(why, "the set has been removed meanwhile");
@@ -24108,28 +24134,30 @@ static bool migrate_read(struct call *call, struct row *row, struct intake *inta
     return true;
 }
 
-/* Makes a file of a row's URL. The old copy does not count against the store's size meanwhile. */
+/* Has a URL's old pin count against the store's size, or not. */
+static void migrate_discount(struct span url, bool discounted)
+{
+    struct id id = migrate_id(url);
+    node_lock();
+    struct entry *old = migrate_find_pin_locked(&id);
+    if (old)
+        catalog_mark(&node.catalog, old, ENTRY_LEAVING, discounted ? ENTRY_LEAVING : 0);
+    node_unlock();
+}
+
+/* Makes a file of a row's URL. The old copy does not count meanwhile. */
 static bool migrate_copy(struct call *call, struct row *row)
 {
-    struct id id = migrate_id(row->url);
     struct intake intake;
     if (!migrate_read(call, row, NULL))
         return false;
     if (file_claim(row->digest, row->length))
         return true;
 
-    node_lock();
-    struct entry *old = migrate_find_pin_locked(&id);
-    u32 serial = old ? old->serial : 0;
-    if (old)
-        catalog_mark(&node.catalog, old, ENTRY_LEAVING, ENTRY_LEAVING);
-    node_unlock();
+    migrate_discount(row->url, true);
     bool copied = file_begin(&intake, row->digest, row->length) &&
                   file_end(&intake, migrate_read(call, row, &intake));
-    node_lock();
-    if (old && old->serial == serial)
-        catalog_mark(&node.catalog, old, ENTRY_LEAVING, 0);
-    node_unlock();
+    migrate_discount(row->url, false);
     return copied;
 }
 
@@ -24258,9 +24286,10 @@ static struct span migrate_loose_url(u32 index)
                : url;
 }
 
-/* The versions that this node has made of loose pins, a line "SITE VERSION" each, and when it last did. */
+/* For each site whose loose pins this node has taken over, a line with the site and the last of their URLs.
+ * And when it last did. */
 static struct {
-    struct text versions;
+    struct text sites;
     i64 at_ms;
 } migrated_pins;
 
@@ -24287,28 +24316,32 @@ static void migrate_site(struct span site, u32 first, u32 last)
 
     const char *lines =
         set_stands(&build->set) ? "From: pins\n" : "From: pins\nKind: pins\nDepth: -1\n";
-    if (build->count && build_keep_rest(build, why) &&
-        build_publish(build, span_of(lines), true, 0, why)) {
-        text_format(&migrated_pins.versions, "%.*s %s\n", SPAN(site),
-                    text_hex(build->published, SHA256_SIZE));
-        migrated_pins.at_ms = clock_ms();
-    }
+    struct span last_url = last ? migrate_loose_url(last) : span_of("");
+    if (last_url.n)
+        text_format(&migrated_pins.sites, "%.*s %.*s\n", SPAN(site), SPAN(last_url));
+    migrated_pins.at_ms = clock_ms();
+
+    migrate_discount(last_url, true);
+    if (build->count && build_keep_rest(build, why))
+        build_publish(build, span_of(lines), true, 0, why);
+    migrate_discount(last_url, false);
     build_end(build, true);
 }
 
-/* Machines that are upgraded together may each make a set of one site. The one whose version has lost
- * adds its files to the other's. */
+/* Machines that are upgraded together may each make a set of one site. One that misses its files in the
+ * version that stands adds them to that. */
 static void migrate_rejoin(void)
 {
-    struct text *made = text_of("%s", text_string(&migrated_pins.versions));
-    text_clear(&migrated_pins.versions);
-    for (struct span rest = text_span(made); rest.n;) {
-        struct span version = span_cut(&rest, '\n'),
-                    site = span_of(text_escaped(span_cut(&version, ' '), FORMAT_TEXT));
+    for (struct span rest = text_span(&migrated_pins.sites); rest.n;) {
+        struct span url = span_cut(&rest, '\n'),
+                    site = span_of(text_escaped(span_cut(&url, ' '), FORMAT_TEXT));
         struct set set = set_get(site);
-        if (span_among(version, text_escaped(set_versions(&set), FORMAT_TEXT)))
-            text_format(&migrated_pins.versions, "%.*s %.*s\n", SPAN(site), SPAN(version));
-        else if (span_is(set_field(&set, "From"), "pins"))
+        struct object *manifest = set_open(set_field(&set, "Value"));
+        struct row row;
+        bool missed = manifest && span_is(set_field(&set, "From"), "pins") &&
+                      !manifest_find(manifest, url, &row);
+        store_release(manifest);
+        if (missed || !set.version)
             migrate_site(site, 1, 0);
     }
 }
@@ -24959,10 +24992,13 @@ struct visit {
 
 /* ---- walk ---- */
 
-static bool walk_watch(struct progress *progress, void *unused)
+static bool walk_watch(struct progress *progress, void *build)
 {
-    (void)progress, (void)unused;
-    return true;
+    (void)progress;
+    node_lock();
+    bool wanted = !((struct build *)build)->abandoned;
+    node_unlock();
+    return wanted;
 }
 
 /* The real address of //HOST/PATH, by what a lesson knows of its hosts. */
@@ -24993,7 +25029,8 @@ static bool walk_fetch(struct build *build, struct span url, struct span page, b
         return text_fail(why, "out of memory");
 
     *fetch = fetch_begin(build, true,
-                         (struct fetch_options){with_parts ? 0 : -1, ENDLESS, .watch = walk_watch});
+                         (struct fetch_options){with_parts ? 0 : -1, ENDLESS, .watch = walk_watch,
+                                                .watcher = build});
     struct build_place *place = build_place(build, manifest_key(url));
     place->at = 0; /* if it has failed before, it is tried again */
     fetch_add(fetch, (struct row){ROW_DUE, ROLE_ADDED, url, .text = page});
@@ -25583,8 +25620,10 @@ static bool order_purge_set(struct order *order, const struct set *set, struct s
     struct text *lines = text_of("Former:\nDate: %lld\n", set_number(set, "Date"));
     if (build && (!url.n || build_keep_rest(build, why)) &&
         build_publish(build, text_span(lines), true, 0, why))
-        order_say(order, 200, "%s now lacks what is purged, until `pins --refresh`.",
-                  set_name(set));
+        order_say(order, 200, "%s now lacks what is purged, until %s.", set_name(set),
+                  set_is(set, "folder")   ? "it is shared again"
+                  : set_is(set, "course") ? "it is recorded again"
+                                          : "`pins --refresh`");
     else
         order_say(order, 200, "%s still has it: %s.", set_name(set), text_string(why));
     build_end(build, false);
@@ -25593,13 +25632,23 @@ static bool order_purge_set(struct order *order, const struct set *set, struct s
     return true;
 }
 
+/* Spells the form's URL. For one under .localhost, that is the URL of the set's file. */
+static void order_spell_url(const struct order *order, struct text *url)
+{
+    struct find find;
+    fetch_spell(url, order_field(order, "url"));
+    struct span real = gateway_lesson_url(text_span(url));
+    if (real.n && set_search(real, span_of(""), &find, NULL))
+        text_set(url, find.row.url);
+}
+
 static int order_purge(struct order *order)
 {
     struct request request = {0};
     struct text *url = text_new(), *name = text_new();
     struct span typed = order_field(order, "url");
     bool all = order_field(order, "all").n, has_old = false;
-    fetch_spell(url, typed);
+    order_spell_url(order, url);
 
     /* Some clients send what is not ASCII as it is, and so each spelling is an object. */
     const struct span spellings[] = {text_span(url), typed};
@@ -25806,6 +25855,14 @@ static bool order_find_title(struct span title, const char *kind, struct set *fo
     return false;
 }
 
+static int order_count_title(struct span title)
+{
+    int count = 0;
+    for (struct set set = {0}; title.n && set_next(&set);)
+        count += span_equal(set_field(&set, "Title"), title);
+    return count;
+}
+
 /* The set that the form's `url` names, by its address or its title. */
 static bool order_find_set(const struct order *order, struct set *set)
 {
@@ -25813,11 +25870,15 @@ static bool order_find_set(const struct order *order, struct set *set)
     struct text *url = text_new();
     fetch_spell(url, typed);
     *set = set_get(text_span(url));
-    return set_stands(set) || order_find_title(typed, NULL, set);
+    return set_stands(set) || (order_count_title(typed) == 1 && order_find_title(typed, NULL, set));
 }
 
 static int order_no_set(struct order *order)
 {
+    if (order_count_title(order_field(order, "url")) > 1)
+        return order_say(
+            order, 409,
+            "Several sets have that title. Give the address, which `p2pcache pins` shows.");
     return order_say(order, 404,
                      "No pinned set has the address or the title %.*s. `p2pcache pins` lists them.",
                      SPAN(order_field(order, "url")));
@@ -26162,6 +26223,9 @@ static int order_record(struct order *order)
 
     order_talk(order, text_string(text_of("ticket %s\n", prefix.s)));
     bool wanted = span_is(conn_await_line(&order->client->conn, DAY), "publish");
+    node_lock();
+    build->abandoned = true;
+    node_unlock();
     while (!course_take_recording(prefix, &ours))
         os_sleep(5);
     int asked = recording.asked;
@@ -26180,6 +26244,8 @@ static int order_record(struct order *order)
     build_end(build, false);
 
     set = set_get(url);
+    if (!why->n)
+        order_say(order, 200, "Pupils choose it with: %s", page_course_line(&set));
     if (!why->n)
         order_say(order, 200, "The course %s has %s, %s.", set_name(&set),
                   label_count(set_number(&set, "Objects"), "file").s,
@@ -26467,7 +26533,7 @@ static int order_why(struct order *order)
     struct request request = {0};
     struct text *url = text_new();
     u32 variant = 0;
-    fetch_spell(url, order_field(order, "url"));
+    order_spell_url(order, url);
     int status =
         rules_own_request(&request, text_span(url), "") ? 200 : order_request(order, &request);
     bool due = status == 200 && !order_explain_lesson(order, &request);
@@ -26650,13 +26716,9 @@ static void checkup_peer(struct text *out, const struct peer *peer)
 {
     struct label address = label_address(peer->address);
     const char *name = peer->card.name;
-    if (!peers_is_online(peer) || clock_ms() - peer->card_ms > MINUTE)
-        report_finding(out, FINDING_NOTE,
-                       "%s (%s) does not answer on UDP: it is off, frozen or unplugged.", name,
-                       address.s);
-    else if (!peer->shunned_ms && link_probe(peer->address))
+    if (link_probe(peer->address))
         report_finding(out, FINDING_OK, "%s (%s) answers on UDP and TCP.", name, address.s);
-    else if (!peer->shunned_ms)
+    else
         report_finding(out, FINDING_NOTE,
                        "%s (%s) answers on UDP but not on TCP. Open TCP port %u in its firewall.",
                        name, address.s, peer->address.port);
@@ -26684,15 +26746,11 @@ static void checkup_write(struct text *out)
     for (int i = 1; i < node.room.peer_top; i++) {
         struct peer peer = node.room.peers[i];
         node_unlock();
-        if (peer.state)
+        if (peers_is_online(&peer) && !peer.shunned_ms)
             checkup_peer(out, &peer);
         node_lock();
     }
 
-    for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
-        if (!peers_at(&node.room, desk->address))
-            report_finding(out, FINDING_NOTE, "%s is off. It was last seen %s ago.", desk->name,
-                           label_duration(MAX(clock_ms() - desk->seen_ms, 0)).s);
     report_checks_locked(out);
 
     node_unlock();
@@ -29113,13 +29171,16 @@ static void env_wrap_typed_indexes(void)
     }
 }
 
-/* One of pip's settings, from the last of the sections that pip reads which has it. */
+/* One of pip's settings, from the last of the sections that pip reads which has it. A new pip lists each
+ * file's value, without saying which one counts. That gives "?". */
 static struct span env_pip_setting(struct span settings_, const char *name)
 {
     const char *const sections[] = {":env:", env.words ? env.words[1] : "install", "global"};
     struct text *value = text_new();
     for (int i = 0; i < COUNT(sections) && !value->n; i++) {
         struct span rest = env_after(settings_, label_format("\n%s.%s='", sections[i], name).s);
+        if (env_after(rest, label_format("\n%s.%s='", sections[i], name).s).n)
+            return span_of("?");
         for (rest = span_before(rest, '\''); rest.n;)
             text_format(value, "%s ", text_escaped(span_cut_at(&rest, "\\n"), FORMAT_TEXT));
     }
@@ -29137,6 +29198,11 @@ static void env_point_pip(void)
         return;
     }
 
+    if (span_is(index, "?") && (!env.words || !strcmp(env.words[1], "install"))) {
+        struct span usual =
+            env_after(env_after(env_ask("install --help"), "--index-url"), "(default");
+        index = span_starts(span_trim(usual), "https://") ? env_address(usual) : index;
+    }
     env_set_wrapped("PIP_INDEX_URL", index.n ? index : span_of("https://pypi.org/simple"), " ",
                     GATE_PYPI);
     env_set_wrapped("PIP_EXTRA_INDEX_URL", env_pip_setting(settings_, "extra-index-url"), " ",
@@ -29184,37 +29250,67 @@ static void env_point_uv(void)
     env_wrap_typed_indexes();
 }
 
+/* Whether a text has addresses on a registry's host that are not that registry's. */
+static bool env_names_neighbour(struct span text, struct span registry)
+{
+    const char *host =
+        text_string(text_of("//%.*s", SPAN(span_before(set_authority(registry), ':'))));
+    const char *rest = text_escaped(env_after(registry, host), FORMAT_TEXT);
+    while ((text = env_after(text, host)).n)
+        if (!span_starts(text, rest))
+            return true;
+    return false;
+}
+
+/* Whether the project runs a package tool while it is installed. That would inherit our variables. */
+static bool env_project_nests(void)
+{
+    struct text *project = text_new();
+    struct span names = span_of("preinstall install postinstall prepare");
+    text_load(project, "package.json");
+    for (struct span name; span_next_word(&names, &name);)
+        if (span_any(rewrite_value(text_span(project), label_format("\"%.*s\"", SPAN(name)).s),
+                     span_contains, "npm npx yarn lerna"))
+            return true;
+    return false;
+}
+
 /* npm and pnpm leave the real address in their lock files. npm replaces one host as it asks, which by
  * default is the public registry's, and then keeps no more than the host of a URL that is typed. */
 static void env_point_npm(void)
 {
     char scratch[OS_PATH];
     struct text *lock = text_new();
+    bool is_pnpm = !strcmp(env.name, "pnpm");
     if (env_is_typed(span_contains, ":// registry proxy config --prefix --dir _auth --offline") ||
-        env_is_typed(span_is, "-C"))
+        env_is_typed(span_is, "-C") || (env.words && !env.course[0] && env_project_nests()))
         return;
 
     struct span url = env_address(env_ask("config get registry")),
                 settings_ = env_ask("config list");
     struct span host = span_before(set_authority(url), ':');
     const char *own = text_string(text_of("//%.*s/", SPAN(set_authority(url))));
-    bool has_scope_there = span_contains(span_before(env_after(settings_, ":registry"), '\n'), own);
+    if (env.words)
+        text_load(lock, "package-lock.json");
+
     if (span_contains(settings_, own) && span_any(settings_, span_contains, "_auth _password")) {
         env_leave_out(ENV_LOGIN);
     } else if (span_contains(settings_, "proxy") &&
                !env_is_ours(env_address(env_after(settings_, "proxy")))) {
         env_leave_out("its own settings name a proxy");
-    } else if (has_scope_there || span_contains(settings_, "replace-registry-host")) {
+    } else if (!is_pnpm && url.n &&
+               (env_names_neighbour(env_after(settings_, ":registry"), url) ||
+                env_names_neighbour(text_span(lock), url) ||
+                span_contains(settings_, "replace-registry-host"))) {
         env_leave_out("it has several registries on one host");
     } else if (env_set_wrapped("npm_config_registry", url, "", GATE_NPM)) {
-        text_load(lock, "package-lock.json");
-        if (!strcmp(env.name, "pnpm"))
+        if (is_pnpm)
             env_set_wrapped("pnpm_config_registry", url, "", GATE_NPM);
         else if (!span_contains(text_span(lock), "//registry.npmjs.org/"))
             env_set("npm_config_replace_registry_host", text_escaped(host, FORMAT_TEXT));
     }
 
-    if (!strcmp(env.name, "pnpm") && os_environment(ENV_SCRATCH, scratch))
+    if (is_pnpm && os_environment(ENV_SCRATCH, scratch))
         for (int i = 0; i < 2; i++)
             env_set(i ? "npm_config_store_dir" : "pnpm_config_store_dir",
                     text_string(text_of("%s/pnpm", scratch)));
@@ -29234,6 +29330,9 @@ static void env_point_conda(void)
         return;
     }
 
+    text_format(&env.notes,
+                "%s needs the node to be running, and its explicit lists get the node's address.\n",
+                env.name);
     env_set_wrapped(label_format("%s_CHANNEL_ALIAS", prefix).s,
                     env_address(env_after(settings_, "channel_alias:")), "", GATE_CONDA);
     for (int i = 0; i < COUNT(lists); i++) {
@@ -29327,6 +29426,8 @@ static bool env_begin(void)
         if (os_environment(name.s, value) && env_is_ours(span_of(value))) {
             os_set_environment(
                 name.s, os_environment(label_format(ENV_WAS "%s", name.s).s, value) ? value : NULL);
+            if (span_is(word, "npm_config_registry"))
+                os_set_environment("npm_config_replace_registry_host", NULL);
             pointed = true;
         }
     }
@@ -29972,8 +30073,8 @@ static void journal_erase_file(void *folder, const char *name, i64 size, i64 mod
     (void)size, (void)modified_s;
     if (store_parse_name(span_of(name), &entry, &segment) ||
         span_any(span_of(name), span_starts, "p2pcache.token- " BUILD_FILE) ||
-        span_among(span_of(name),
-                   "p2pcache.store p2pcache.counters p2pcache.board access.log access.log.1"))
+        span_among(span_of(name), "p2pcache.store p2pcache.counters p2pcache.board p2pcache.desks "
+                                  "p2pcache.authorities access.log access.log.1"))
         os_remove(path_join(path, folder, name));
 }
 
@@ -31222,8 +31323,10 @@ static void main_help(const struct command *only)
 {
     struct text *out = text_new();
     if (only)
-        text_format(out, "Usage: p2pcache %s%s%s [OPTION]...\n\n  %s\n", only->name,
-                    only->words[0] ? " " : "", only->words, only->help);
+        text_format(out,
+                    only->words[0] == '-' ? "Usage: p2pcache %s [OPTION]...%s%s\n\n  %s\n"
+                                          : "Usage: p2pcache %s%s%s [OPTION]...\n\n  %s\n",
+                    only->name, only->words[0] ? " " : "", only->words, only->help);
     else
         text_add(out, "p2pcache makes a room of computers share one web cache.\n\n"
                       "Usage: p2pcache COMMAND [OPTION]...\n\n");
