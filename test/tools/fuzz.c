@@ -252,7 +252,7 @@ static bool decode_chunks(struct span *input, struct text *content)
 /* A flow reads the body in pieces and chunks it anew. It must end well just if the body does. */
 static void fuzz_chunks(struct span input)
 {
-    size_t piece = 1 + take_number(&input, 1), size = 2 * FLOW_MARGIN + 1 + take_number(&input, 1);
+    size_t piece = 1 + take_number(&input, 1), size = 1 + take_number(&input, 1);
     struct text expected = {0}, got = {0};
     struct span rest = input;
     int pair[2];
@@ -439,17 +439,63 @@ static void fuzz_url(struct span input)
     text_free(&name);
 }
 
-/* ---- html: a page, a style sheet, a script and a robots.txt at once ------------------------- */
+/* ---- markup: language:1 piece:1, and a page, a style sheet or a script ---------------------- */
 
-static void on_reference(struct crawler *crawler, enum reference kind, struct span reference)
+struct scan {
+    struct markup markup;
+    struct text found; /* a line for each reference */
+    size_t budget;
+};
+
+static void on_reference(struct markup *markup, struct reference reference)
 {
-    size_t *budget = crawler->context;
+    struct scan *scan = (struct scan *)markup;
     struct url base;
-    MUST(kind <= REFERENCE_GUESS && reference.n < *budget);
-    *budget -= reference.n;
+    MUST(reference.kind <= REFERENCE_GUARD && lies_in(reference.raw, text_span(&markup->pending)));
+    MUST(reference.raw.n && reference.raw.n <= scan->budget);
+    scan->budget -= reference.raw.n;
+
+    struct span address = markup_address(markup, reference);
+    text_format(&scan->found, "%d %d %zu ", reference.kind, reference.escapes, address.n);
+    text_add_span(&scan->found, address);
+    text_add(&scan->found, "\n");
     http_parse_url(span_of("http://site/folder/page?query"), &base);
-    check_reference(&base, reference);
+    check_reference(&base, address);
 }
+
+/* No byte is part of two references, and the copy that is made on the way has every byte. */
+static struct span scan_in_pieces(enum language language, struct span body, size_t piece)
+{
+    struct scan scan = {{language, .found = on_reference, .out = text_new()}, .budget = body.n};
+    struct text *found = text_new();
+    for (struct span rest = body; rest.n;)
+        markup_feed(&scan.markup, take(&rest, piece));
+    markup_feed(&scan.markup, span_of(""));
+    MUST(!scan.markup.pending.n && span_equal(text_span(scan.markup.out), body));
+
+    text_free(&scan.markup.pending);
+    text_move(found, &scan.found);
+    return text_span(found);
+}
+
+/* The same is found however the body arrives. A stretch is not scanned until MARKUP_LOOKAHEAD bytes
+ * follow, so each ~ stands for a quarter of that many blanks. */
+static void fuzz_markup(struct span input)
+{
+    enum language language = LANGUAGE_HTML + take_number(&input, 1) % 3;
+    size_t piece = 1 + take_number(&input, 1);
+    struct text *body = text_new();
+    for (; input.n && body->n < 2 * MARKUP_LOOKAHEAD; take(&input, 1))
+        if (input.p[0] == '~')
+            text_format(body, "%*s", MARKUP_LOOKAHEAD / 4, "");
+        else
+            text_add_bytes(body, input.p, 1);
+
+    MUST(span_equal(scan_in_pieces(language, text_span(body), body->n),
+                    scan_in_pieces(language, text_span(body), piece + body->n / 16)));
+}
+
+/* ---- robots: a path, and after a line feed a robots.txt ------------------------------------- */
 
 static void check_pattern(struct span pattern, struct span path)
 {
@@ -460,22 +506,15 @@ static void check_pattern(struct span pattern, struct span path)
     text_add(&glob, anchored ? "" : "*");
     text_set(&name, path);
     if (strlen(glob.p) == glob.n && strlen(name.p) == name.n)
-        MUST(crawl_path_matches(pattern, path) == !fnmatch(glob.p, name.p, 0));
+        MUST(robots_match(pattern, path) == !fnmatch(glob.p, name.p, 0));
     text_free(&glob);
     text_free(&name);
 }
 
-static void fuzz_html(struct span input)
+static void fuzz_robots(struct span input)
 {
-    size_t budget = input.n + 1; /* no byte is part of two references */
-    struct crawler crawler = {.found = on_reference, .context = &budget};
-    crawl_html(&crawler, input);
-    budget = input.n + 1;
-    crawl_css(&crawler, input);
-    budget = input.n + 1;
-    crawl_script(&crawler, input);
     struct span path = span_cut(&input, '\n');
-    MUST(crawl_robots_allow(input, path) || span_find(input, "Disallow") < input.n);
+    MUST(robots_allow(input, path) || span_find(input, "Disallow") < input.n);
     struct span pattern = span_cut(&input, '\n');
     check_pattern(take(&pattern, 32), take(&path, 32));
 }
@@ -493,14 +532,16 @@ static void rewrite_in_pieces(u64 kind, struct span body, size_t piece, struct t
                  {GATE_CARGO, REWRITE_FIELD},
                  {GATE_LESSON, REWRITE_LESSON}};
     struct request request = {.gateway.gate = kinds[kind % COUNT(kinds)].gate};
-    struct rewrite rewrite = {.kind = kinds[kind % COUNT(kinds)].kind};
+    struct rewrite rewrite = {{LANGUAGE_HTML, .found = rewrite_reference},
+                              .kind = kinds[kind % COUNT(kinds)].kind,
+                              .origins = span_of(" site  cdn:8443 "),
+                              .secure = true};
     MUST(http_parse_url(span_of("https://site/simple/a/"), &request.url));
-    text_add(&rewrite.hosts, " site cdn:8443");
     while (body.n)
         rewrite_feed(&rewrite, &request, take(&body, piece), out);
     rewrite_feed(&rewrite, &request, span_of(""), out);
-    MUST(!rewrite.pending.n && !out->failed);
-    rewrite_free(&rewrite);
+    MUST(!rewrite.markup.pending.n && !out->failed);
+    text_free(&rewrite.markup.pending);
 }
 
 /* The result is the same however the body arrives, and one without links stays as it is. */
@@ -511,8 +552,11 @@ static void fuzz_rewrite(struct span input)
     rewrite_in_pieces(kind, input, input.n, &at_once);
     rewrite_in_pieces(kind, input, piece, &in_pieces);
     MUST(span_equal(text_span(&at_once), text_span(&in_pieces)));
+    bool may_hide_link = span_has(input, '&') || span_has(input, '\\');
     MUST(span_equal(text_span(&at_once), input) ||
-         span_any(input, span_contains, "href \"url\" \"tarball\" \"dl\" // integrity="));
+         (kind % 5 == 4
+              ? may_hide_link || span_any(input, span_contains, "// integrity Security-Policy")
+              : span_any(input, span_contains, "href \"url\" \"tarball\" \"dl\"")));
     text_free(&at_once);
     text_free(&in_pieces);
 }
@@ -773,9 +817,9 @@ static void check_board(struct room *room)
     MUST(room->notice_count <= ROOM_NOTICES);
     for (int i = 1; i < room->notice_count; i++)
         MUST(board_compare(&room->notices[i - 1], &room->notices[i]) <= 0);
-    for (const struct notice *set = NULL; (set = board_next(room, "lesson ", set));) {
+    for (const struct notice *set = NULL; (set = board_next(room, BOARD_SETS, set));) {
         MUST(board_find(room, board_name(text_span(&set->text))) == set);
-        MUST(lies_in(lesson_url(set), text_span(&set->text)));
+        MUST(lies_in(set_of(text_span(&set->text), set->version).url, text_span(&set->text)));
     }
 }
 
@@ -1082,27 +1126,23 @@ static void fuzz_frame(struct span input)
 
 /* ---- pack: what export writes, and what happens to it on the stick -------------------------- */
 
-/* A line of a set's list names a file inside the folder, and a request that stays in the room. */
+/* Whatever a set's list has in a line, that names a file inside the folder. */
 static void check_list(struct span list)
 {
     for (int i = 0; i < 4 && list.n; i++) {
-        struct span line = span_cut(&list, '\n');
-        struct pack pack = pack_for(line, false);
-        struct request request = {0};
+        struct pack pack = pack_for(span_cut(&list, '\n'), "");
         MUST(strspn(pack.stem + strlen("./"), "0123456789abcdef/") == strlen(pack.stem) - 3);
-        if (lesson_request(&request, line))
-            MUST(http_lists(&request.head, "Cache-Control", span_of("only-if-cached")));
-        rules_free_request(&request);
     }
 }
 
-/* frames:1, as many of (size:1 bytes), then damage. The first frame is an object's heads, or a
- * set's notice and list. Whatever is read is what was written, in its order. */
+/* version:1 frames:1, as many of (size:1 bytes), then damage. The first frame is a file's hash and
+ * length, or in version 1 its heads, or a set's notice. Whatever is read is what was written, in its order. */
 static void fuzz_pack(struct span input)
 {
     struct pack pack = {.stem = "packed", .file = -1};
-    struct text file = {0}, heads = {0};
+    struct text file = {0};
     struct span frames[4];
+    int version = 1 + (int)(take_number(&input, 1) % PACK_VERSION);
     int count = 1 + (int)(take_number(&input, 1) % COUNT(frames)), read = 0;
     i64 body_bytes = 0;
     for (int i = 0; i < count; i++) {
@@ -1112,6 +1152,7 @@ static void fuzz_pack(struct span input)
     }
     pack_close(&pack);
     MUST(text_load(&file, "packed"));
+    file.p[strlen(PACK_MAGIC)] = (char)version;
     damage(&file, input);
     write_file("packed", text_span(&file));
     for (; pack_read(&pack, read > 0); read++) {
@@ -1119,14 +1160,90 @@ static void fuzz_pack(struct span input)
         body_bytes = pack.body_at;
     }
     MUST(read == count || input.n);
-    if (pack_begin(&pack, &heads, true))
-        MUST(span_equal(text_span(&heads), frames[0]) && pack.length <= body_bytes &&
-             !pack.body_at);
+    i64 length = pack_begin(&pack, version);
+    u8 digest[SHA256_SIZE];
+    if (length >= 0) {
+        MUST(span_equal(text_span(&pack.frame), frames[0]) && !pack.body_at);
+        bool whole = pack_read_body(&pack, length, digest, NULL);
+        MUST(whole ? length <= body_bytes : length != body_bytes);
+    }
     packs.folder = ".";
     check_list(span_from(frames[0], span_find(frames[0], "\n\n") + 2));
     pack_close(&pack);
     text_free(&file);
-    text_free(&heads);
+}
+
+/* ---- inflate: piece:1, and a gzip file. test_inflate.py compares with zlib ------------------- */
+
+struct inflated {
+    enum inflate_state state;
+    u64 length;
+    u32 crc;
+};
+
+static struct inflated inflate_in_pieces(struct span input, size_t piece, size_t size)
+{
+    struct inflate *z = calloc(1, sizeof *z);
+    struct inflated result = {0};
+    u8 *buffer = malloc(size);
+    while (input.n)
+        for (struct span in = take(&input, piece), out; (out = inflate_feed(z, in, buffer, size)).n;
+             in.n = 0) {
+            result.length += out.n;
+            result.crc = inflate_crc(result.crc, out);
+        }
+
+    result.state = z->state;
+    inflate_free(z);
+    free(buffer);
+    return result;
+}
+
+/* The result is the same however the file arrives, and no larger than DEFLATE can make it. */
+static void fuzz_inflate(struct span input)
+{
+    size_t piece = 1 + take_number(&input, 1);
+    struct inflated at_once = inflate_in_pieces(input, input.n, BLOCK);
+    struct inflated in_pieces = inflate_in_pieces(input, piece + input.n / 64, KIB);
+    MUST(at_once.state == in_pieces.state && at_once.length == in_pieces.length);
+    MUST(at_once.crc == in_pieces.crc && at_once.length <= 1032 * input.n);
+    MUST(at_once.state != INFLATE_ENDED || (input.n >= 20 && span_starts(input, "\x1f\x8b\x08")));
+}
+
+/* ---- manifest: rows ------------------------------------------------------------------------- */
+
+/* A row that is read can be written and read again, and gives one head whatever its text. */
+static void check_row(const struct row *row)
+{
+    struct text *line = text_new();
+    struct row again;
+    MUST(row->depth >= 0 && row->length >= 0 && row->length <= STORE_LARGEST);
+    manifest_add_row(line, row);
+    MUST(strcspn(line->p, "\r\n") == line->n - 1);
+    MUST(manifest_parse_row((struct span){line->p, line->n - 1}, &again));
+    MUST(again.kind == row->kind && again.role == row->role && again.depth == row->depth);
+    MUST(again.length == row->length && span_equal(again.url, row->url) &&
+         span_equal(again.text, row->text));
+    MUST(row->kind != ROW_FILE || !memcmp(again.digest, row->digest, SHA256_SIZE));
+
+    struct head head = manifest_head(row);
+    MUST(head.status >= 200 && head.status <= 999 && lies_in(head.fields, head.target));
+    again.text = manifest_describe(&head, row->depth % 2);
+    head = manifest_head(&again);
+    MUST(!http_head_length(head.target, 0) && !http_has(&head, "Set-Cookie"));
+    MUST(!http_has(&head, "Content-Length") && !http_has(&head, "Transfer-Encoding"));
+}
+
+static void fuzz_manifest(struct span input)
+{
+    while (input.n) {
+        struct span line = span_cut(&input, '\n');
+        struct row row;
+        if (manifest_parse_row(line, &row)) {
+            MUST(lies_in(row.url, line) && lies_in(row.text, line));
+            check_row(&row);
+        }
+    }
 }
 
 /* ---- libFuzzer's entry points --------------------------------------------------------------- */
@@ -1135,12 +1252,12 @@ static void (*target)(struct span input);
 
 int LLVMFuzzerInitialize(int *argc, char ***argv)
 {
-    static const char names[] = "head repair chunks date range parts url html rewrite settings "
-                                "message board store frame pack";
+    static const char names[] = "head repair chunks date range parts url markup robots rewrite "
+                                "settings message board store frame pack inflate manifest";
     static void (*const targets[])(struct span) = {
-        fuzz_head,    fuzz_repair, fuzz_chunks, fuzz_date,    fuzz_range,
-        fuzz_parts,   fuzz_url,    fuzz_html,   fuzz_rewrite, fuzz_settings,
-        fuzz_message, fuzz_board,  fuzz_store,  fuzz_frame,   fuzz_pack};
+        fuzz_head,  fuzz_repair, fuzz_chunks, fuzz_date,    fuzz_range,    fuzz_parts,
+        fuzz_url,   fuzz_markup, fuzz_robots, fuzz_rewrite, fuzz_settings, fuzz_message,
+        fuzz_board, fuzz_store,  fuzz_frame,  fuzz_pack,    fuzz_inflate,  fuzz_manifest};
     int index = getenv("FUZZ_TARGET") ? span_index(span_of(getenv("FUZZ_TARGET")), names) : -1;
     struct text why = {0};
     if (index < 0) {
@@ -1170,5 +1287,6 @@ int LLVMFuzzerTestOneInput(const u8 *data, size_t size)
     clock_offset_ms = 0;
     seal.random_blocks = 0;
     target((struct span){(const char *)data, size});
+    text_free_since(NULL);
     return 0;
 }

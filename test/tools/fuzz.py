@@ -8,6 +8,7 @@ To see one fail again, in an empty folder: FUZZ_TARGET=NAME .build/fuzz/fuzz FIL
 import argparse
 import collections
 import concurrent.futures
+import gzip
 import os
 import re
 import subprocess
@@ -58,7 +59,7 @@ HELLOS = b"".join(datagram(sender, 0, CARD) for sender in range(1, 6))
 SUBJECT, OTHER = bytes(14), number(0x99, 8) + b"\n\0\0\x09\x1c\xd4"
 PAPERS = b"\1" + bytes(8) + sized(b"http://a/") + sized(OK)
 DIGEST = b"0a" * 32
-LESSON = b"lesson https://site/\nValue: 1\r\nHosts: site cdn:8443\r\n"
+LESSON = b"snapshot https://site/\nValue: 1\r\nHosts: site cdn:8443\r\n"
 SETTINGS = """\
 [room] # note
 CacheSize = 1.5 GB ; half
@@ -101,12 +102,16 @@ SEEDS = {
         b"bytes=0-9,20-29, -5", b"bytes=2000-,,990-2000", b"bytes=0-,1-,2-", b"bytes=-0,1000-")],
     "url": [b"http://Host.example:80/a/b?c#d\n../e/./f?g", b"http://[::1]:8?q\n//other/..",
             b"http://127.0.0.1\nHTTP://b/%41\xc3\xa9<\"\\"],
-    "html": [
-        b"<base href=/x/><a href='a?b&amp;c&#47;&#x2f;'><img srcset=\"a 1x, b 2x\" src = c>"
-        b"<!-- <a> --><link rel=stylesheet href=s><script>'<a>'</script><object data=d>"
-        b"<style>@import 'i'; /* x */ p { b: url( \"u\" ) }</style><p style=a:url(b)>",
-        b"<meta http-equiv=refresh content='0; url=a'><form action=s.html><iframe src=f>"
-        b"<script>load('a/b.js', \"c.wasm\", '.json')</script>",
+    "markup": [bytes([language, piece]) + body for piece in (0, 40) for language, body in (
+        (0, b"<base href=/x/><a href='a?b&amp;c&#47;&#x2f;'><img srcset=\"a 1x, b 2x\" src = c>"
+            b"<!-- <a> --><link rel=stylesheet href=s><script>'<a>'</script><object data=d>"
+            b"<style>@import 'i'; /* x */ p { b: url( \"u\" ) }</style><p style=a:url(b)>"),
+        (0, b"<meta http-equiv=refresh content='0; url=a'><form action=s.html><iframe src=f>"
+            b"<meta charset=latin1><a href=\xe9&eacute; onclick=\"go('/b')\" data-src=c.png>"
+            b"<script>load('a/b.js', \"c.wasm\", '.json')~~~~~import './d.js'</script>"),
+        (1, b"@import url(a);~/* url(b) */~p { b: url('c\\29 d') }~~~q { b: image-set('e') }"),
+        (2, b"import {a} from './a.js';~f(`/b/${c}`, \"\\/d\\u002f\")~~~~'<a href=\\'e.html\\'>'"))],
+    "robots": [
         b"/a/b.c\n/*/b*c$\nUser-agent: *\nDisallow: /a # x\nUser-agent: p2pcache\nAllow: /*c$\n"],
     "rewrite": [bytes([kind, piece]) + body for piece in (0, 6) for kind, body in enumerate((
         b'<a href="../../a-1.whl#sha256=' + DIGEST + b"\">a</a>\n<a href = '//cdn/b?c&#43;'>",
@@ -129,7 +134,7 @@ SEEDS = {
         b"a\1p\1" + datagram(1, 17, number(1, 4)) + datagram(2, 16, bytes(20) + b"\1\0", ttl=2) +
         datagram(3, 18, number(1, 4) + bytes(22) + b"\1\1\5") + b"h\7")],
     "board": [start + story for start in (b"\0", b"\xff") for story in (
-        notice(1, LESSON) + notice(2, b"lesson https://site/\n") + notice(2, LESSON),
+        notice(1, LESSON) + notice(2, b"snapshot https://site/\n") + notice(2, LESSON),
         notice(9, b"setting CacheSize\nValue: 1 GB\r\n") + notice(5, LESSON) + notice(0, b"005\n") +
         notice(7, LESSON, flip=40) + notice(0, b"\1" + bytes(28) + sized(b"a"), flip=255))],
     "store": [
@@ -144,17 +149,26 @@ SEEDS = {
         b"\4" + frame(21, 0, b"\0") + frame(7, 1, b"\0" + facts(1) + b"\5\1" + sized(PAPERS)) +
         frame(20, 0, b"data") + frame(22, 0, b"\4") + frame(8, 0, b"\0")],
     "pack": [frames + damage for frames in (
-        b"\2" + sized(b"http://a/\r\n\r\n" + OK + b"Content-Length: 5\r\n\r\n") + sized(b"hel") +
-        sized(b"lo"),
-        b"\0" + sized(LESSON + b"\n\n*https://site/\nhttp://a/b gzip\n")) for damage in (
+        b"\1\2" + sized(DIGEST + b" 5") + sized(b"hel") + sized(b"lo"),
+        b"\0\2" + sized(b"http://a/\r\n\r\n" + OK + b"Content-Length: 5\r\n\r\n") +
+        sized(b"hel") + sized(b"lo"),
+        b"\0\0" + sized(LESSON + b"\n\n*https://site/\nhttp://a/b gzip\n")) for damage in (
             b"", number(9, 2) + sized(b"\x3f"), number(40, 2) + sized(b"x"),
             number(130, 2) + sized(b""))],
+    "inflate": [bytes([piece]) + file for piece in (0, 30) for file in (
+        *(gzip.compress(SETTINGS.encode(), level, mtime=0) for level in (0, 9)),
+        gzip.compress(b"ab" * 400, mtime=0) * 2 + bytes(9),
+        b"\x1f\x8b\x08\x1e" + bytes(6) + b"\2\0xyname\0note\0..\3\0" + bytes(8))],
+    "manifest": [
+        b"p2pcache manifest 1\n" + b"0" * 16 + b"\tfg\t0\t5\t" + DIGEST + b"\thttp://a/%41?%26\t" +
+        OK.replace(b"\r\n", b"\t") + b"Content-Encoding: gzip\tSet-Cookie: a\n",
+        b"f" * 16 + b"\tlp\t1\t0\t\thttps://a/b\tit is gone\n"],
 }
 
 # The sections of p2pcache.c whose strings make a target's dictionary.
-SECTIONS = {"head": ["http", "rules"], "date": ["http"], "url": ["http"], "html": ["crawl"],
-            "repair": ["http"], "rewrite": ["gateway"], "settings": ["settings"],
-            "store": ["counter"]}
+SECTIONS = {"head": ["http", "rules"], "date": ["http"], "url": ["http"], "markup": ["markup"],
+            "robots": ["robots"], "repair": ["http"], "rewrite": ["gateway", "markup"],
+            "settings": ["settings"], "store": ["counter"], "manifest": ["manifest"]}
 
 
 def dictionary(target):

@@ -181,15 +181,16 @@ TEST(offers_beyond_the_table_wait_until_the_others_have_lapsed)
 {
     start();
     hear(MESSAGE_HELLO, FIRST);
+    const struct peer *host = peers_at(room, address_of(FIRST));
     struct entry *entry = NULL;
     for (u32 i = 0; i <= ROOM_OFFERS; i++) {
         struct id id = id_of(i);
         entry = catalog_add(room->catalog, &id, 0, STORAGE_OWN, peers_now_s(room));
-        CHECK_INT(hosting_offer_pin(room, entry, 0), i < ROOM_OFFERS);
+        CHECK_INT(hosting_offer(room, entry, host, (struct offer){0}), i < ROOM_OFFERS);
     }
     now_ms += HOSTING_PATIENCE_MS;
     hosting_tick(room);
-    CHECK(hosting_offer_pin(room, entry, 0) && hosting_is_offered(room, entry));
+    CHECK(hosting_offer(room, entry, host, (struct offer){0}) && hosting_is_offered(room, entry));
 }
 
 static void hear_offer(u32 number)
@@ -362,8 +363,12 @@ TEST(forgotten_purges_drop_nothing_and_raise_a_doubt_that_only_grows)
     CHECK_INT(room->doubt_ms, now_ms - 10 * SECOND);
     CHECK(holds(1) && !room->purges_kept);
     node_lock();
-    CHECK(store_is_doubted_locked(&(struct object){.meta.checked_ms = room->doubt_ms}));
-    CHECK(!store_is_doubted_locked(&(struct object){.meta.checked_ms = room->doubt_ms + 1}));
+    struct id id = id_of(1);
+    struct object object = {.entry = catalog_find(room->catalog, &id, NULL)};
+    object.meta.checked_ms = room->doubt_ms;
+    CHECK(store_is_doubted_locked(&object));
+    object.meta.checked_ms++;
+    CHECK(!store_is_doubted_locked(&object));
     node_unlock();
 }
 
@@ -461,20 +466,21 @@ TEST(with_every_object_open_the_next_is_not_stored)
 
 TEST(a_line_keeps_the_first_holders_that_it_hears_of)
 {
-    struct line line = {0};
+    struct id id = id_of(1);
+    struct job job = {0};
+    struct line line = {id, .job = &job, .place = PLACE_ALONE}; /* so that it only peeks */
     struct wait wait = {0};
     struct address holder;
-    struct id id = id_of(1);
     start();
     for (u32 machine = FIRST; machine < FIRST + LISTING_HOLDERS; machine++)
         directory_add(room, directory_key(&id, 0, 0),
                       peers_add_known(room, machine, address_of(machine)));
     node_lock();
     line.count = line.tried = LINE_HOLDERS - 1;
-    query_begin(&line.query, &id, 0, 0, QUERY_PEEK);
-    CHECK_INT(line_next_holder_locked(&line, true, &holder, &wait), 1);
+    line_search_locked(&line, 0, 0, false);
+    CHECK_INT(line_next_holder_locked(&line, &holder, &wait), 1);
     CHECK(address_equal(holder, address_of(FIRST)));
-    CHECK_INT(line_next_holder_locked(&line, true, &holder, &wait), IO_END);
+    CHECK_INT(line_next_holder_locked(&line, &holder, &wait), IO_END);
     CHECK_INT(line.count, LINE_HOLDERS);
     node_unlock();
 }
@@ -486,21 +492,28 @@ TEST(outages_overwrite_each_other_and_the_latest_is_kept)
     start();
     for (url.port = 1; url.port <= 10 * ORIGIN_OUTAGES; url.port++) {
         origin_note_outage(&url, true);
-        origin_note_outage(&well, false); /* so it is not the uplink */
-        CHECK(origin_is_out(&url) && !origin_is_out(&well));
+        origin_note_outage(&well, false);
+        CHECK(origin_is_out(&url, NULL) && !origin_is_out(&well, NULL));
     }
     while (--url.port)
-        remembered += origin_is_out(&url);
+        remembered += origin_is_out(&url, NULL);
     CHECK(remembered > 1 && remembered <= ORIGIN_OUTAGES);
 }
 
 TEST(fetch_notes_a_url_beyond_its_limit_but_not_a_repeated_one)
 {
-    fetch.errands = calloc(FETCH_URLS, sizeof *fetch.errands);
-    fetch.seen = calloc(FETCH_SEEN, sizeof *fetch.seen);
-    for (int i = 0; i <= FETCH_URLS; i++)
-        fetch_add_given(span_of(label_format("server/%d", i % FETCH_URLS).s));
-    CHECK(fetch.progress.count == FETCH_URLS && !fetch.limited);
-    fetch_add_given(span_of("server/more"));
-    CHECK(fetch.progress.count == FETCH_URLS && fetch.limited);
+    static struct fetch fetch;
+    struct text why = {0};
+    start();
+    struct build *queue = build_new("queue", 0, &why);
+    if (!CHECK(queue))
+        return;
+
+    fetch = fetch_begin(queue, false, (struct fetch_options){0});
+    for (int i = 0; i <= MANIFEST_FILES; i++, text_free_since(NULL))
+        fetch_add_given(&fetch, span_of(label_format("server/%d", i % MANIFEST_FILES).s),
+                        ROLE_GIVEN);
+    CHECK(fetch.progress.count == MANIFEST_FILES && !fetch.limited);
+    fetch_add_given(&fetch, span_of("server/more"), ROLE_GIVEN);
+    CHECK(fetch.progress.count == MANIFEST_FILES && fetch.limited);
 }
