@@ -61,6 +61,30 @@ class Resuming(FourTestCase):
         self.assertGreaterEqual(file.bytes_sent, 4 * SIZE)
 
 
+class SlowLine(harness.TestCase):
+    """Offsets that the first machine will not reach for seconds are asked of the origin."""
+
+    BUILDS = harness.NATIVE
+
+    def test_three_machines_resume_far_ahead_of_the_one_that_has_begun(self):
+        size, net = 5_000_000, self.lan()
+        uplink = net.uplink(mbit=8)
+        file = self.origin(uplink).add("/film", size=size, ranges=False)
+        first, *others = self.room([net.host() for _ in range(4)], SpotCheckInterval=0)
+        whole = first.open(file.url)
+        whole.wait_for(size // 12)
+
+        def resume(n):
+            offset = size * (50, 80, 90)[n] // 100
+            response = others[n].get(file.url, {"Range": f"bytes={offset}-"})
+            span = range(offset, size) if response.status == 206 else None
+            self.assertServed(response, file, span=span)
+
+        harness.together(resume, range(3))
+        self.assertServed(whole, file)
+        self.assertLess(uplink.bytes_sent / size, 1.25, file.requests)
+
+
 class Aria2(FourTestCase):
     """aria2c cuts no part smaller than 1 MiB, so four connections need a file of 8."""
 
