@@ -1136,7 +1136,8 @@ static void check_list(struct span list)
 }
 
 /* version:1 frames:1, as many of (size:1 bytes), then damage. The first frame is a file's hash and
- * length, or in version 1 its heads, or a set's notice. Whatever is read is what was written, in its order. */
+ * length, or in version 1 its heads, or a set's notice. Whatever is read is what was written, in
+ * its order. */
 static void fuzz_pack(struct span input)
 {
     struct pack pack = {.stem = "packed", .file = -1};

@@ -110,7 +110,7 @@ SEEDS = {
             b"<meta charset=latin1><a href=\xe9&eacute; onclick=\"go('/b')\" data-src=c.png>"
             b"<script>load('a/b.js', \"c.wasm\", '.json')~~~~~import './d.js'</script>"),
         (1, b"@import url(a);~/* url(b) */~p { b: url('c\\29 d') }~~~q { b: image-set('e') }"),
-        (2, b"import {a} from './a.js';~f(`/b/${c}`, \"\\/d\\u002f\")~~~~'<a href=\\'e.html\\'>'"))],
+        (2, b"import a from './a.js';~f(`/b/${c}`, \"\\/d\\u002f\")~~~~'<a href=\\'e.html\\'>'"))],
     "robots": [
         b"/a/b.c\n/*/b*c$\nUser-agent: *\nDisallow: /a # x\nUser-agent: p2pcache\nAllow: /*c$\n"],
     "rewrite": [bytes([kind, piece]) + body for piece in (0, 6) for kind, body in enumerate((

@@ -75,7 +75,7 @@ TEST(each_example_gives_its_references_in_pieces_of_every_size)
                 break;
 }
 
-/* Examples in any order, some of them cut, and far enough apart that not all fit in the lookahead. */
+/* Examples in any order, some of them cut, and spread over several times the lookahead. */
 static struct span long_body(enum language language, struct text *expected)
 {
     struct text *body = text_new();

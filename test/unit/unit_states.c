@@ -1,5 +1,5 @@
 /* A search and a download, one step at a time, with no socket and no thread. The test is the pool
- * of workers, and it is the origin too: an answer is put where a connection would have read it ahead.
+ * of workers, and it is the origin too: an answer is put in a connection's read-ahead buffer.
  * That connection has nothing more, so an answer that lacks some of its body is cut short. */
 #define main __attribute__((unused)) static p2pcache_main /* so that little is compiled */
 #include "../../p2pcache.c"
@@ -93,7 +93,7 @@ static bool awaits_answer(const struct source *source)
     return source && source->origin && source->origin->state == EXCHANGE_STARTING;
 }
 
-/* Steps a search until it ends, waits or wants an answer. Returns the states that it has entered. */
+/* Steps a search until it ends, waits or wants an answer. Returns the states it has entered. */
 static const char *search_path(struct search *search)
 {
     static const char *const names[] = {"LOOKING_UP",   "ASKING_PEER",   "ASKING_ORIGIN",
