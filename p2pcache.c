@@ -21668,8 +21668,8 @@ static struct {
     enum { LOADING_NONE, LOADING_ON, LOADING_CANCELLED } state;
     int done, count;
     i64 bytes;
-    struct text url, title, summary;
-    bool failed;
+    struct text url, title, depth, summary;
+    bool is_typed, failed; /* the first, in the form */
 } page_loading;
 
 /* What came of the last button that was pressed. */
@@ -21698,13 +21698,16 @@ static void page_form(struct text *out, const char *token, const char *action, c
 }
 
 /* Starts the display of a load, unless one is going on. */
-static bool page_begin_loading_locked(struct span url, struct span title)
+static bool page_begin_loading_locked(struct span url, struct span title, struct span depth,
+                                      bool is_typed)
 {
     ASSERT_LOCKED();
     if (page_loading.state)
         return false;
     text_set(&page_loading.url, url);
     text_set(&page_loading.title, title);
+    text_set(&page_loading.depth, depth);
+    page_loading.is_typed = is_typed;
     text_clear(&page_loading.summary);
     page_loading.failed = false;
     page_loading.state = LOADING_ON;
@@ -21826,9 +21829,10 @@ static void page_load_locked(struct text *out, const char *token)
         page_form(out, token, "cancel", "", "Cancel");
         text_add(out, "</div>");
     } else if (url[0]) {
-        text_format(out, "<div id=loaded class=\"card %s\"><p>%s <b>%s</b>:</p>",
+        text_format(out, "<div id=loaded class=\"card %s\"><p>%s <b>%s</b>%s:</p>",
                     page_loading.failed ? "warn" : "",
-                    page_loading.failed ? "The load has failed, of" : "The last load, of", url);
+                    page_loading.failed ? "Loading" : "The last load, of", url,
+                    page_loading.failed ? " has failed" : "");
         for (struct span rest = text_span(&page_loading.summary); rest.n;)
             text_format(out, "<div class=said>%s</div>",
                         text_escaped(span_cut(&rest, '\n'), FORMAT_HTML));
@@ -21840,19 +21844,20 @@ static void page_load_locked(struct text *out, const char *token)
 static void page_lessons_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
-    bool keeps = page_loading.state || page_loading.failed;
+    bool keeps = page_loading.is_typed && (page_loading.state || page_loading.failed);
     text_add(out, "<div class=card id=lessons><h2>Lessons</h2>");
     if (token[0]) {
-        page_form(out, token, "load",
-                  text_string(text_of(
-                      "<label>Web address <input name=url size=28 required value=\"%s\"></label> "
-                      "<label>Title <input name=title size=16 maxlength=60 value=\"%s\"></label> "
-                      "<label title=\"How many links are followed. Left empty, a lesson keeps its "
-                      "own.\">Depth <input name=depth size=2 placeholder=%d></label> ",
-                      keeps ? text_escaped(text_span(&page_loading.url), FORMAT_HTML) : "",
-                      keeps ? text_escaped(text_span(&page_loading.title), FORMAT_HTML) : "",
-                      PAGE_DEPTH)),
-                  "Load");
+        page_form(
+            out, token, "load",
+            text_string(text_of(
+                "<label>Web address <input name=url size=28 required value=\"%s\"></label> "
+                "<label>Title <input name=title size=16 maxlength=60 value=\"%s\"></label> "
+                "<label title=\"How many links are followed. Left empty, a lesson keeps its "
+                "own.\">Depth <input name=depth size=2 placeholder=%d value=\"%s\"></label> ",
+                keeps ? text_escaped(text_span(&page_loading.url), FORMAT_HTML) : "",
+                keeps ? text_escaped(text_span(&page_loading.title), FORMAT_HTML) : "", PAGE_DEPTH,
+                keeps ? text_escaped(text_span(&page_loading.depth), FORMAT_HTML) : "")),
+            "Load");
         page_load_locked(out, token);
         page_walk_locked(out, token);
     }
@@ -25690,13 +25695,18 @@ static int order_purge(struct order *order)
 
     const char *what = all ? "everything" : text_string(url);
     const char *later = unconfirmed ? " Those that did not answer are told when they do." : "";
-    if (!copies && !has_old && !in_set && !all)
+    const char *where = text_string(text_of(
+        peers ? "on this machine and %s" : "on this machine only, since no other was reached",
+        label_count(peers, "other").s));
+    if (!copies && in_set)
+        return order_say(order, 200, "Purged %s %s.%s", what, where, later);
+    if (!copies && !has_old && !all)
         return order_say(order, 200,
                          "Nothing was purged: there was no copy of %s on this machine or on %s. "
                          "Check the address.%s",
                          what, label_count(peers, "other").s, later);
-    return order_say(order, 200, "Purged %s on this machine and %s: %lld %s%s.%s", what,
-                     label_count(peers, "other").s, copies, copies == 1 ? "copy" : "copies",
+    return order_say(order, 200, "Purged %s %s: %lld %s%s.%s", what, where, copies,
+                     copies == 1 ? "copy" : "copies",
                      has_old  ? ", not counting those of older releases"
                      : in_set ? ", not counting those of sets"
                               : "",
@@ -25757,7 +25767,7 @@ static const char *order_await_board(void)
     node_unlock();
 
     if (!reached)
-        return "on this machine only so far, since it has reached no other";
+        return "(only this machine has it so far, since no other was reached)";
     return text_string(text_of(reached < online ? "on %d of the %d machines that are on"
                                                 : "on every machine that is on (%d of %d)",
                                reached + 1, online + 1));
@@ -26333,7 +26343,8 @@ static int order_start_load(struct order *order, const char *more)
 
     struct load *load = calloc(1, sizeof *load);
     node_lock();
-    bool begun = load && page_begin_loading_locked(url, order_field(order, "title"));
+    bool begun = load && page_begin_loading_locked(url, order_field(order, "title"),
+                                                   order_field(order, "depth"), !more[0]);
     page_notice.until_ms = 0;
     node_unlock();
     if (!begun) {
@@ -26833,7 +26844,8 @@ static void control_post(struct order *order, const struct order_row *row)
     if (!whole || !(from_command || control_has_token(order))) {
         reply_fail(client, 403,
                    "Only the user who runs this node, or an administrator, may change it. If the "
-                   "node has been restarted since this page was opened, run `p2pcache open` again");
+                   "node has been restarted since this page was opened, type the command p2pcache "
+                   "open again");
         return;
     }
 
@@ -28406,7 +28418,8 @@ static bool share_survey(const char *given, struct span *name)
     os_current_folder(here);
     if (!os_real_path(given, real))
         path_resolve(real, here, given);
-    for (size_t n = strlen(real); n > 3 && os_is_slash(real[n - 1]);)
+    for (size_t n = strlen(real);
+         n > 3 && (os_is_slash(real[n - 1]) || (real[n - 1] == '.' && os_is_slash(real[n - 2])));)
         real[--n] = 0;
     if (!os_stat(real, &status))
         return log_problem("cannot read %s: %s. Is the stick plugged in?", given, os_error());
