@@ -17174,7 +17174,13 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
             text_add(plain, span_has(link, '{') ? "" : "/{crate}/{version}/download");
             digest = span_of("{sha256-checksum}");
         }
-        if (link.n && span_find(link, "&#") == link.n)
+
+        /* pnpm writes a tarball's address into its lock file, unless that is the registry's usual place. */
+        bool usual =
+            request->gateway.gate != GATE_NPM ||
+            span_starts(text_decoded(text_span(plain)),
+                        text_string(text_of("%.*s/-/", SPAN(text_decoded(request->head.target)))));
+        if (usual && link.n && span_find(link, "&#") == link.n)
             gateway_add_link(out, request, text_span(plain), digest);
         else
             text_add_span(out, link);
@@ -20860,7 +20866,9 @@ static struct trouble report_trouble_locked(const struct peer *peer)
                                 true};
     if (known && !card->capacity_kb && card->release >= RELEASE_OF_SNAPSHOTS)
         return (struct trouble){
-            {"cannot store: CacheSize is 0"}, "It opens no lesson until it has a CacheSize", true};
+            {"cannot store: CacheSize is 0"},
+            "It opens no lesson until it has one, as with `p2pcache set --room CacheSize 2G`",
+            true};
     if (known && !card->capacity_kb)
         return (struct trouble){{"cannot store: run doctor there"},
                                 "Its disk or its CacheSize may be the cause",
@@ -21261,13 +21269,20 @@ static void report_checks_locked(struct text *out)
                 since_ms ? ", for " : "", since_ms ? label_duration(clock_ms() - since_ms).s : "",
                 trouble.note.s, trouble.advice);
     }
+
+    /* Every morning most are off, so they share one line. */
+    struct text *absent = text_new();
+    int off = 0;
     for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
-        if (!desk_online_peer_locked(desk))
-            report_finding(out, FINDING_NOTE,
-                           "%s (%s) is off, frozen or unplugged, and was last seen %s ago. Switch "
-                           "it on, or forget it if it is gone for good.",
-                           desk->name, label_address(desk->address).s,
-                           label_duration(MAX(clock_ms() - desk->seen_ms, 0)).s);
+        if (!desk_online_peer_locked(desk) && off++ < 4)
+            text_format(absent, "%s%s (last seen %s ago)", absent->n ? ", " : "", desk->name,
+                        label_duration(MAX(clock_ms() - desk->seen_ms, 0)).s);
+    if (off)
+        report_finding(
+            out, FINDING_NOTE,
+            "Off, frozen or unplugged: %s%s. Switch %s on, or forget one that is gone for good.",
+            text_string(absent), off > 4 ? label_format(" and %d more", off - 4).s : "",
+            off > 1 ? "them" : "it");
     if (blocked)
 
         report_finding(out, FINDING_FIX,
@@ -21591,7 +21606,7 @@ static const char page_style[] =
     ".answers{overflow:hidden;margin:0 -6px}.answer{float:left;width:25%}"
     ".answer .card{margin:12px 6px 0;height:84px;overflow:hidden;border-top:4px solid #15744a}"
     ".answer a{color:inherit;text-decoration:none;display:block}"
-    ".big{font-size:19px;font-weight:700;line-height:1.3;display:block}"
+    ".big{font-size:17px;font-weight:700;line-height:1.3;display:block}"
     ".answer .warn{border-top-color:#b3430c}"
     ".warn{background:#fff6dd;border-color:#e8c766}.done{background:#e3f6eb;border-color:#5cc08b}"
     /* Tables */
@@ -21616,7 +21631,7 @@ static const char page_style[] =
     ".said{white-space:pre-wrap}.book a:first-child,.book b{font-size:19px}"
     "form,label{display:inline-block;margin:2px 8px 2px 0;max-width:100%}"
     "input{font:inherit;padding:3px 10px;max-width:100%;box-sizing:border-box}"
-    "@media(max-width:760px){.answer{width:50%}.big{font-size:18px}.answer .card{height:110px}"
+    "@media(max-width:760px){.answer{width:50%}.answer .card{height:110px}"
     ".about,.buttons{float:none;display:block}"
     "#machines .address,#machines .n:not(:last-child),#machines .version{display:none}"
     ".key td{padding-right:4px}.key b{font-size:14px}}";
@@ -21648,7 +21663,8 @@ static const char page_script[] =
     ";"
     "gone.style.display=h?'none':'';live.style.display=h?'':'none';"
     "if(!h||new Date-down<3000||!s.isCollapsed&&live.contains(s.anchorNode))return;"
-    "n.innerHTML=h;patch(live,n);if(p&&place())scrollBy(0,place()-p)};r.send(null)}"
+    "n=live.cloneNode(false);n.innerHTML=h;patch(live,n);if(p&&place())scrollBy(0,place()-p)};r."
+    "send(null)}"
     "if(d.addEventListener)setTimeout(ask,2000);"
     "else setInterval(function(){typed||location.reload()},30000)";
 
@@ -21685,6 +21701,16 @@ static void page_announce_locked(struct span words, bool failed)
     text_set(&page_notice.words, words);
     page_notice.failed = failed;
     page_notice.until_ms = clock_ms() + PAGE_NOTICE_MS;
+}
+
+/* A message as HTML, with its `commands` in bold. */
+static const char *page_words(struct span words)
+{
+    struct text *out = text_new();
+    for (bool bold = false; words.n; bold = !bold)
+        text_format(out, bold ? "<b>%s</b>" : "%s",
+                    text_escaped(span_cut(&words, '`'), FORMAT_HTML));
+    return text_string(out);
 }
 
 static void page_form(struct text *out, const char *token, const char *action, const char *field,
@@ -21937,7 +21963,7 @@ static void page_answers_locked(struct text *out)
         for (struct span rest = text_span(checks), line; (line = span_cut(&rest, '\n')).n;)
             if (span_starts(line, finding_names[finding]))
                 text_format(out, "<p%s>%s</p>", finding == FINDING_FIX ? "" : " class=quiet",
-                            text_escaped(span_from(line, FINDING_WIDTH), FORMAT_HTML));
+                            page_words(span_from(line, FINDING_WIDTH)));
     text_add(out, checks->n ? "</div>\n" : "");
 }
 
@@ -22303,7 +22329,7 @@ static void page_write_locked(struct text *out, bool details, const char *token)
         text_format(out, "<div class=\"card %s\" id=notice role=status>",
                     page_notice.failed ? "warn" : "done");
         for (struct span rest = text_span(&page_notice.words); rest.n;)
-            text_format(out, "<p>%s</p>", text_escaped(span_cut(&rest, '\n'), FORMAT_HTML));
+            text_format(out, "<p>%s</p>", page_words(span_cut(&rest, '\n')));
         text_add(out, "</div>");
     }
 
@@ -29622,19 +29648,21 @@ static int env_with(const struct invocation *invocation)
     return status;
 }
 
-/* A virtual environment goes before the scripts in PATH, but a function of the shell goes before that. */
+/* A virtual environment or ~/.local/bin may go before the scripts in PATH, but a function of the shell goes before that. */
 static void env_print_functions(void)
 {
     char path[OS_PATH], program[OS_PATH] = "";
-    struct span rest = span_of("pip pip3 python python3");
+    struct span rest = span_of("pip pip3 python python3 uv npm pnpm cargo");
     os_program_path(program);
     for (struct span word; span_next_word(&rest, &word);) {
         const char *name = text_escaped(word, FORMAT_TEXT);
-        if (path_find_program(path, "python3", env.folder))
+        if (span_any(word, span_starts, "pip python")
+                ? path_find_program(path, "python3", env.folder)
+                : os_exists(path_join(path, env.folder, name)))
             log_print("alias %s >/dev/null 2>&1 || eval '%s() { if %s[ -x \"%s\" ]; then %s; else "
                       "command %s \"$@\"; fi; }'\n",
                       name, name,
-                      span_starts(word, "pip") ? "" : "[ \"${1-} ${2-}\" = \"-m pip\" ] && ",
+                      span_starts(word, "python") ? "[ \"${1-} ${2-}\" = \"-m pip\" ] && " : "",
                       program, env_line_for(name), name);
     }
 }
