@@ -46,7 +46,7 @@ clean:
 # Each has a folder in .build/, a compiler with its flags, and the Debian packages that it needs.
 
 # SMALL keeps a binary under 600 KB. Unlike -Os, it leaves the cipher and the checksum their speed.
-# For 32-bit ARM that is not enough.
+# For the three builds that have -Os too, that is not enough.
 SMALL    = -O2 -Wall -Wextra -fno-inline-functions -fno-inline-small-functions -fno-ipa-cp \
            -fno-partial-inlining -fno-optimize-strlen -freorder-blocks-algorithm=simple \
            -falign-functions=1 -falign-jumps=1 -falign-labels=1 -fno-asynchronous-unwind-tables \
@@ -67,8 +67,8 @@ cc.tsan     = clang $(SANITIZE) -fsanitize=thread
 cc.fuzz     = $(cc.asan) -fsanitize=fuzzer
 cc.coverage = gcc -O0 -g -pthread --coverage -fprofile-update=atomic -fprofile-abs-path $(ASSERTS)
 cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) -static -pthread
-cc.i686     = i386-linux-musl-gcc $(SMALL) $(NO_SSE) -static -pthread
-cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -static -pthread
+cc.i686     = i386-linux-musl-gcc $(SMALL) -Os $(NO_SSE) -static -pthread
+cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -Os -static -pthread
 cc.arm      = arm-linux-musleabi-gcc $(SMALL) -Os -static -pthread
 cc.deb      = $(CC) $(CPPFLAGS) $(CFLAGS) $(HARDENED) -s -pthread
 cc.win32    = i686-w64-mingw32-gcc $(SMALL) -fno-data-sections $(WINDOWS) $(NO_SSE) $(XP)

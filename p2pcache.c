@@ -2582,7 +2582,7 @@ static struct span span_of(const char *string)
 
 static struct span span_from(struct span s, size_t start)
 {
-    return start < s.n ? (struct span){s.p + start, s.n - start} : (struct span){"", 0};
+    return s.p && start < s.n ? (struct span){s.p + start, s.n - start} : (struct span){"", 0};
 }
 
 static char span_lower(char c)
@@ -15722,9 +15722,10 @@ static void download_move(struct download *download, enum download_state state)
         [DOWNLOAD_COMPARING] = TO(STREAMING) | TO(RESTING) | TO(CHANGED),
         [DOWNLOAD_STREAMING] = TO(LOCATING) | TO(ASKING_PEER) | TO(RESTING),
     };
-    int endings = download->state < DOWNLOAD_DONE ? TO(DONE) | TO(FAILED) : 0;
+    static const int endings = TO(DONE) | TO(FAILED);
 #undef TO
-    ASSERT(state == download->state || (legal[download->state] | endings) >> state & 1);
+    ASSERT(state == download->state ||
+           (legal[download->state] | (download->state < DOWNLOAD_DONE ? endings : 0)) >> state & 1);
     download->state = state;
 }
 
@@ -19747,7 +19748,7 @@ static enum search_state search_await_body(struct search *search, struct wait *w
         wait_until(wait, clock_ms() + MINUTE);
         return SEARCH_AWAITING_BODY;
     }
-    if (receipt.state == RECEIPT_COMING)
+    if (!receipt.source) /* the download has kept it, and the body is coming */
         return search_deliver(search, receipt.tier, receipt.peer);
 
     search->source = receipt.source;
@@ -21659,7 +21660,7 @@ static const char page_script[] =
     "function ask(){var r=new XMLHttpRequest();r.open('GET',location.href,true);r.timeout=5000;"
     "r.onreadystatechange=function(){if(r.readyState!=4)return;setTimeout(ask,2000);"
     "var "
-    "h=r.responseText.split('<!--li'+'ve-->')[1],s=getSelection(),n=live.cloneNode(false),p=place()"
+    "h=r.responseText.split('<!--li'+'ve-->')[1],s=getSelection(),n,p=place()"
     ";"
     "gone.style.display=h?'none':'';live.style.display=h?'':'none';"
     "if(!h||new Date-down<3000||!s.isCollapsed&&live.contains(s.anchorNode))return;"
@@ -22454,7 +22455,8 @@ static int call_ask(const char *path, const struct text *form, struct text *answ
         text_add(&request, "\r\n");
     text_clear(answer);
     struct call call = {0};
-    i64 patience_ms = form || !strcmp(path, "/checkup") ? HOUR : 10 * SECOND;
+    i64 patience_ms =
+        form || span_any(span_of(path), span_starts, "/checkup /pins") ? HOUR : 10 * SECOND;
     int status = call_send(&call, &request) ? call_finish(&call, answer, patience_ms) : 0;
     call_hang_up(&call);
     return status;
@@ -25899,6 +25901,22 @@ static int order_count_title(struct span title)
     return count;
 }
 
+/* The address of the set of a kind that has a title, or else one that no set has. A renamed set keeps the
+ * address of its first title. */
+static struct span order_url_for_title(struct span title, const char *kind,
+                                       struct span (*make)(struct span title))
+{
+    struct set set;
+    if (order_find_title(title, kind, &set))
+        return set.url;
+
+    struct text *seed = text_of("%.*s", SPAN(title));
+    for (set = set_get(make(title)); set_stands(&set) && !seed->failed;
+         set = set_get(make(text_span(seed))))
+        text_add(seed, "+");
+    return make(text_span(seed));
+}
+
 /* The set that the form's `url` names, by its address or its title. */
 static bool order_find_set(const struct order *order, struct set *set)
 {
@@ -26162,12 +26180,11 @@ static int order_make(struct order *order)
 {
     struct span url = order_field(order, "url"), title = order_field(order, "title");
     struct text *lines = text_new(), *why = text_new();
-    struct set set;
     bool is_folder = !url.n;
     if (!order_add_choices(order, lines))
         return 400;
     if (is_folder)
-        url = order_find_title(title, "folder", &set) ? set.url : folder_url(title);
+        url = order_url_for_title(title, "folder", folder_url);
     if (is_folder)
         text_format(lines, "Kind: folder\nStart: %.*s\n", SPAN(url));
     struct set stick = {.fields.fields = order_field(order, "fields")};
@@ -26239,7 +26256,7 @@ static int order_record(struct order *order)
         return order_say(order, 404, "No course has the title %.*s. Leave out --add to begin it.",
                          SPAN(title));
 
-    struct span url = known ? set.url : course_url(title);
+    struct span url = order_url_for_title(title, "course", course_url);
     struct build *build = build_begin(url, 0, why);
     node_lock();
     bool begun = build && !recording.build;
@@ -29916,10 +29933,10 @@ static bool journal_note(const char *kind, const char *what)
 static void journal_make_folder(const char *path, const char *kind)
 {
     char part[OS_PATH], real[OS_PATH];
-    for (size_t n = 1; n <= strlen(path) && n < sizeof part; n++) {
+    for (size_t n = 1, length = strlen(path); n <= length && n < sizeof part; n++) {
         span_copy((struct span){path, n}, part, sizeof part);
-        const char *noted = path[n] ? "folder" : kind;
-        if ((path[n] && !os_is_slash(path[n])) || journal_exists(part) ||
+        const char *noted = n < length ? "folder" : kind;
+        if ((n < length && !os_is_slash(path[n])) || journal_exists(part) ||
             (journal.dry_run && journal_has(noted, part)))
             continue;
         if (!journal_announce("create", part))
@@ -29943,7 +29960,7 @@ static bool journal_remove(const char *real)
 
 static void journal_write_file(const char *path, const struct text *content, enum os_mode mode)
 {
-    char real[OS_PATH], backup[OS_PATH + sizeof JOURNAL_BACKUP];
+    char real[OS_PATH] = "", backup[OS_PATH + sizeof JOURNAL_BACKUP];
     struct text *old = text_new();
     bool exists = journal_exists(path), foreign = exists && !journal_has("file", path);
     bool same = journal_load(old, path) && span_equal(text_span(old), text_span(content));
