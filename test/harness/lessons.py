@@ -1,7 +1,9 @@
 """Sites to pin, and ways to ask a node about its pinned sets."""
 
+import contextlib
 import json
 import mimetypes
+import re
 import urllib.parse
 
 from . import faults
@@ -10,7 +12,10 @@ from .lan import Machine
 from .line import KIB, ONLY_IF_CACHED, wait_until_idle
 from .tls import TlsOrigin, authority
 from .waiting import wait_until
-from .watching import token
+from .watching import Page, token
+
+LOGIN_PAGE = ("<!doctype html><html><title>Sign in</title><form method=post action=/login>"
+              "<input name=user><input type=password name=password></form></html>")
 
 
 class SecondLoopback(Machine):
@@ -54,14 +59,49 @@ class Course:
     def bytes(self):
         return sum(len(file.body) for file in self.files)
 
-    def pin(self, node, title=None, **options):
+    def pin(self, node, title=None, *flags, **options):
         """What the command printed."""
         titled = [] if title is None else ["--title", title]
-        return node.cli("fetch", "--pin", "--depth", 1, *titled, self.url, **options).stdout
+        return node.cli("fetch", "--pin", "--depth", 1, *titled, *flags, self.url,
+                        **options).stdout
 
     def keepers(self, nodes):
         """Those whose disks hold as much as all of it."""
         return [node for node in nodes if faults.stored_bytes(node) >= self.bytes]
+
+
+class Textbook(Course):
+    """A Course of 13 files, all of which change from one edition to the next."""
+
+    def __init__(self, web, name="book", **options):
+        super().__init__(web, name, **options)
+        self.plates = [publish(web, f"/{name}/plate{number}.png", size=20 * KIB, **options)
+                       for number in range(8)]
+        self.files += self.plates
+        self.index.change(self.index.body + b"".join(b"<img src=plate%d.png>" % number
+                                                     for number in range(8)))
+
+    def revise(self):
+        for file in self.files:
+            file.change(file.body + b" " if isinstance(file.body, bytes) else None)
+
+
+def edition(files):
+    """What they hold now, by URL."""
+    return {file.url: file.body for file in files}
+
+
+def login_page(request):
+    """What a portal answers, whatever it is asked."""
+    request.reply(200, {"Content-Type": "text/html"}, LOGIN_PAGE)
+
+
+def write_files(folder, files):
+    """Fills a folder from {"a/b.txt": body}, and returns it."""
+    for name, body in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(bytes(body))
+    return folder
 
 
 def pins(node):
@@ -69,19 +109,29 @@ def pins(node):
     return {row["url"]: row for row in json.loads(node.cli("pins", "--json").stdout)}
 
 
-def wait_for_pin(node, url, /, **fields):
-    """Waits until the node lists a set with these values, and returns its row."""
-    seen = {}
+def wait_for_pin(node, name, /, **fields):
+    """Waits until the node lists a set of this address or title with these values: its row."""
+    seen = []
 
     def listed():
-        seen.update(pins(node))
-        return url in seen and fields.items() <= seen[url].items()
+        seen[:] = pins(node).values()
+        return next((row for row in seen if name in (row["url"], row["title"])
+                     and fields.items() <= row.items()), None)
 
     try:
-        wait_until(listed, f"{node} to list {url} with {fields}")
+        return wait_until(listed, f"{node} to list {name} with {fields}")
     except AssertionError as error:
         raise AssertionError(f"{error}, but it said {seen}") from None
-    return seen[url]
+
+
+def holders(row):
+    """The names of the machines that keep a set."""
+    return {name.strip() for name in row["holders"].split(",")} - {""}
+
+
+def markers(node):
+    """The files that keep its objects from eviction: one for each body, and each manifest."""
+    return set(node.cache.glob("*/*.pin"))
 
 
 def wait_for_pins(node, *urls):
@@ -98,18 +148,40 @@ def press(node, path, **fields):
 def address(node, url):
     """Where a browser on the node's machine opens a URL of a lesson."""
     parts = urllib.parse.urlsplit(url)
-    if parts.scheme == "http":
-        return url
     name = parts.hostname + (f".{parts.port}" if parts.port else "")
     return f"http://{name}.localhost:{node.http_address[1]}{url.partition(parts.netloc)[2]}"
 
 
+def browse(node, link, headers=None, method="GET", body=None):
+    """The Response that a browser without a proxy gets for an address under .localhost."""
+    host, _, path = link.removeprefix("http://").partition("/")
+    assert host.endswith(f".localhost:{node.http_address[1]}"), f"{link} is not at {node}"
+    return node.request(method, f"/{path}", {"Host": host, **(headers or {})}, body)
+
+
 def visit(node, url, headers=None, method="GET", body=None):
     """The Response that a browser gets for a URL of a lesson."""
-    if url.startswith("http://"):
-        return node.request(method, url, headers, body)
-    host, _, path = address(node, url).removeprefix("http://").partition("/")
-    return node.request(method, f"/{path}", {"Host": host, **(headers or {})}, body)
+    return browse(node, address(node, url), headers, method, body)
+
+
+def links(source):
+    """The target of each link of a page, by its text."""
+    return {Page(text).text.strip(): Page(tag).elements[0][1]["href"]
+            for tag, text in re.findall(r"(?s)(<a\s[^>]*href[^>]*>)(.*?)</a>", source)}
+
+
+def shelved(node, title):
+    """Waits until the node's shelf has a link with this title, and returns its target."""
+    return wait_until(lambda: links(node.get("/shelf").text).get(title),
+                      f"{title} to be on the shelf of {node}")
+
+
+@contextlib.contextmanager
+def _naming(url):
+    try:
+        yield
+    except AssertionError as error:
+        raise AssertionError(f"{url}: {error}") from None
 
 
 class LessonTestCase(TestCase):
@@ -133,6 +205,27 @@ class LessonTestCase(TestCase):
             asked = len(file.requests)
             self.assertServed(visit(node, file.url, ONLY_IF_CACHED), file)
             self.assertEqual(len(file.requests), asked, file.url)
+
+    def assertOpens(self, node, bodies):
+        """The lesson's address gives this edition()."""
+        for url, body in bodies.items():
+            with _naming(url):
+                self.assertServed(visit(node, url), body)
+
+    def assertHits(self, node, files):
+        """As assertHeld(), through the proxy."""
+        for file in files:
+            asked = len(file.requests)
+            with _naming(file.url):
+                self.assertServed(node.get(file.url), file)
+                self.assertEqual(len(file.requests), asked)
+
+    def named_room(self, *names, **settings):
+        """A room whose machines `pins` can tell apart."""
+        room = self.room(0, **settings)
+        for name in names:
+            room.add(Name=name)
+        return room
 
     def assertGone(self, node, files):
         for file in files:

@@ -5,7 +5,8 @@ import shutil
 
 import harness
 from harness import faults
-from harness.lessons import Course, LessonTestCase, address, pins, publish, visit, wait_for_pin
+from harness.lessons import (Course, LessonTestCase, address, edition, pins, publish, visit,
+                             wait_for_pin)
 from harness.line import KIB, MIB
 from harness.tls import authority
 from harness.watching import Command
@@ -53,7 +54,8 @@ class Carrying(Stick):
         ann, bob = self.room(2, Key=SCHOOL, EncryptCache=True)
         self.assertRegex(ann.cli("import", self.stick).stdout, r"3\.\d MB")
         for url, row in pins(self.home).items():
-            wait_for_pin(bob, url, **{**row, "machines": 2})
+            kept = {name: row[name] for name in ("title", "objects", "bytes", "complete", "date")}
+            wait_for_pin(bob, url, machines=2, **kept)
         ann.stop()
         self.assertArrived(bob, self.course)
         self.assertHeld(bob, [*secure.files[1:], picture])
@@ -144,10 +146,8 @@ class Mishaps(Stick):
         spoil(film)
         self.assertFails(school, "import", self.stick,
                          saying=f"{self.course.film.url}|{film.name}")
-        self.assertHeld(school, self.course.files[:4])
-        self.assertGone(school, [self.course.film])
-        row = pins(school)[self.course.url]
-        self.assertFalse(row["complete"] and row["machines"], row)
+        self.assertEqual(pins(school), {})
+        self.assertGone(school, self.course.files)
 
         others = stamps(files_of(self.stick)[:1])
         self.home.cli("export", self.stick)
@@ -155,7 +155,7 @@ class Mishaps(Stick):
         school.cli("import", self.stick)
         self.assertArrived(school, self.course)
 
-    def test_a_damaged_file_is_named_the_rest_is_kept_and_a_second_try_mends_it(self):
+    def test_a_damaged_file_is_named_nothing_is_published_and_a_second_try_mends_it(self):
         self.import_spoiled(lambda film: faults.flip(film, 2 * MIB + 5))
 
     def test_a_file_that_is_cut_short(self):
@@ -175,10 +175,7 @@ class Mishaps(Stick):
                 faults.flip(file, offset)
                 done = school.cli("import", self.stick, check=False)
                 self.assertEqual(done.returncode, 1, (file.name, size, offset, done.stdout))
-                for resource in self.course.files:
-                    answer = visit(school, resource.url, {"Cache-Control": "only-if-cached"})
-                    if answer.status != 504:
-                        self.assertServed(answer, resource)
+                self.assertEqual(pins(school), {})
                 faults.flip(file, offset)
                 school.cli("purge", "--all")
         school.cli("import", self.stick)
@@ -196,9 +193,7 @@ class Mishaps(Stick):
         school, spare = self.school(), shutil.copytree(self.stick, self.folder() / "spare")
         files_of(spare)[-1].unlink()
         self.assertFails(school, "import", spare, saying=".")
-        kept = stamps(path for path in faults.segments(school)
-                      if b"p2pcache.invalid" not in path.read_bytes())  # the list is made anew
-        self.assertTrue(kept)
+        kept = stamps(faults.segments(school))
         school.cli("import", self.stick)
         self.assertEqual(stamps(kept), kept)
         self.assertArrived(school, self.course)
@@ -221,7 +216,7 @@ class Mishaps(Stick):
         whole = stamps(path for path in files_of(disk.path) if path.stat().st_size >= 400 * KIB)
         self.assertEqual(len(whole), 2)
         self.assertFails(school, "import", export[1], saying=".")
-        self.assertEqual([visit(school, sheet.url).status for sheet in sheets].count(200), 2)
+        self.assertEqual(pins(school), {})
 
         disk.remount("size=8M")
         self.home.cli(*export)
@@ -230,6 +225,57 @@ class Mishaps(Stick):
         self.assertFails(self.home, "export", export[1], saying="(?i)read-only")
         school.cli("import", export[1])
         self.assertHeld(school, sheets)
+
+
+class Versions(Stick):
+    """The school has the first version, and the teacher has loaded the next at home."""
+
+    def setUp(self):
+        super().setUp()
+        self.first, self.there = edition(self.course.files), self.school()
+        self.home.cli("export", self.stick)
+        self.there.cli("import", self.stick)
+        self.old_stick = shutil.copytree(self.stick, self.folder() / "old")
+        self.course.film.change()
+        self.course.picture.change()
+        self.home.cli("pins", "--refresh", self.course.url)
+        self.web.stop()
+
+    def test_a_stick_that_lacks_part_of_the_next_version_changes_nothing(self):
+        before, old = pins(self.there), files_of(self.stick)
+        self.home.cli("export", self.stick)
+        for file in set(files_of(self.stick)) - set(old):
+            body = file.read_bytes()
+            file.unlink()
+            for flags in [], ["--replace"]:
+                self.assertFails(self.there, "import", *flags, self.stick, saying=r"\w")
+            self.assertEqual(pins(self.there), before)
+            self.assertOpens(self.there, self.first)
+            file.write_bytes(body)
+            self.there.cli("purge", "--all")  # or the next round would not need the stick
+            self.there.cli("import", "--replace", self.old_stick)
+            before = pins(self.there)
+
+    @harness.only_on(*harness.LINUX)
+    def test_an_export_that_fills_the_stick_leaves_the_old_version_on_it(self):
+        stick = self.own(faults.Disk(self.folder(), "4M")).path / "lessons"
+        shutil.copytree(self.stick, stick)
+        self.assertFails(self.home, "export", stick, saying="(?i)full|no space")
+        for node in self.there, self.school():
+            node.cli("import", stick)
+            self.assertOpens(node, self.first)
+
+    def test_an_older_stick_is_refused_without_replace(self):
+        self.home.cli("export", self.stick)
+        self.there.cli("import", self.stick)
+        self.assertFails(self.there, "import", self.old_stick, saying="(?s)older.*--replace")
+        self.assertArrived(self.there, self.course)
+        self.there.cli("import", "--replace", self.old_stick)
+        self.assertOpens(self.there, self.first)
+
+    def test_the_stick_does_not_grow_with_each_version(self):
+        self.home.cli("export", self.stick)
+        self.assertLess(sum(path.stat().st_size for path in files_of(self.stick)), 4 * MIB)
 
 
 class Large(LessonTestCase):

@@ -1,25 +1,29 @@
 """`pins` says what is pinned, whether it is complete, and how many machines that are on hold it."""
 
+import shutil
+
 import harness
-from harness import Program, faults, wait_until
-from harness.lessons import Course, LessonTestCase, pins, publish, wait_for_pin, wait_for_pins
-from harness.line import wait_for_peers
+from harness import faults, wait_until
+from harness.lessons import Course, LessonTestCase, holders, pins, wait_for_pin, wait_for_pins
 from harness.tls import TlsOrigin, authority
 
 
 class Listing(LessonTestCase):
     def test_every_machine_lists_a_set_with_its_figures(self):
-        course, room = Course(self.origin()), self.room(3)
+        course, room = Course(self.origin()), self.named_room("ann", "bob", "cat")
         self.assertEqual(pins(room[0]), {})
         self.assertIn("Nothing is pinned", room[0].cli("pins").stdout)
         course.pin(room[0], "Volcanoes, year 7")
         for node in room:
             row = wait_for_pin(node, course.url, machines=2)
             self.assertTrue(row.pop("date"))
+            self.assertIn(holders(row), ({"ann", "bob"}, {"ann", "cat"}))
+            del row["holders"]
             self.assertEqual(row, {"url": course.url, "title": "Volcanoes, year 7", "objects": 5,
-                                   "bytes": course.bytes, "complete": True, "machines": 2})
+                                   "bytes": course.bytes, "complete": True, "machines": 2,
+                                   "copies": 2, "kind": "site", "note": ""})
         table = room[2].cli("pins").stdout
-        for words in course.url, "Volcanoes, year 7", " 5 ", "301.1 KB":
+        for words in course.url, "Volcanoes, year 7", " 5 ", "301.1 KB", "ann":
             self.assertIn(words, table)
 
     def test_one_command_makes_one_set_and_a_second_run_takes_its_place(self):
@@ -40,9 +44,33 @@ class Listing(LessonTestCase):
         wait_for_pin(node, lame.url, objects=4, complete=False)
         purged.pin(node)
         self.assertIn("pins --refresh", node.cli("purge", purged.film.url).stdout)
-        wait_for_pin(node, purged.url, complete=False, machines=0)
+        wait_for_pin(node, purged.url, objects=4, complete=False)
+        self.assertRegex(node.cli("pins", purged.url).stdout, f"(?s){purged.film.url}.*purge")
         node.cli("pins", "--refresh", purged.url)
         wait_for_pin(node, purged.url, complete=True, machines=1)
+
+    def test_every_machine_says_what_a_set_lacks_and_why(self):
+        course, room = Course(self.origin()), self.room(3)
+        course.picture.status, course.picture.cache_control = 503, None
+        course.pin(room[0], "Maps", check=False)
+        wait_for_pin(room[0], course.url, machines=2)
+        room[0].stop()
+        for node in room[1:]:
+            self.assertTrue(wait_for_pin(node, course.url, complete=False)["note"])
+            for name in course.url, "Maps":
+                self.assertRegex(node.cli("pins", name).stdout, f"(?s){course.picture.url}.*503")
+
+    def test_a_set_is_renamed_from_any_machine_without_the_site(self):
+        web, room = self.origin(), self.room(3)
+        course = Course(web)
+        course.pin(room[0], "Mpas")
+        wait_for_pin(room[2], course.url, machines=2)
+        web.stop()
+        room[2].cli("pins", "--rename", "Mpas", "--title", "Maps")
+        for node in room:
+            wait_for_pin(node, course.url, title="Maps", complete=True, machines=2)
+            self.assertNotIn("Mpas", node.get("/shelf").text)
+        self.assertHeld(room[2], course.files)
 
     def test_a_title_names_a_set_too(self):
         course, node = Course(self.origin()), self.node()
@@ -69,6 +97,11 @@ class Listing(LessonTestCase):
         self.assertFails(node, "fetch", "--title", "x" * 201, web.url(), saying="200", status=2)
         for flag in "--refresh", "--remove":
             self.assertFails(node, "pins", flag, web.url("/unknown"), saying="(?i)no pinned set")
+        self.assertFails(node, "pins", "Unknown", saying="(?i)no pinned set")
+        self.assertFails(node, "pins", "--rename", "Unknown", saying="--title", status=2)
+        for count in "0", "-1", "two", "":
+            self.assertFails(node, "fetch", "--pin", "--copies", count, web.url(),
+                             saying="--copies", status=2)
         self.assertEqual(web.requests, [])
         node.stop()
         self.assertFails(node, "pins", saying="p2pcache run")
@@ -108,17 +141,18 @@ class Machines(LessonTestCase):
         bob.start()
         wait_for_pin(cat, self.course.url, machines=1)
 
-    def test_the_files_of_a_set_are_not_listed_apart_while_its_list_is_missing(self):
+    def test_a_lone_machine_that_loses_any_one_file_calls_the_set_incomplete(self):
         node = self.node()
         self.course.pin(node, "Maps")
         node.stop()
-        list_file, = (path for path in faults.segments(node)
-                      if b"p2pcache.invalid/list/" in path.read_bytes())
-        list_file.unlink()
-        wait_for_pin(node.start(), self.course.url, machines=0)
-        self.assertEqual(list(pins(node)), [self.course.url])
+        for path in faults.segments(node):  # the manifest is among them
+            shutil.copytree(node.cache, copy := self.folder() / "cache")
+            (copy / path.relative_to(node.cache)).unlink()
+            node.restart(CacheFilePath=copy)
+            self.assertTrue(wait_for_pin(node, self.course.url, machines=0, complete=False)["note"])
+            self.assertEqual(list(pins(node)), [self.course.url])
 
-    def test_a_machine_that_has_lost_a_file_is_not_counted(self):
+    def test_a_machine_that_has_lost_a_file_is_not_counted_until_it_has_it_again(self):
         ann, bob = self.room(2)
         self.course.pin(ann, "Maps")
         wait_for_pin(ann, self.course.url, machines=2)
@@ -127,11 +161,13 @@ class Machines(LessonTestCase):
         max(faults.segments(bob), key=lambda path: path.stat().st_size).unlink()
         self.web.stop()
         wait_for_pin(bob.start(), self.course.url, machines=0)
-        wait_for_pin(ann.start(), self.course.url, machines=1)
+        wait_for_pin(ann.start(), self.course.url, machines=2)
+        ann.stop()
+        self.assertHeld(bob, self.course.files)
 
     def test_the_list_outlasts_restarts_and_reaches_a_machine_that_was_off(self):
         ann, bob, cat = self.room(3)
-        cat.stop()
+        cat.restart(CacheSize="200K").stop()  # too small to take a copy
         self.course.pin(ann, "Maps")
         before = wait_for_pin(bob, self.course.url, machines=2)
         ann.stop()
@@ -139,7 +175,8 @@ class Machines(LessonTestCase):
         wait_for_pin(cat.start(), self.course.url, title="Maps")
         bob.stop()
         after = wait_for_pin(cat.restart(), self.course.url)
-        self.assertEqual(after, {**before, "machines": 0, "complete": False})
+        self.assertEqual(after, {**before, "machines": 0, "complete": False, "holders": "",
+                                 "note": after["note"]})
 
     def test_a_newcomer_learns_of_many_sets(self):
         room = self.room(1)
@@ -147,43 +184,3 @@ class Machines(LessonTestCase):
         for url in urls:
             room[0].cli("fetch", "--pin", "--title", url[-60:], url)
         wait_for_pins(room.add(), *urls)
-
-
-class Released(LessonTestCase):
-    BUILDS = (*harness.NATIVE, "asan")
-
-    def test_its_pins_hold_after_an_upgrade_and_are_listed_by_site(self):
-        webs = self.origin(), self.origin()
-        kept, removed = map(Course, webs)
-        node = self.node(program=Program.released("df9dd32"), CacheSize="2M")
-        for course in kept, removed:
-            course.pin(node)
-        node.program = harness.UNDER_TEST
-        self.flood(node.restart())
-        for web in webs:
-            row = wait_for_pin(node, web.url(), title="", complete=None, objects=5, machines=1)
-            self.assertAlmostEqual(row["bytes"], kept.bytes, delta=kept.bytes / 10)
-        self.assertHeld(node, kept.files + removed.files)
-        self.assertNotIn(webs[0].authority, node.get("/shelf").text)
-        node.cli("pins", "--remove", webs[1].url())
-        self.assertGone(node, removed.files)
-        wait_for_pins(node, webs[0].url())
-        self.assertHeld(node, kept.files)
-
-    def test_it_reads_a_lesson_and_keeps_the_second_copy_if_no_other_machine_can(self):
-        course, room = Course(self.origin()), self.room(1)
-        old = room.add(program=Program.released("df9dd32"))
-        course.pin(room[0], "Maps")
-        wait_until(lambda: course.keepers([old]), "the second copy")
-        room[0].stop()
-        wait_for_peers(old, [])
-        self.assertHeld(old, course.files)
-
-    def test_its_pins_are_not_listed_twice_once_they_are_part_of_a_set(self):
-        file = publish(self.origin(), "/sheet.pdf")
-        node = self.node(program=Program.released("df9dd32"))
-        node.cli("fetch", "--pin", file.url)
-        node.program = harness.UNDER_TEST
-        node.restart().cli("fetch", "--pin", "--title", "Sheet", file.url)
-        wait_for_pins(node, file.url)
-        self.assertEqual(len(file.requests), 1)

@@ -88,7 +88,7 @@ class Refresh(LessonTestCase):
 class Dozing(LessonTestCase):
     BUILDS = LINUX
 
-    def test_a_keeper_that_reads_the_purge_late_still_takes_the_new_copy(self):
+    def test_a_keeper_that_reads_the_news_late_still_takes_the_new_copy(self):
         web, (ann, bob) = self.origin(), self.room(2)
         course = Course(web)
         course.pin(ann, "Maps")

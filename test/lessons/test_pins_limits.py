@@ -1,6 +1,7 @@
 """A site that has no end, or does not fit, stops with a clear message and evicts no lesson."""
 
-from harness.lessons import Course, LessonTestCase, pins, wait_for_pin
+import harness
+from harness.lessons import Course, LessonTestCase, pins, visit, wait_for_pin
 from harness.line import KIB, MIB
 
 
@@ -57,3 +58,24 @@ class Limits(LessonTestCase):
                              f"{large.film.url}\n.*CacheSize")
             wait_for_pin(self.ann, large.url, complete=False)
         self.assertUnharmed()
+
+
+class LongList(LessonTestCase):
+    BUILDS = harness.NATIVE
+
+    def test_a_list_of_more_than_4_mb_is_kept_copied_and_carried_whole(self):
+        web, (ann, bob), stick = self.origin(), self.room(2), self.folder()
+        web.route("*", lambda request: request.reply(200, {}, f"sheet {request.path[-1]}"))
+        urls = [web.url(f"/{'long' * 220}/{number}") for number in range(5001)]
+        (listing := self.folder() / "urls").write_text("\n".join(urls))
+        ann.cli("fetch", "--pin", "--list", listing)
+        wait_for_pin(bob, urls[0], objects=5001, complete=True, machines=2)
+        web.stop()
+        ann.stop()
+        bob.cli("export", stick)
+        school = self.node(Key="the passphrase of the school")
+        school.cli("import", stick)
+        wait_for_pin(school, urls[0], objects=5001, complete=True)
+        for node in bob, school:
+            for url in *urls[::53], urls[-1]:
+                self.assertServed(visit(node, url), f"sheet {url[-1]}".encode())

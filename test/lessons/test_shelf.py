@@ -29,6 +29,23 @@ class Shelf(LessonTestCase):
             self.assertRegex(text, rf"(?s){title}.*301\.1 KB.*\b20\d\d\b")
         self.assertIn("/shelf", bob.get("/").text)
 
+    def test_a_set_that_no_machine_can_open_now_is_marked(self):
+        def words():
+            return Page(cat.get("/shelf").text).text
+
+        course, room = Course(self.origin()), self.room(1)
+        course.pin(room[0], "Rivers")
+        cat = room.add(CacheSize="200K")  # too small to take a copy
+        wait_for_pin(cat, course.url, machines=1)
+        usual = words()
+        room[0].stop()
+        wait_for_pin(cat, course.url, machines=0)
+        self.assertRegex(words(), r"(?is)Rivers.*(cannot be opened|not available)")
+        self.assertGreaterEqual(visit(cat, course.url).status, 400)
+        room[0].start()
+        wait_until(lambda: words() == usual, "the mark to go")
+        self.assertHeld(cat, course.files)
+
     def test_browsing_and_sets_without_a_title_are_not_shown(self):
         web, room = self.origin(), self.room(2)
         room[0].get(web.add("/diary").url)
@@ -60,9 +77,9 @@ class Shelf(LessonTestCase):
         course = Course(web)
         course.pin(node, "Rivers")
         before, asked = pins(node), len(web.requests)
-        form = f"url={course.url}&title=Changed&depth=0&token="
+        form = f"url={course.url}&title=Changed&depth=0&copies=1&token="
         lesson = {"Origin": f"http://site.example.localhost:{node.http_address[1]}"}
-        for path in "/load", "/cancel", "/refresh", "/remove":
+        for path in "/load", "/cancel", "/refresh", "/remove", "/copies", "/rename":
             self.assertEqual(node.request("POST", path, None, form).status, 403, path)
             self.assertEqual(node.request("POST", path, lesson, form + token(node)).status, 403)
             self.assertEqual(node.get(f"{path}?{form}{token(node)}").status, 405, path)
@@ -102,7 +119,7 @@ class StrangeWords(LessonTestCase):
             (listed, row), = wait_until(lambda: pins(node), "the set").items()
             self.assertEqual(row["title"], title)
             self.assertIn(title, node.cli("pins").stdout)
-            self.assertIn(listed, links(node))
+            self.assertIn(address(node, listed), links(node))
             self.assertOnlyText(node.get("/shelf").text, title)
             for words in title, listed:
                 self.assertOnlyText(node.get(own_page(node)).text, words)
