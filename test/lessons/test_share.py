@@ -138,7 +138,8 @@ class Reading(Sharing):
 class Kinds(Sharing):
     def test_one_file_keeps_its_name(self):
         node, body = self.node(), Seeded(70_000)
-        node.cli("share", write_files(self.folder(), {"set up.exe": body, "no": b""}) / "set up.exe")
+        folder = write_files(self.folder(), {"set up.exe": body, "other.txt": b""})
+        node.cli("share", folder / "set up.exe")
         wait_for_pin(node, "set up.exe", objects=1, complete=True)
         link = shelved(node, "set up.exe")
         if link.endswith("/"):

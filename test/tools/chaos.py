@@ -12,6 +12,14 @@ itself; a hang does not, and only another connection helps. These are wrong:
     exists at the origin, or the origin cut a range of a file that has no validator
   - a node that ends by itself, or a room that is not whole again once it is left in peace
 
+Meanwhile a teacher refreshes three sets from any machine, sometimes into a portal, and wipes the
+disks of their holders. Pupils open every set that their machine calls complete. These are wrong too:
+
+  - a file of a set that is from no edition of it, or from another than the files around it
+  - a complete set that does not open, unless the pupil's machine or each holder was lately unwell
+  - a refresh that succeeds although it met the portal
+  - a set that is not whole on every machine, in one edition, once the room is left in peace
+
 The seed fixes the first files and the order of faults and of each client's requests, not their
 timing.
 """
@@ -23,12 +31,15 @@ import itertools
 import math
 import random
 import re
+import shutil
 import sys
 import threading
 import time
 
 import harness
 from harness.client import check_body
+from harness.lessons import holders, login_page, visit, wait_for_pin
+from harness.line import report
 from harness.origin import Resource
 
 NODES, CLIENTS_PER_NODE, MOST_UNWELL = 8, 4, 3
@@ -36,6 +47,8 @@ LOSS_PERCENT = 20
 REQUESTS_PER_FILE = 16  # on average, before another takes its place
 THINK_S = 0.01  # or a node that is cut off, and so waits for nobody, makes most of the requests
 SLACK_S = 2  # for the whole seconds of Date
+SETS, FILES_PER_SET, PUPILS = 3, 12, 2
+RECOVERY_S = 8  # after an ailment, until the room has noticed that it is over
 MOST_PER_FILE = {"stall": math.inf, "hang": 1, "reset": 2}  # a node may give up on a worse origin
 
 # How many files, their largest size, how often each is asked for, and the origin's bytes a second.
@@ -88,6 +101,143 @@ class File(Resource):
         return kind != "hang" or self.framing == "length" or bool(self.modified)
 
 
+class Book:
+    """A site whose files all change from one edition to the next. The first is its start page."""
+
+    def __init__(self, origin, title):
+        self.title, self.edition, self.portal_from = title, 0, math.inf
+        self.paths = [f"/{title}/", *(f"/{title}/{n}.png" for n in range(1, FILES_PER_SET))]
+        self.urls = [origin.url(path) for path in self.paths]
+        for path in self.paths:
+            origin.route(path, self.answer)
+
+    def body(self, edition, number):
+        if number == 0:
+            return b"<h1>%d</h1>" % edition + b"".join(
+                b"<img src=%d.png>" % picture for picture in range(1, FILES_PER_SET))
+        return b"<h1>%d</h1>" % edition + harness.Seeded(2000 * number, self.urls[number])[:]
+
+    def answer(self, request):
+        number = self.paths.index(request.path)
+        if number >= self.portal_from:
+            return login_page(request)
+        request.reply(200, {"Content-Type": "image/png" if number else "text/html",
+                            "ETag": f'"{self.edition}"'}, self.body(self.edition, number))
+
+    def read(self, node):
+        """The edition of each file, and then of the start page again, as the node gives them."""
+        editions = []
+        for number in *range(FILES_PER_SET), 0:
+            response = visit(node, self.urls[number])
+            if response.status != 200:
+                raise ConnectionError(f"{self.urls[number]}: {response}")
+            named = re.match(rb"<h1>(\d+)</h1>", response.body)
+            assert named, f"{self.urls[number]} is from no edition: {response.body[:80]}"
+            editions.append(int(named[1]))
+            check_body(response, self.body(editions[-1], number))
+        return editions
+
+
+class Lessons:
+    """The sets of a Chaos, with their teacher and their pupils."""
+
+    def __init__(self, chaos, origin):
+        self.chaos, self.room = chaos, chaos.room
+        self.events = collections.Counter()
+        self.books = [Book(origin, f"book{number}") for number in range(SETS)]
+        self.rounds = 0  # of the teacher's, each with a refresh, a portal and a wiped disk
+        for book, node, copies in zip(self.books, self.room, (2, 2, 3)):
+            node.cli("fetch", "--title", book.title, "--depth", 0, "--copies", copies, book.urls[0])
+        for book, node in itertools.product(self.books, self.room):
+            wait_for_pin(node, book.title, complete=True)
+
+    def rows(self, node):
+        """As `pins` lists them, by title. Empty while the node is down."""
+        try:
+            return {row["title"]: row for row in report(node, "pins")}
+        except (OSError, ValueError):
+            return {}
+
+    def teach(self, seed):
+        dice = random.Random(seed)
+        while not self.chaos.calm.wait(1):
+            self.refresh(dice.choice(self.books), dice.choice(self.room))
+            self.refresh(dice.choice(self.books), dice.choice(self.room),
+                         portal_from=dice.randrange(FILES_PER_SET))
+            self.wipe(dice)
+            self.rounds += 1
+
+    def refresh(self, book, node, portal_from=math.inf):
+        """The portal answers for the files from that number on."""
+        book.edition, book.portal_from = book.edition + 1, portal_from
+        done = node.cli("pins", "--refresh", book.title, check=False)
+        book.portal_from = math.inf
+        kind = "refresh" if portal_from == math.inf else "refresh into a portal"
+        self.chaos.count(self.events, f"{kind}, {'failed' if done.returncode else 'done'}")
+        if portal_from != math.inf and done.returncode == 0:
+            self.chaos.wrongs.append(f"{node} took a portal for {book.title}: {done.stdout}")
+
+    def wait_for_second_copies(self):
+        """False if the run ends first. Every machine must agree, as one may have old news."""
+        def are_safe(node):
+            rows = self.rows(node)
+            return len(rows) == SETS and all(row["machines"] >= 2 for row in rows.values())
+
+        for node in self.room:
+            harness.wait_until(lambda: self.chaos.calm.is_set() or are_safe(node),
+                               f"{node} to count two copies of each set", timeout_s=60)
+        return not self.chaos.calm.is_set()
+
+    def wipe(self, dice):
+        """A holder comes back with an empty disk. It never has the only copy of anything."""
+        def wiped(node):
+            with self.chaos.down(node):
+                node.kill()
+                shutil.rmtree(node.cache)
+
+        if not self.wait_for_second_copies():
+            return
+        row = self.rows(dice.choice(self.room)).get(dice.choice(self.books).title)
+        keepers = [node for node in self.room if row and node.settings["Name"] in holders(row)]
+        self.chaos.afflict(keepers or self.room, wiped).result()
+        self.chaos.count(self.events, "disk wiped")
+
+    def study(self, seed):
+        dice = random.Random(seed)
+        while not self.chaos.calm.wait(10 * THINK_S):
+            node, book, started = dice.choice(self.room), dice.choice(self.books), time.monotonic()
+            row = self.rows(node).get(book.title)
+            if row and row["complete"]:
+                self.chaos.count(self.events, self.open(node, book, row, started))
+
+    def open(self, node, book, row, started):
+        """Reads a set that is called complete, and says how that went."""
+        def was_well(machine):
+            return self.chaos.well_since[machine] < started - RECOVERY_S
+
+        try:
+            editions = book.read(node)
+            assert editions == sorted(editions), f"a mix of editions: {editions}"
+            return "opened whole" if editions[0] == editions[-1] else "opened during a change"
+        except (AssertionError, OSError) as error:
+            keepers = [each for each in self.room if each.settings["Name"] in holders(row)]
+            reachable = was_well(node) and any(map(was_well, keepers))
+            if isinstance(error, OSError) and not reachable:
+                return "did not open, as machines were unwell"
+            self.chaos.wrongs.append(f"{node} {row}: {error!r}")
+            return "WRONG"
+
+    def recover(self):
+        for book in self.books:
+            for node in self.room:
+                harness.wait_until(
+                    lambda: self.rows(node).get(book.title, {}).get("machines", 0) >= 2,
+                    f"{node} to count two copies of {book.title}", timeout_s=60)
+            harness.wait_until(
+                lambda: len({edition for node in self.room for edition in book.read(node)}) == 1,
+                f"every machine to give one edition of {book.title}")
+
+
 class Chaos:
     def __init__(self, lab, seed):
         self.seed, self.dice = seed, random.Random(seed)
@@ -102,11 +252,14 @@ class Chaos:
         self.places = [shelf for shelf in SHELVES for _ in range(shelf[0])]
         self.files = [self.publish(self.dice, *shelf) for shelf in self.places]
         self.weights = [weight for _, _, weight, _ in self.places]
-        self.room = lab.room([self.lan.host() for _ in range(NODES - 2)], CacheSize="12M")
-        self.room.add(self.lan.host(), EncryptCache=True)
-        self.room.add(self.lan.host(), Sharing="home", CacheSize="3M")
+        self.room = lab.room(0, CacheSize="12M")
+        for settings in [{}] * (NODES - 2) + [{"EncryptCache": True},
+                                              {"Sharing": "home", "CacheSize": "3M"}]:
+            self.room.add(self.lan.host(), Name=f"desk{len(self.room)}", **settings)
         self.up_since = {node: 0 for node in self.room}
-        self.ailments = {}  # node -> Future
+        self.well_since = {node: -math.inf for node in self.room}
+        self.ailments = {}  # node -> Future, under `lock`
+        self.lessons = Lessons(self, lab.origin(self.origin.host))
 
     def publish(self, dice, _count, largest, _weight, rate):
         pick, path = dice.choice, f"/{next(self.names)}"
@@ -251,15 +404,26 @@ class Chaos:
         if kind == "change":
             file.change()
         else:
-            harness.wait_until(lambda: self.unwell() < MOST_UNWELL, "a node to recover")
-            node = next(node for node in nodes if node not in self.ailments)
-            self.ailments[node] = harness.background(getattr(self, kind), node, seconds)
+            self.afflict(nodes, getattr(self, kind), seconds)
         self.count(self.faults, kind)
 
-    def unwell(self):
-        for node in [node for node, ailment in self.ailments.items() if ailment.done()]:
-            self.ailments.pop(node).result()
-        return len(self.ailments)
+    def afflict(self, nodes, ailment, *args):
+        """Gives it to the first of these that is well, once few are unwell. Returns its Future."""
+        def suffer(node):
+            ailment(node, *args)
+            self.well_since[node] = time.monotonic()
+
+        def begin():
+            with self.lock:
+                for node in [node for node, future in self.ailments.items() if future.done()]:
+                    self.ailments.pop(node).result()
+                node = next((node for node in nodes if node not in self.ailments), None)
+                if node and len(self.ailments) < MOST_UNWELL:
+                    self.well_since[node] = math.inf
+                    self.ailments[node] = harness.background(suffer, node)
+                    return self.ailments[node]
+
+        return harness.wait_until(begin, "a node to recover")
 
     # ---- The whole
 
@@ -268,10 +432,18 @@ class Chaos:
         self.lose_datagrams()
         clients = [harness.background(self.browse, node, f"{self.seed} {number}")
                    for number, node in enumerate(self.room * CLIENTS_PER_NODE)]
+        clients += [harness.background(self.lessons.study, f"{self.seed} pupil {number}")
+                    for number in range(PUPILS)]
+        clients.append(harness.background(self.lessons.teach, f"{self.seed} teacher"))
+
+        def is_enough():
+            return self.faults.total() >= faults and self.outcomes.total() >= requests and \
+                self.lessons.rounds > 0
+
         try:
             struck = 0
-            while (self.faults.total() < faults or self.outcomes.total() < requests) and \
-                    len(self.wrongs) < 20 and not any(client.done() for client in clients):
+            while not is_enough() and len(self.wrongs) < 20 and \
+                    not any(client.done() for client in clients):
                 if self.outcomes.total() * faults >= struck * requests:
                     self.strike()
                     struck += 1
@@ -279,6 +451,8 @@ class Chaos:
                 time.sleep(0.01)
         finally:
             self.calm.set()
+            for future in clients:
+                future.exception()
             for future in *self.ailments.values(), *clients:
                 future.result()
         self.recover()
@@ -291,6 +465,7 @@ class Chaos:
         for number, node in enumerate(self.room):
             file = self.origin.add(f"/afterwards/{number}", size=100_000)
             check_body(node.get(file.url), file.body)
+        self.lessons.recover()
 
     def __str__(self):
         def table(counter):
@@ -299,7 +474,8 @@ class Chaos:
         return "\n".join([
             f"seed {self.seed}: {self.faults.total():,} faults", *table(self.faults),
             f"{self.outcomes.total():,} requests, {self.bytes / 1e6:,.0f} MB checked, "
-            f"the slowest in {self.slowest_s:.1f} s", *table(self.outcomes), *self.wrongs])
+            f"the slowest in {self.slowest_s:.1f} s", *table(self.outcomes),
+            f"{SETS} sets", *table(self.lessons.events), *self.wrongs])
 
 
 def main():

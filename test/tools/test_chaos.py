@@ -13,6 +13,7 @@ class Chaos(harness.TestCase):
         run.run(faults=24, requests=3000)
         self.assertFalse(run.wrongs, f"\n{run}")
         self.assertGreater(run.outcomes["right, from peer"], 100, f"\n{run}")
+        self.assertGreater(run.lessons.events["opened whole"], 0, f"\n{run}")
 
 
 class Coincidences(harness.TestCase):
