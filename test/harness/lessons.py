@@ -59,6 +59,10 @@ class Course:
     def bytes(self):
         return sum(len(file.body) for file in self.files)
 
+    @property
+    def bytes_sent(self):
+        return sum(file.bytes_sent for file in self.files)
+
     def pin(self, node, title=None, *flags, **options):
         """What the command printed."""
         titled = [] if title is None else ["--title", title]

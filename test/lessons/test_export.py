@@ -244,7 +244,9 @@ class Versions(Stick):
     def test_a_stick_that_lacks_part_of_the_next_version_changes_nothing(self):
         before, old = pins(self.there), files_of(self.stick)
         self.home.cli("export", self.stick)
-        for file in set(files_of(self.stick)) - set(old):
+        added = set(files_of(self.stick)) - set(old)
+        self.assertGreaterEqual(len(added), 2)
+        for file in added:
             body = file.read_bytes()
             file.unlink()
             for flags in [], ["--replace"]:

@@ -53,9 +53,9 @@ class Interrupted(Pinned):
         self.assertUnchanged()
         gate.open()
         wait_until_idle(self.nodes)
-        sent = self.web.bytes_sent
+        sent = self.book.bytes_sent
         self.ann.cli("pins", "--refresh", "Maps")
-        self.assertLess(self.web.bytes_sent - sent, len(self.book.film.body) + 80 * KIB)
+        self.assertLess(self.book.bytes_sent - sent, len(self.book.film.body) + 80 * KIB)
         self.assertRevised()
 
     def end_command(self, number):
@@ -149,9 +149,9 @@ class Changing(Pinned):
             reader.result(harness.PATIENCE_S)
 
     def test_a_site_that_has_not_changed_sends_no_body_again(self):
-        sent, kept = self.web.bytes_sent, [markers(node) for node in self.nodes]
+        sent, kept = self.book.bytes_sent, [markers(node) for node in self.nodes]
         self.bob.cli("pins", "--refresh", "Maps")
-        self.assertEqual(self.web.bytes_sent, sent)
+        self.assertEqual(self.book.bytes_sent, sent)
         for node, before in zip(self.nodes, kept):
             self.assertLessEqual(len(before - markers(node)), 1)  # the manifest
 

@@ -68,9 +68,9 @@ class Sets(Upgrading):
         node.request("POST", book.page.url, None, "answer=1")
         self.assertHeld(node, book.files)
         book.picture.change(size=5000)
-        sent = self.web.bytes_sent
+        sent = book.bytes_sent
         node.cli("pins", "--refresh", "Maps")
-        self.assertEqual(self.web.bytes_sent - sent, 5000)
+        self.assertEqual(book.bytes_sent - sent, 5000)
         self.assertHeld(node, book.files)
         node.cli("pins", "--remove", "Maps")
         wait_until(lambda: not markers(node), "the pins of both kinds to go")

@@ -13,7 +13,7 @@ itself; a hang does not, and only another connection helps. These are wrong:
   - a node that ends by itself, or a room that is not whole again once it is left in peace
 
 Meanwhile a teacher refreshes three sets from any machine, sometimes into a portal, and wipes the
-disks of their holders. Pupils open every set that their machine calls complete. These are wrong too:
+disks of their holders. Pupils open the sets that their machine calls complete. These are wrong too:
 
   - a file of a set that is from no edition of it, or from another than the files around it
   - a complete set that does not open, unless the pupil's machine or each holder was lately unwell
