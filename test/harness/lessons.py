@@ -77,8 +77,8 @@ class Course:
 class Textbook(Course):
     """A Course of 13 files, all of which change from one edition to the next."""
 
-    def __init__(self, web, name="book", **options):
-        super().__init__(web, name, **options)
+    def __init__(self, web, name="book", film_size=300 * KIB, **options):
+        super().__init__(web, name, film_size, **options)
         self.plates = [publish(web, f"/{name}/plate{number}.png", size=20 * KIB, **options)
                        for number in range(8)]
         self.files += self.plates
@@ -136,6 +136,11 @@ def holders(row):
 def markers(node):
     """The files that keep its objects from eviction: one for each body, and each manifest."""
     return set(node.cache.glob("*/*.pin"))
+
+
+def keeps_files(node):
+    """In a room with one set. Every machine keeps the manifest."""
+    return len(markers(node)) > 1
 
 
 def wait_for_pins(node, *urls):

@@ -242,30 +242,32 @@ class Versions(Stick):
         self.web.stop()
 
     def test_a_stick_that_lacks_part_of_the_next_version_changes_nothing(self):
-        before, old = pins(self.there), files_of(self.stick)
+        old = files_of(self.stick)
         self.home.cli("export", self.stick)
         added = set(files_of(self.stick)) - set(old)
         self.assertGreaterEqual(len(added), 2)
         for file in added:
-            body = file.read_bytes()
-            file.unlink()
+            school, aside = self.school(), self.folder() / "aside"
+            school.cli("import", self.old_stick)
+            before = pins(school)
+            file.rename(aside)
             for flags in [], ["--replace"]:
-                self.assertFails(self.there, "import", *flags, self.stick, saying=r"\w")
-            self.assertEqual(pins(self.there), before)
-            self.assertOpens(self.there, self.first)
-            file.write_bytes(body)
-            self.there.cli("purge", "--all")  # or the next round would not need the stick
-            self.there.cli("import", "--replace", self.old_stick)
-            before = pins(self.there)
+                self.assertFails(school, "import", *flags, self.stick, saying=r"\w")
+            self.assertEqual(pins(school), before)
+            self.assertOpens(school, self.first)
+            aside.rename(file)
 
     @harness.only_on(*harness.LINUX)
-    def test_an_export_that_fills_the_stick_leaves_the_old_version_on_it(self):
+    def test_an_unfinished_export_is_an_error_and_the_old_version_is_still_on_the_stick(self):
         stick = self.own(faults.Disk(self.folder(), "4M")).path / "lessons"
         shutil.copytree(self.stick, stick)
         self.assertFails(self.home, "export", stick, saying="(?i)full|no space")
-        for node in self.there, self.school():
-            node.cli("import", stick)
-            self.assertOpens(node, self.first)
+        self.assertFails(self.there, "import", stick, saying="did not finish.*delete this file")
+        self.assertOpens(self.there, self.first)
+        next(stick.glob("*.new")).unlink()
+        school = self.school()
+        school.cli("import", stick)
+        self.assertOpens(school, self.first)
 
     def test_an_older_stick_is_refused_without_replace(self):
         self.home.cli("export", self.stick)

@@ -2,7 +2,7 @@
 
 import harness
 from harness import wait_until
-from harness.lessons import markers, visit, wait_for_pin
+from harness.lessons import keeps_files, markers, visit, wait_for_pin
 from harness.line import KIB, MIB, ONLY_IF_CACHED, wait_for_peers, wait_until_idle
 
 
@@ -50,10 +50,10 @@ class Pins(harness.TestCase):
     def test_a_second_copy_is_made_again_whichever_machine_dies(self):
         room = self.room(4, HeartBeatTimeOut="1s")
         self.pin(room[0])
-        self.assertEqual(sum(len(markers(node)) for node in room), 2 * (len(self.files) + 1))
+        self.assertEqual(sum(map(keeps_files, room)), 2)
         self.web.stop()
         for _ in range(2):  # first the one that fetched, then one that only has a copy
-            next(node for node in room if node.running and markers(node)).kill()
+            next(node for node in room if node.running and keeps_files(node)).kill()
             self.wait_for_two_copies([node for node in room if node.running])
         last, other = (node for node in room if node.running)
         other.stop()
@@ -79,7 +79,8 @@ class Pins(harness.TestCase):
         ann, bob, cat = room = self.room(3)
         self.pin(ann)
         cat.cli("purge", self.files[2].url)
-        wait_until(lambda: sum(len(markers(node)) for node in room) == 6, "one file's pins to go")
+        wait_until(lambda: sorted(len(markers(node)) for node in room) == [1, 3, 3],
+                   "one file's pins to go")
         wait_for_pin(bob, self.files[0].url, objects=2, complete=False)
         self.assertEqual(visit(bob, self.files[2].url).status, 404)
         self.assertEqual(bob.get(self.files[2].url, ONLY_IF_CACHED).status, 504)
@@ -126,4 +127,4 @@ class Pins(harness.TestCase):
         urls = [self.web.add(f"/film{number}", size=350 * KIB).url for number in range(5)]
         done = node.cli("fetch", "--pin", *urls, check=False)
         self.assertEqual((done.returncode, len(markers(node))), (1, 4 + 1))
-        self.assertRegex(done.stdout, "/film4\n.*pins may take four fifths")
+        self.assertRegex(done.stdout, "/film4\n.*may take four fifths")

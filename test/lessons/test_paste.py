@@ -1,6 +1,7 @@
 """Any user pastes an https:// link on the shelf, and the file comes through the room, once."""
 
-from urllib.parse import unquote, urlencode, urljoin
+import re
+from urllib.parse import unquote, urlencode, urljoin, urlsplit
 
 import harness
 from harness import together
@@ -41,11 +42,18 @@ class Paste(LessonTestCase):
         return target.removeprefix(node.url())
 
     def download(self, node, url, headers=None):
-        return node.get(self.link(node, url), {"Sec-Fetch-Site": "same-origin", **(headers or {})})
+        link = self.link(node, url)
+        answer = node.get(link, {"Sec-Fetch-Site": "same-origin", **(headers or {})})
+        answer.link = link
+        return answer
 
     def assertSavedAs(self, answer, name):
-        self.assertRegex(unquote(answer.headers["Content-Disposition"] or ""),
-                         rf"""^attachment;.*["'=]{name}("|;|$)""")
+        """A browser takes the name from the head, or else from the address."""
+        disposition = answer.headers["Content-Disposition"]
+        self.assertRegex(disposition, "^attachment")
+        named = re.search(r"""filename\*?=(?:UTF-8'')?"?([^";]+)""", disposition)
+        self.assertEqual(unquote(named[1] if named else urlsplit(answer.link).path.split("/")[-1]),
+                         name)
 
     def test_the_shelf_has_the_box_and_says_what_pasting_means(self):
         page = Page(self.ann.get("/shelf").text)
@@ -117,19 +125,23 @@ class Paste(LessonTestCase):
         for headers in strangers:
             self.assertEqual(paste(self.ann, file.url, headers).status, 403, headers)
         self.assertGreaterEqual(self.ann.get(f"/paste?url={file.url}").status, 400)
-        link = self.link(self.ann, file.url)
-        for headers in strangers:
-            self.assertEqual(self.ann.get(link, headers).status, 403, headers)
+        bobs_link = self.link(self.bob, file.url)  # so a page cannot work out the address
+        self.assertGreaterEqual(self.ann.get(bobs_link).status, 400)
         self.assertEqual(file.requests, [])
+        self.assertEqual(self.download(self.ann, file.url).headers["Cross-Origin-Resource-Policy"],
+                         "same-origin")
 
     def test_what_is_no_https_link_is_refused_in_words(self):
         for url in ("", "setup.exe", "<xmp x=1>", "javascript:alert(1)", "file:///setup.exe",
-                    "https://", self.web.url("/a\r\nX-Odd: 1"), self.web.url("/" + "a" * 20_000)):
+                    "https://", self.web.url("/" + "a" * 20_000)):
             answer = paste(self.ann, url)
             self.assertIn(answer.status, (400, 413, 414), url[:50])
             if "html" in answer.headers["Content-Type"]:
                 self.assertNotIn("<xmp", answer.text)
         self.assertEqual(self.web.requests, [])
+        answer = self.download(self.ann, self.web.url("/a\r\nX-Odd: 1"))
+        for message in answer, *self.web.requests:
+            self.assertNotIn("X-Odd", message.headers)
 
     def test_an_error_is_shown_and_not_saved_as_the_file(self):
         answer = self.download(self.ann, self.web.url("/lost.exe"))

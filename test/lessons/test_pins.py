@@ -66,6 +66,7 @@ class Listing(LessonTestCase):
         course.pin(room[0], "Mpas")
         wait_for_pin(room[2], course.url, machines=2)
         web.stop()
+        self.assertFails(room[2], "pins", "--rename", "Mpas", saying="--title", status=2)
         room[2].cli("pins", "--rename", "Mpas", "--title", "Maps")
         for node in room:
             wait_for_pin(node, course.url, title="Maps", complete=True, machines=2)
@@ -98,7 +99,6 @@ class Listing(LessonTestCase):
         for flag in "--refresh", "--remove":
             self.assertFails(node, "pins", flag, web.url("/unknown"), saying="(?i)no pinned set")
         self.assertFails(node, "pins", "Unknown", saying="(?i)no pinned set")
-        self.assertFails(node, "pins", "--rename", "Unknown", saying="--title", status=2)
         for count in "0", "-1", "two", "":
             self.assertFails(node, "fetch", "--pin", "--copies", count, web.url(),
                              saying="--copies", status=2)

@@ -162,7 +162,7 @@ class Removal(LessonTestCase):
         for node, course in zip(room, (first, second)):
             course.pin(node, course.url)
             wait_for_pin(node, course.url, machines=2)
-        self.assertEqual(len(first.film.requests), 1)
+        self.assertEqual(first.film.bytes_sent, len(first.film.body))
         room[0].cli("pins", "--remove", first.url)
         for node in room:
             wait_for_pins(node, second.url)

@@ -4,8 +4,8 @@ import shutil
 
 import harness
 from harness import faults, wait_until
-from harness.lessons import (Course, LessonTestCase, Textbook, holders, markers, pins, press,
-                             wait_for_pin, wait_for_pins, write_files)
+from harness.lessons import (Course, LessonTestCase, Textbook, holders, keeps_files, markers, pins,
+                             press, wait_for_pin, wait_for_pins, write_files)
 from harness.line import KIB, report, sent
 
 
@@ -17,7 +17,7 @@ class Copies(LessonTestCase):
     def wait_for_copies(self, count, name="Maps", **fields):
         """Every machine names the same holders, and just those have it on their disks."""
         def agreed():
-            keepers = {node.settings["Name"] for node in self.nodes if markers(node)}
+            keepers = {node.settings["Name"] for node in self.nodes if keeps_files(node)}
             rows = [wait_for_pin(node, name, machines=count, **fields) for node in self.nodes]
             return all(holders(row) == keepers for row in rows) and keepers
 

@@ -1,7 +1,7 @@
 """A site that has no end, or does not fit, stops with a clear message and evicts no lesson."""
 
 import harness
-from harness.lessons import Course, LessonTestCase, pins, visit, wait_for_pin
+from harness.lessons import Course, LessonTestCase, pins, publish, visit, wait_for_pin
 from harness.line import KIB, MIB
 
 
@@ -34,7 +34,7 @@ class Limits(LessonTestCase):
 
     def test_an_endless_site_stops_at_the_limit_on_bytes(self):
         self.start()
-        self.assertIn("limit of 100.0 KB", self.pin_calendar(10 * KIB, "--max-bytes", "100K"))
+        self.assertIn("--max-bytes", self.pin_calendar(10 * KIB, "--max-bytes", "100K"))
         self.assertLessEqual(pins(self.ann)[self.web.url("/day?d")]["bytes"], 100 * KIB)
         self.assertUnharmed()
 
@@ -66,16 +66,17 @@ class LongList(LessonTestCase):
     def test_a_list_of_more_than_4_mb_is_kept_copied_and_carried_whole(self):
         web, (ann, bob), stick = self.origin(), self.room(2), self.folder()
         web.route("*", lambda request: request.reply(200, {}, f"sheet {request.path[-1]}"))
-        urls = [web.url(f"/{'long' * 220}/{number}") for number in range(5001)]
-        (listing := self.folder() / "urls").write_text("\n".join(urls))
-        ann.cli("fetch", "--pin", "--list", listing)
-        wait_for_pin(bob, urls[0], objects=5001, complete=True, machines=2)
+        folder = f"/{'long' * 220}/"
+        urls = [web.url(f"{folder}{number}") for number in range(5000)]
+        start = publish(web, folder, "".join(f"<img src={number}>" for number in range(5000))).url
+        ann.cli("fetch", "--pin", "--depth", 0, start)
+        wait_for_pin(bob, start, objects=5001, complete=True, machines=2)
         web.stop()
         ann.stop()
         bob.cli("export", stick)
         school = self.node(Key="the passphrase of the school")
         school.cli("import", stick)
-        wait_for_pin(school, urls[0], objects=5001, complete=True)
+        wait_for_pin(school, start, objects=5001, complete=True)
         for node in bob, school:
             for url in *urls[::53], urls[-1]:
                 self.assertServed(visit(node, url), f"sheet {url[-1]}".encode())

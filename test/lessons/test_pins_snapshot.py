@@ -62,7 +62,7 @@ class Interrupted(Pinned):
         gate = self.refresh_as_far_as_the_film(self.start_command)
         self.command.process.send_signal(number)
         self.assertNotEqual(self.command.wait(), 0)
-        self.web.drop_connections()
+        wait_until_idle([self.ann])
         self.assertGoesOn(gate)
 
     @harness.only_on(*harness.LINUX)

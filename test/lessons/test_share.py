@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 import signal
 import unittest
@@ -174,14 +175,15 @@ class Kinds(Sharing):
         self.assertEqual([row["title"] for row in pins(node).values()], ["Woche 1 é"])
 
     def check_names(self, names):
+        """In the ZIP, what Windows does not allow in a name is an underscore."""
         ann, bob = self.room(2)
         files = {name: name.encode() for name in names}
         self.share(ann, files, "--title", title := "<xmp> 100% & \"é\" #1")
         wait_for_pin(bob, title, objects=len(files), machines=2)
         self.assertGives(bob, title, files)
         root = shelved(bob, title)
-        self.assertNotRegex(self.assertZip(bob, root + "?zip", files).headers[
-            "Content-Disposition"], "[<>]")
+        zipped = {re.sub(r'[<>:"|?*]', "_", name): body for name, body in files.items()}
+        self.assertZip(bob, root + "?zip", zipped)
         for name in names:
             link = root
             for step in name.split("/"):
@@ -201,7 +203,17 @@ class Kinds(Sharing):
     @harness.only_on(*harness.LINUX)
     def test_so_do_names_that_windows_does_not_allow(self):
         self.check_names(["<xmp>.txt", '<xmp>/" x="1', "what?.txt", "?zip", "javascript:alert(1)",
-                          "a*b|c", "Case", "case"])
+                          "a*b|c"])
+
+    @harness.only_on(*harness.LINUX)
+    def test_names_that_windows_takes_for_one_are_told_apart_in_the_zip(self):
+        node = self.node()
+        files = {name: name.encode() for name in ("a?.txt", "a*.txt", "a_.txt", "Map", "map")}
+        self.share(node, files)
+        self.assertGives(node, "week1", files)
+        with zipfile.ZipFile(io.BytesIO(browse(node, shelved(node, "week1") + "?zip").body)) as got:
+            self.assertEqual(len({name.lower() for name in got.namelist()}), len(files))
+            self.assertCountEqual(map(got.read, got.namelist()), files.values())
 
     @harness.only_on(*harness.LINUX)
     def test_a_name_that_is_no_text_does_not_break_the_rest(self):
@@ -292,7 +304,7 @@ class Refusals(Sharing):
         self.assertFails(node, "share", folder / "nowhere", saying="nowhere")
         self.assertFails(node, "share", folder, saying="(?i)empty|no files")
         write_files(folder, {"a": b"a"})
-        self.assertFails(node, "share", folder, folder, saying="(?i)one|usage", status=2)
+        self.assertFails(node, "share", folder, folder, saying="--help", status=2)
         self.assertFails(node, "share", folder, "--title", "x" * 201, saying="200", status=2)
         self.assertNothingPublished(node)
         node.stop()

@@ -1,5 +1,7 @@
 """The shelf shows pupils the room's titled sets, as text, and nothing else."""
 
+from urllib.parse import quote
+
 import harness
 from harness import wait_until
 from harness.lessons import Course, LessonTestCase, address, pins, press, visit, wait_for_pin
@@ -121,8 +123,10 @@ class StrangeWords(LessonTestCase):
             self.assertIn(title, node.cli("pins").stdout)
             self.assertIn(address(node, listed), links(node))
             self.assertOnlyText(node.get("/shelf").text, title)
+            self.assertOnlyText(node.get(own_page(node)).text, title)
+            details = node.get(f"{own_page(node, '/set')}&url={quote(listed, safe='')}").text
             for words in title, listed:
-                self.assertOnlyText(node.get(own_page(node)).text, words)
+                self.assertOnlyText(details, words)
         room[1].cli("pins", "--remove", listed)
 
     def test_a_title_cannot_steer_a_terminal_or_break_the_list(self):
