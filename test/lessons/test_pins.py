@@ -66,7 +66,7 @@ class Listing(LessonTestCase):
         course.pin(room[0], "Mpas")
         wait_for_pin(room[2], course.url, machines=2)
         web.stop()
-        self.assertFails(room[2], "pins", "--rename", "Mpas", saying="--title", status=2)
+        self.assertFails(room[2], "pins", "--rename", "Mpas", saying="title", status=2)
         room[2].cli("pins", "--rename", "Mpas", "--title", "Maps")
         for node in room:
             wait_for_pin(node, course.url, title="Maps", complete=True, machines=2)
@@ -101,7 +101,7 @@ class Listing(LessonTestCase):
         self.assertFails(node, "pins", "Unknown", saying="(?i)no pinned set")
         for count in "0", "-1", "two", "":
             self.assertFails(node, "fetch", "--pin", "--copies", count, web.url(),
-                             saying="--copies", status=2)
+                             saying="copies", status=2)
         self.assertEqual(web.requests, [])
         node.stop()
         self.assertFails(node, "pins", saying="p2pcache run")

@@ -68,7 +68,9 @@ class LongList(LessonTestCase):
         web.route("*", lambda request: request.reply(200, {}, f"sheet {request.path[-1]}"))
         folder = f"/{'long' * 220}/"
         urls = [web.url(f"{folder}{number}") for number in range(5000)]
-        start = publish(web, folder, "".join(f"<img src={number}>" for number in range(5000))).url
+        pictures = "".join(f"<img src={number}>" for number in range(5000))
+        start = publish(web, "/", f"<base href={folder}>{pictures}").url
+        web.add("/favicon.ico", status=404)
         ann.cli("fetch", "--pin", "--depth", 0, start)
         wait_for_pin(bob, start, objects=5001, complete=True, machines=2)
         web.stop()

@@ -159,6 +159,7 @@ class LoosePins(Upgrading):
 
 class Mishaps(Upgrading):
     BUILDS = harness.NATIVE
+    LANES, STRIDE = 10, 3  # each round mostly waits, so several run at once
 
     def check_kills(self, commit, title):
         """Each round starts from the old cache, and is killed a few changes of a file later."""
@@ -166,27 +167,35 @@ class Mishaps(Upgrading):
         course.pin(old, title)
         old.stop()
         self.web.stop()
-        saboteur = self.own(faults.Saboteur(self.folder()))
-        node = self.node(start=False, env=saboteur.env)
-        for number in itertools.count(1, 3):
+
+        def is_migrated(node):
+            old_markers = {node.cache / path.relative_to(old.cache) for path in markers(old)}
+            return visit(node, course.url).status == 200 and not markers(node) & old_markers
+
+        def survives(node, saboteur, number):
+            """False if the migration ends before that many changes."""
             shutil.rmtree(node.cache, ignore_errors=True)
             shutil.copytree(old.cache, node.cache)
             with saboteur.spoiling(faults.TEAR, number):
                 with contextlib.suppress(AssertionError, OSError):  # it may die at any point
                     node.start()
-                    wait_until(lambda: saboteur.struck or visit(node, course.url).status == 200
-                               and not markers(node) & {node.cache / path.relative_to(old.cache)
-                                                        for path in markers(old)})
-            struck = saboteur.struck
+                    wait_until(lambda: saboteur.struck or is_migrated(node))
             if node.process:
                 node.kill()
-            with self.subTest(killed_at=number):
-                self.wait_until_it_opens(node.start(), course.files)
-                wait_until(lambda: [(row["objects"], row["machines"])
-                                    for row in pins(node).values()] == [(5, 1)], "one whole set")
+            self.wait_until_it_opens(node.start(), course.files)
+            wait_until(lambda: [(row["objects"], row["machines"]) for row in pins(node).values()]
+                       == [(5, 1)], f"one whole set, after a kill at change {number}")
             node.stop()
-            if not struck:
-                return self.assertGreater(number, 10)
+            return saboteur.struck
+
+        def run_lane(lane):
+            saboteur = self.own(faults.Saboteur(self.folder()))
+            node = self.node(start=False, env=saboteur.env)
+            return next(number for number in itertools.count(1 + lane * self.STRIDE,
+                                                             self.LANES * self.STRIDE)
+                        if not survives(node, saboteur, number))
+
+        self.assertGreater(min(harness.together(run_lane, range(self.LANES))), 10)
 
     def test_a_set_survives_a_kill_at_any_point(self):
         self.check_kills(WITH_SETS, "Maps")

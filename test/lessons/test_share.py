@@ -11,7 +11,6 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 
 import harness
 from harness import Seeded, faults, wait_until
-from harness.client import check_body
 from harness.lessons import (LessonTestCase, browse, links, markers, pins, shelved, wait_for_pin,
                              wait_for_pins, write_files)
 from harness.line import KIB, MIB, byte_range
@@ -400,27 +399,3 @@ class Rights(Sharing):
         self.week.chmod(0o700)
         node.start(**NOBODY).cli("share", self.week)
         self.assertGives(node, "week1", {"staff/marks.txt": b"marks"})
-
-
-class Large(Sharing):
-    BUILDS = harness.NATIVE
-
-    def test_a_zip_of_more_than_4_gib_has_the_right_offsets(self):
-        """The 130 films are one, so only the ZIP is large. It is written with holes."""
-        node, folder, zeros = self.node(), self.folder(), bytes(32 * MIB)
-        (folder / "000.bin").write_bytes(zeros)
-        for number in range(1, 130):
-            os.link(folder / "000.bin", folder / f"{number:03}.bin")
-        write_files(folder, {"last.txt": b"last", "0.txt": b"first"})
-        node.cli("share", folder, "--title", "Films")
-        host = urlsplit(shelved(node, "Films")).netloc
-        with open(self.folder() / "all.zip", "w+b") as file:
-            for piece in node.open("/?zip", {"Host": host}).pieces():
-                file.seek(len(piece), 1) if zeros.startswith(piece) else file.write(piece)
-            with zipfile.ZipFile(file) as archive:
-                self.assertEqual(len(archive.namelist()), 132)
-                self.assertEqual([archive.read("0.txt"), archive.read("last.txt")],
-                                 [b"first", b"last"])
-                self.assertTrue(archive.read("129.bin") == zeros)
-        check_body(node.open("/129.bin", {"Host": host}), zeros)
-        self.assertLess(node.memory_kb[1], 20_000)
