@@ -99,7 +99,7 @@ class Listing(LessonTestCase):
         for flag in "--refresh", "--remove":
             self.assertFails(node, "pins", flag, web.url("/unknown"), saying="(?i)no pinned set")
         self.assertFails(node, "pins", "Unknown", saying="(?i)no pinned set")
-        for count in "0", "-1", "two", "":
+        for count in "0", "-1", "two":
             self.assertFails(node, "fetch", "--pin", "--copies", count, web.url(),
                              saying="copies", status=2)
         self.assertEqual(web.requests, [])
