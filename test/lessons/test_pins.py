@@ -81,6 +81,14 @@ class Listing(LessonTestCase):
         node.cli("pins", "--remove", "Long division")
         self.assertEqual(pins(node), {})
 
+    def test_a_title_that_two_sets_have_removes_neither(self):
+        web, node = self.origin(), self.node()
+        courses = [Course(web, name) for name in ("north", "south")]
+        for course in courses:
+            course.pin(node, "Maps")
+        self.assertFails(node, "pins", "--remove", "Maps", saying="address")
+        self.assertEqual(len(pins(node)), 2)
+
     @harness.only_on(*harness.NATIVE)
     def test_why_knows_a_pinned_https_page(self):
         course, node = Course(self.own(TlsOrigin())), self.node(CAFile=authority().file)

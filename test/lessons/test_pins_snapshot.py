@@ -172,6 +172,20 @@ class Changing(Pinned):
         self.ann.start()
         self.assertRevised()
 
+    def test_two_machines_that_refresh_at_once_end_with_one_whole_edition(self):
+        self.book.revise()
+        done = harness.together(lambda node: node.cli("pins", "--refresh", "Maps", check=False),
+                                self.nodes)
+        self.assertIn(0, [each.returncode for each in done])
+        self.assertRevised()
+
+    def test_a_purge_reaches_a_holder_that_was_off(self):
+        self.bob.stop()
+        self.ann.cli("purge", self.book.film.url)
+        wait_for_pin(self.bob.start(), "Maps", objects=12, complete=False, machines=2)
+        self.assertGone(self.bob, [self.book.film])
+        wait_until(lambda: faults.stored_bytes(self.bob) < 300 * KIB, "the film to leave the disk")
+
 
 class Refused(Pinned):
     def assertRefused(self, saying):
@@ -334,3 +348,16 @@ class StoredOnce(LessonTestCase):
         wait_for_pins(room[0], files[0].url)
         for node in room:
             self.assertHeld(node, files)
+
+    def test_a_purge_of_one_address_leaves_the_same_bytes_at_another(self):
+        web, room, film = self.origin(), self.room(2), harness.Seeded(100 * KIB)
+        purged, kept = (web.add(f"/{name}.webm", film) for name in ("purged", "kept"))
+        room[0].cli("fetch", "--title", "a", web.add("/a").url, purged.url)
+        room[0].cli("fetch", "--title", "b", kept.url)
+        wait_for_pin(room[1], "b", machines=2)
+        web.stop()
+        room[1].cli("purge", purged.url)
+        for node in room:
+            wait_for_pin(node, "a", objects=1, complete=False)
+            wait_for_pin(node, "b", complete=True, machines=2)
+            self.assertHeld(node, [kept])
