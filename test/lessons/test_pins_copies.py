@@ -183,9 +183,12 @@ class LongAbsence(LessonTestCase):
             return sum(row["sent"] for node in (ann, bob) for row in report(node, "messages")
                        if not row["message"].startswith("HELLO"))
 
+        def beats():
+            return sent(ann, "HELLO") + sent(bob, "HELLO")
+
         def is_quiet_for_ten_heartbeats():
-            before, beats = chatter(), sent(ann, "HELLO") + 10
-            wait_until(lambda: sent(ann, "HELLO") >= beats, "ten heartbeats")
+            before, last = chatter(), beats() + 10
+            wait_until(lambda: beats() >= last, "ten heartbeats")
             return chatter() - before < 10
 
         wait_until(is_quiet_for_ten_heartbeats, "the room to fall quiet")

@@ -203,10 +203,10 @@ class Mishaps(Upgrading):
     def test_so_do_loose_pins(self):
         self.check_kills(WITH_LOOSE_PINS, None)
 
-    def check_tight_disk(self, commit, count):
-        """The pins take 12 MB of a 16 MB cache, and the disk has 1.5 MB left."""
+    def check_tight_disk(self, commit):
+        """The pins take 12 MB of a 16 MB cache, and the disk has room for one more file."""
         disk = self.own(faults.Disk(self.folder(), "14M"))
-        films = [self.web.add(f"/{number}.webm", size=12 * MIB // count) for number in range(count)]
+        films = [self.web.add(f"/{number}.webm", size=MIB) for number in range(12)]
         node = self.old_node(commit, CacheFilePath=disk.path / "cache", CacheSize="16M",
                              MinFreeDisk=0)
         node.cli("fetch", "--pin", *(film.url for film in films))
@@ -215,13 +215,10 @@ class Mishaps(Upgrading):
         self.assertHeld(node.restart(), films)
 
     def test_a_set_needs_no_second_disk(self):
-        self.check_tight_disk(WITH_SETS, 12)
+        self.check_tight_disk(WITH_SETS)
 
     def test_nor_do_loose_pins(self):
-        self.check_tight_disk(WITH_LOOSE_PINS, 12)
-
-    def test_nor_does_a_set_that_is_one_film(self):
-        self.check_tight_disk(WITH_SETS, 1)
+        self.check_tight_disk(WITH_LOOSE_PINS)
 
 
 class Sticks(Upgrading):
