@@ -10,6 +10,8 @@ from harness.line import KIB, report, sent
 
 
 class Copies(LessonTestCase):
+    BUILDS = (*harness.NATIVE, "asan")
+
     def setUp(self):
         self.web, self.nodes = self.origin(), self.named_room("ann", "bob", "cat", "dan")
         self.ann, self.course = self.nodes[0], Course(self.web)

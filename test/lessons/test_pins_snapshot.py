@@ -125,6 +125,8 @@ class Interrupted(Pinned):
 
 
 class Changing(Pinned):
+    BUILDS = (*harness.NATIVE, "asan", "tsan")
+
     def test_pupils_see_the_old_edition_until_the_new_one_is_whole(self):
         cat = self.nodes.add()
         wait_for_pin(cat, "Maps", machines=2)
@@ -188,6 +190,8 @@ class Changing(Pinned):
 
 
 class Refused(Pinned):
+    BUILDS = (*harness.NATIVE, "asan")
+
     def assertRefused(self, saying):
         output = self.assertFails(self.ann, "pins", "--refresh", "Maps", saying=saying)
         self.assertUnchanged()
@@ -237,6 +241,8 @@ class Refused(Pinned):
 
 
 class Pupils(Pinned):
+    BUILDS = (*harness.NATIVE, "asan")
+
     def test_no_request_and_no_answer_changes_a_set(self):
         book, cat = self.book, self.nodes.add()
         wait_for_pin(cat, "Maps", machines=2)
@@ -258,6 +264,8 @@ class Pupils(Pinned):
 
 
 class Unshareable(LessonTestCase):
+    BUILDS = (*harness.NATIVE, "asan")
+
     def test_a_set_keeps_and_serves_what_a_cache_would_not(self):
         web, room = self.origin(), self.room(2)
         bare = dict(cache_control=None, etag=None, modified=None)
@@ -301,6 +309,8 @@ class Unshareable(LessonTestCase):
 
 
 class FirstLoad(LessonTestCase):
+    BUILDS = (*harness.NATIVE, "asan")
+
     def setUp(self):
         self.web, self.nodes = self.origin(), self.room(2)
         self.ann, self.course = self.nodes[0], Course(self.web)
@@ -336,6 +346,8 @@ class FirstLoad(LessonTestCase):
 
 
 class StoredOnce(LessonTestCase):
+    BUILDS = (*harness.NATIVE, "asan")
+
     def test_the_same_bytes_under_many_addresses_and_in_two_sets(self):
         web, room, film = self.origin(), self.room(2), harness.Seeded(2 * MIB)
         for unit in "a", "b":

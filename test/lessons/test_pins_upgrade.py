@@ -159,7 +159,7 @@ class LoosePins(Upgrading):
 
 class Mishaps(Upgrading):
     BUILDS = harness.NATIVE
-    LANES, STRIDE = 10, 3  # each round mostly waits, so several run at once
+    LANES, STRIDE = 8, 7  # each round mostly waits, so several run at once
 
     def check_kills(self, commit, title):
         """Each round starts from the old cache, and is killed a few changes of a file later."""
