@@ -160,6 +160,7 @@ def pin_gallery(web, node, count):
         links = "".join(f"<a href={other}.html></a>" for other in range(1 if page else pages))
         publish(web, f"/{page}.html",
                 links + "".join(f"<img src={path}>" for path in pictures[page::pages]))
+    web.add("/favicon.ico", status=404)
     web.route("*", lambda request: request.reply(
         200, {"Content-Type": "image/png", "ETag": '"1"'}, Seeded(1000, web.url(request.path))))
     node.cli("fetch", "--pin", "--copies", 1, "--depth", 1, web.url("/0.html"), timeout_s=None)
