@@ -88,7 +88,7 @@ class Refresh(LessonTestCase):
 class Dozing(LessonTestCase):
     BUILDS = LINUX
 
-    def test_a_keeper_that_reads_the_purge_late_still_takes_the_new_copy(self):
+    def test_a_keeper_that_reads_the_news_late_still_takes_the_new_copy(self):
         web, (ann, bob) = self.origin(), self.room(2)
         course = Course(web)
         course.pin(ann, "Maps")
@@ -162,7 +162,7 @@ class Removal(LessonTestCase):
         for node, course in zip(room, (first, second)):
             course.pin(node, course.url)
             wait_for_pin(node, course.url, machines=2)
-        self.assertEqual(len(first.film.requests), 1)
+        self.assertEqual(first.film.bytes_sent, len(first.film.body))
         room[0].cli("pins", "--remove", first.url)
         for node in room:
             wait_for_pins(node, second.url)
