@@ -281,6 +281,14 @@ class Again(Sharing):
         self.assertEqual([(row["title"], row["objects"]) for row in pins(node).values()],
                          [("Week 1", len(WEEK) + 1)])
 
+    def test_the_title_that_a_renamed_folder_had_is_free_for_another(self):
+        node, second = self.node(), {"a.txt": b"second"}
+        self.share(node, {"a.txt": b"first"}, name="Today")
+        node.cli("pins", "--rename", "Today", "--title", "Monday")
+        self.share(node, second, name="Today")
+        self.assertGives(node, "Today", second)
+        self.assertGives(node, "Monday", {"a.txt": b"first"})
+
     def test_a_file_is_purged_by_the_address_that_a_browser_shows(self):
         ann, bob = self.room(2)
         self.share(ann, {"sheet.pdf": b"sheet", "answers.pdf": b"answers"})
