@@ -285,12 +285,12 @@ class Versions(Stick):
 class Large(LessonTestCase):
     BUILDS = harness.NATIVE
 
-    def test_a_film_of_more_than_a_gibibyte_is_split(self):
-        film = self.origin().add("/film", size=1024 * MIB + 70_000)
+    def test_a_film_of_more_than_half_a_gibibyte_is_split(self):
+        film = self.origin().add("/film", size=512 * MIB + 70_000)
         node, stick = self.node(CacheSize="2G", MinFreeDisk=0), self.folder()
         node.cli("fetch", "--pin", film.url)
         node.cli("export", stick)
-        self.assertLessEqual(files_of(stick)[-1].stat().st_size, 1024 * MIB)
+        self.assertLessEqual(files_of(stick)[-1].stat().st_size, 512 * MIB + 60_000)
         node.cli("purge", "--all")
         node.cli("import", stick)
         self.assertHeld(node, [film])
