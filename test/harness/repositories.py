@@ -13,13 +13,18 @@ import tarfile
 import zipfile
 
 from .body import Seeded
-from .origin import http_date
+from .origin import Resource, http_date
 
 FOR_EVER = "max-age=31536000, immutable"
 
 
 def sha256(data):
     return hashlib.sha256(data).hexdigest()
+
+
+def integrity(data):
+    """As npm spells a hash."""
+    return "sha512-" + base64.b64encode(hashlib.sha512(data).digest()).decode()
 
 
 def _bytes(content):
@@ -57,19 +62,52 @@ def payload(name, size):
     return bytes(Seeded(size, name))
 
 
+class Index(Resource):
+    """Text of 1 KB or more is sent with gzip to a client that accepts it, as nginx would."""
+
+    def __init__(self, origin, path, body, kind):
+        self._gzipped = Resource(origin, path, b"")
+        super().__init__(origin, path, body, cache_control="max-age=600, public",
+                         headers={"Content-Type": kind})
+
+    def change(self, body=None, size=None):
+        super().change(body, size)
+        self._gzipped.change(gzip.compress(self.body, 6))
+
+    def __call__(self, request):
+        if len(self.body) < 1000 or self.headers["Content-Type"] == "application/gzip":
+            return super().__call__(request)
+        vary = self.headers.get("Vary", "")
+        if "Accept-Encoding" not in vary:
+            self.headers["Vary"] = f"{vary}, Accept-Encoding".lstrip(", ")
+        if "gzip" not in (request.headers["Accept-Encoding"] or ""):
+            return super().__call__(request)
+
+        twin = self._gzipped
+        twin.requests, twin.status = self.requests, self.status
+        twin.cache_control, twin.etag = self.cache_control, f'W/"{sha256(self.body)}"'
+        twin.headers = {**self.headers, "Content-Encoding": "gzip"}
+        twin(request)
+
+
 class Repository:
     """`url` is what a tool is configured with, without a last slash.
 
     files, indexes: the Resources, by name of package and by path.
+    history: how many older versions of each package an index lists. None of them can be fetched.
     """
+
+    history = 0
 
     def __init__(self, origin, prefix="", files_origin=None):
         self.origin, self.prefix, self.files_origin = origin, prefix, files_origin or origin
         self.url = origin.url(prefix)
-        self.files, self.indexes = {}, {}
+        self.files, self.indexes, self.needs = {}, {}, {}
 
-    def publish(self, name, size=20_000):
-        body = self.pack(name, payload(name, size))
+    def publish(self, name, size=20_000, content=None, needs=()):
+        """Only PyPI and Npm heed `needs`, the names of the packages that this one depends on."""
+        self.needs[name] = needs
+        body = self.pack(name, content or payload(name, size))
         self.files[name] = self.files_origin.add(self.prefix + self.path(name), body,
                                                  cache_control=FOR_EVER)
         self.announce(name, body)
@@ -86,10 +124,14 @@ class Repository:
         if path in self.indexes:
             self.indexes[path].change(body)
         else:
-            self.indexes[path] = self.origin.add(
-                self.prefix + path, body, cache_control="max-age=600, public",
-                headers={"Content-Type": kind})
+            self.indexes[path] = self.origin.route(
+                self.prefix + path, Index(self.origin, self.prefix + path, body, kind))
         return self.indexes[path]
+
+    def older(self, name):
+        """The (version, SHA-256) of each of a package's older versions."""
+        return [(f"0.{number}.0", sha256(f"{name} {number}".encode()))
+                for number in range(self.history)]
 
     @property
     def file_bytes(self):
@@ -114,7 +156,8 @@ class PyPI(Repository):
         return f"/packages/ab/{name}-1.0-py3-none-any.whl"
 
     def metadata(self, name):
-        return f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n".encode()
+        needs = "".join(f"Requires-Dist: {other}\n" for other in self.needs[name])
+        return f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n{needs}".encode()
 
     def pack(self, name, content):
         info = f"{name}-1.0.dist-info"
@@ -128,14 +171,22 @@ class PyPI(Repository):
         link = self.files[name].url if self.files_origin is not self.origin else f"../..{path}"
         filename = path.rpartition("/")[2]
         self.files_origin.add(f"{self.prefix}{path}.metadata", metadata, cache_control=FOR_EVER)
+        older = [{"filename": filename.replace("-1.0-", f"-{version}-"),
+                  "hashes": {"sha256": digest}, "requires-python": ">=3", "size": len(body),
+                  "url": link.replace("-1.0-", f"-{version}-")}
+                 for version, digest in self.older(name)]
+        rows = "".join(f'<a href="{file["url"]}#sha256={file["hashes"]["sha256"]}" '
+                       f'data-requires-python="&gt;=3">{file["filename"]}</a><br />\n'
+                       for file in older)
         page = self.index(f"/simple/{name}/", (
-            f'<!DOCTYPE html>\n<html><body>\n<a href="{link}#sha256={sha256(body)}" '
+            f'<!DOCTYPE html>\n<html><body>\n{rows}<a href="{link}#sha256={sha256(body)}" '
             f'data-requires-python="&gt;=3" data-core-metadata="sha256={sha256(metadata)}">'
             f"{filename}</a><br />\n</body></html>\n"), "text/html")
         if not self.speaks_json:
             return
         document = self.index(f"/simple/{name}/json", json.dumps({
-            "files": [{"core-metadata": {"sha256": sha256(metadata)}, "filename": filename,
+            "files": [*older,
+                      {"core-metadata": {"sha256": sha256(metadata)}, "filename": filename,
                        "hashes": {"sha256": sha256(body)}, "size": len(body), "url": link}],
             "meta": {"api-version": "1.1"}, "name": name, "versions": ["1.0"]}), self.JSON)
         page.headers["Vary"] = document.headers["Vary"] = "Accept"
@@ -146,19 +197,27 @@ class PyPI(Repository):
 
 class Npm(Repository):
     def path(self, name):
-        return f"/{name}/-/{name}-1.0.0.tgz"
+        return f"/{name}/-/{name.rpartition('/')[2]}-1.0.0.tgz"
+
+    def manifest(self, name):
+        return {"name": name, "version": "1.0.0",
+                "dependencies": dict.fromkeys(self.needs[name], "^1.0.0")}
 
     def pack(self, name, content):
-        return _tar({"package/package.json": json.dumps({"name": name, "version": "1.0.0"}),
+        return _tar({"package/package.json": json.dumps(self.manifest(name)),
                      "package/payload.bin": content}, "gz")
 
     def announce(self, name, body):
         dist = {"tarball": self.files[name].url, "shasum": hashlib.sha1(body).hexdigest(),
-                "integrity": "sha512-" + base64.b64encode(hashlib.sha512(body).digest()).decode()}
-        self.index(f"/{name}", json.dumps({
+                "integrity": integrity(body)}
+        older = {version: {**self.manifest(name), "version": version, "dist": {
+            "tarball": dist["tarball"].replace("-1.0.0.", f"-{version}."),
+            "integrity": integrity(digest.encode())}} for version, digest in self.older(name)}
+        index = self.index(f"/{name.replace('/', '%2f')}", json.dumps({
             "name": name, "dist-tags": {"latest": "1.0.0"},
             "time": {"1.0.0": "2020-01-01T00:00:00.000Z"},
-            "versions": {"1.0.0": {"name": name, "version": "1.0.0", "dist": dist}}}))
+            "versions": {**older, "1.0.0": {**self.manifest(name), "dist": dist}}}))
+        self.origin.route(f"{self.prefix}/{name.replace('/', '%2F')}", index)
 
 
 class Conda(Repository):
@@ -195,6 +254,9 @@ class Conda(Repository):
         self._records["packages.conda" if file.endswith(".conda") else "packages"][file] = {
             **self.record(name), "size": len(body), "sha256": sha256(body),
             "md5": hashlib.md5(body).hexdigest()}
+        for version, digest in self.older(name):
+            self._records["packages.conda"][f"{name}-{version}-0.conda"] = {
+                **self.record(name), "version": version, "size": len(body), "sha256": digest}
         for subdir, records in ("noarch", self._records), ("linux-64", {}):
             self.index(f"/lab/{subdir}/repodata.json",
                        json.dumps({"info": {"subdir": subdir}, **records}))
@@ -216,9 +278,10 @@ class Cargo(Repository):
                      f"{name}-1.0.0/src/lib.rs": "", f"{name}-1.0.0/payload.bin": content}, "gz")
 
     def announce(self, name, body):
-        self.index(f"/{name[:2]}/{name[2:4]}/{name}", json.dumps({
-            "name": name, "vers": "1.0.0", "deps": [], "cksum": sha256(body), "features": {},
-            "yanked": False}) + "\n", "text/plain")
+        self.index(f"/{name[:2]}/{name[2:4]}/{name}", "".join(json.dumps({
+            "name": name, "vers": version, "deps": [], "cksum": digest, "features": {},
+            "yanked": False}) + "\n" for version, digest in [
+                *self.older(name), ("1.0.0", sha256(body))]), "text/plain")
 
 
 class GoProxy(Repository):
@@ -238,7 +301,8 @@ class GoProxy(Repository):
 
     def announce(self, name, body):
         module, go_mod = f"lab.test/{name}", f"module lab.test/{name}\n".encode()
-        self.index(f"/{module}/@v/list", "v1.0.0\n", "text/plain")
+        older = "".join(f"v{version}\n" for version, _ in self.older(name))
+        self.index(f"/{module}/@v/list", older + "v1.0.0\n", "text/plain")
         self.index(f"/{module}/@v/v1.0.0.info", '{"Version":"v1.0.0"}')
         self.index(f"/{module}/@v/v1.0.0.mod", go_mod, "text/plain")
         with zipfile.ZipFile(io.BytesIO(body)) as archive:

@@ -6,6 +6,7 @@ import functools
 import itertools
 import logging
 import shutil
+import socket
 import ssl
 import tempfile
 import time
@@ -16,6 +17,7 @@ from .lan import LOOPBACK
 from .origin import Origin
 from .pair import PairTestCase
 from .program import need, run
+from .waiting import background
 from .wire import Wire
 
 UNLISTED = "127.0.0.2"  # a node takes 127.0.0.1 and localhost for one host
@@ -89,7 +91,13 @@ def authority(name="the test school"):
 
 
 class TlsOrigin(Origin):
-    """An Origin at https://NAME:PORT. `context` holds its certificate, and may be replaced."""
+    """An Origin at https://NAME:PORT. `context` holds its certificate, and may be replaced.
+
+    login: if set, the Authorization without which a request gets 401.
+    outage: if set, the status that every request gets.
+    """
+
+    login = outage = None
 
     def __init__(self, host=LOOPBACK, name=None, context=None, ip=None):
         self.name = name or ip or ("localhost" if host is LOOPBACK else host.ip)
@@ -101,6 +109,15 @@ class TlsOrigin(Origin):
     def url(self, path="/"):
         return f"https://{self.authority}{path}"
 
+    def _answer(self, request):
+        locked_out = self.login and request.headers["Authorization"] != self.login
+        if not (locked_out or self.outage):
+            return super()._answer(request)
+        self.requests.append(request)
+        request.body
+        request.reply(self.outage or 401, {"WWW-Authenticate": 'Basic realm="mirror"'})
+        return request.keep_alive
+
     def _serve(self, wire, connection):
         self._wires.remove(wire)
         try:
@@ -111,6 +128,35 @@ class TlsOrigin(Origin):
             wire.close()
         self._wires.add(secure)
         super()._serve(secure, connection)
+
+
+class SchoolProxy(Origin):
+    """Tunnels to these origins, and refuses every other request. `tunnels` counts them."""
+
+    def __init__(self, host, origins):
+        super().__init__(host)
+        self.tunnels = 0
+        self.route("*", lambda request: request.reply(403))
+        for origin in origins:
+            self.route(origin.authority, functools.partial(self._tunnel, origin))
+
+    def _tunnel(self, origin, request):
+        request.keep_alive = False
+        self.tunnels += 1
+        with self.host.inside():
+            far = socket.create_connection((origin.ip, origin.port))
+        with far:
+            request.wire.send("HTTP/1.1 200 Connection established\r\n\r\n")
+            background(pump, far, request.wire.socket)
+            pump(request.wire.socket, far)
+
+
+def pump(source, sink):
+    """Copies from one socket to another, until the end."""
+    with contextlib.suppress(OSError):
+        while data := source.recv(1 << 16):
+            sink.sendall(data)
+        sink.shutdown(socket.SHUT_WR)
 
 
 def mapped(url, route="https"):

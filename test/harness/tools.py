@@ -65,21 +65,37 @@ class Tool:
                                                  self.env.items()),
                                   "sh", "-ec", script, cwd=self.project, **options)
 
-    def prepare(self):
+    def prepare(self, course=None):
         """The line of shell that sends the tool through the node."""
-        return 'eval "$(p2pcache env)"'
+        return 'eval "$(p2pcache env%s)"' % (f" --course {shlex.quote(course)}" if course else "")
 
     def variables(self):
         """What prepare() would evaluate."""
         return self.shell("p2pcache env").stdout
 
-    def install(self, *names, direct=False, **options):
-        first = ":" if direct else self.prepare()
+    def install(self, *names, direct=False, course=None, **options):
+        first = ":" if direct else self.prepare(course)
         return self.shell(f"{first}\n{self.command(names)}", **options)
+
+    def record(self, title, *names, flags="", **options):
+        """Installs them under `p2pcache record`."""
+        return self.shell(f"p2pcache record --title {shlex.quote(title)} {flags} -- "
+                          + self.command(names), **options)
+
+    def lock(self):
+        """The text of its lock file, if it has written one."""
+        path = self.project / (self.LOCK or "none")
+        return path.read_text() if path.exists() else None
 
     def payloads(self):
         """What the packages that it has unpacked carry."""
         return {path.read_bytes() for path in self.home.rglob("payload.bin") if path.is_file()}
+
+    def uninstall(self):
+        """Removes the packages from the project, and leaves the tool's own cache warm."""
+        for name in self.SCRATCH:
+            if name.startswith("project/"):
+                shutil.rmtree(self.home / name, ignore_errors=True)
 
     def forget(self):
         """Removes the packages, and the tool's own cache of them."""
@@ -227,7 +243,7 @@ class Apt(Tool):
     def programs(self):
         return [need("apt-get", "apt"), *map(need, ("dpkg", "mkdir", "find", "grep"))]
 
-    def prepare(self):
+    def prepare(self, course=None):
         system = self.home / "system"
         if not system.exists():
             self.write("system/etc/apt/apt.conf.d/70debconf", "")

@@ -22,9 +22,7 @@ class Env(harness.TestCase):
         return dict(line.split("=", 1) for line in shown.splitlines() if NODE in line)
 
     def test_a_tool_with_no_settings_has_its_own_default_wrapped(self):
-        for tool, name, route in [(tools.Pip, "PIP_INDEX_URL", "pypi"),
-                                  (tools.Npm, "npm_config_registry", "npm"),
-                                  (tools.Conda, "CONDA_CHANNEL_ALIAS", "conda"),
+        for tool, name, route in [(tools.Conda, "CONDA_CHANNEL_ALIAS", "conda"),
                                   (tools.Mamba, "MAMBA_CHANNEL_ALIAS", "conda"),
                                   (tools.Go, "GOPROXY", "go")]:
             with self.subTest(name):
@@ -33,15 +31,33 @@ class Env(harness.TestCase):
                 self.assertRegex(self.variables(user)[name], rf"^{NODE}/{route}/\w+\.\w+")
 
     def test_a_second_run_changes_nothing(self):
-        for tool in tools.Pip, tools.Npm, tools.Mamba, tools.Go:
+        for tool in tools.Mamba, tools.Go:
             with self.subTest(tool.__name__):
                 user = self.user(tool, "https://mirror.test:8443/a")
                 once = self.variables(user)
                 self.assertIn("/mirror.test:8443/a", "".join(once.values()))
                 self.assertEqual(self.variables(user, times=2), once)
 
-    def test_without_a_node_nothing_leads_to_it(self):
+    def test_a_second_run_leaves_the_path_as_it_is_and_the_tool_working(self):
+        user = self.user(tools.Uv, "https://mirror.test/simple")
+        once, twice = user.shell(f'{user.prepare()}; echo "$PATH" $(uv --version)\n' * 2
+                                 ).stdout.splitlines()
+        self.assertRegex(once, rf":{user.bin} uv \d")
+        self.assertEqual(twice, once)
+
+    def test_pip_and_npm_get_no_variable_that_would_outrank_a_projects_settings(self):
+        for tool in tools.Pip, tools.Npm:
+            with self.subTest(tool.__name__):
+                self.assertEqual(self.variables(self.user(tool, "https://mirror.test")), {})
+
+    def test_cmd_and_powershell_get_variables_for_them(self):
         user = self.user(tools.Pip, "https://mirror.test/simple")
+        for shell in "cmd", "powershell":
+            self.assertRegex(user.shell(f"p2pcache env --shell {shell}").stdout,
+                             rf"PIP_INDEX_URL\W+{NODE}/pypi/mirror.test/simple")
+
+    def test_without_a_node_nothing_leads_to_it(self):
+        user = self.user(tools.Mamba, "https://mirror.test")
         self.machine.stop()
         self.assertEqual(self.variables(user), {})
 
@@ -52,12 +68,12 @@ class Env(harness.TestCase):
         conda = self.user(tools.Mamba, "https://ann:secret@mirror.test")
         for user in pip, npm, conda:
             with self.subTest(type(user).__name__):
-                self.assertNotIn("mirror.test", "".join(self.variables(user).values()))
-                done = user.shell("p2pcache env")
+                done = user.shell("p2pcache env --shell cmd")
+                self.assertNotIn("mirror.test", done.stdout)
                 self.assertNotIn("secret", done.stdout + done.stderr)
 
     def test_a_mirror_without_tls_is_left_alone(self):
-        self.assertEqual(self.variables(self.user(tools.Pip, "http://mirror.test/simple")), {})
+        self.assertEqual(self.variables(self.user(tools.Go, "http://mirror.test")), {})
 
     def test_go_is_left_alone_when_it_would_check_nothing(self):
         for name, value in ("GOSUMDB", "off"), ("GONOSUMDB", "*"):

@@ -6,13 +6,18 @@ import re
 import urllib.parse
 
 from harness import faults, repositories
-from harness.tls import UNLISTED, TlsTestCase, mapped
+from harness.repositories import sha256
+from harness.tls import UNLISTED, TlsTestCase, authority, mapped
 
 PIP, NPM = {"User-Agent": "pip/26.2"}, {"User-Agent": "npm/11.0.0 node/v20.0.0"}
-KINDS = [("npm", repositories.Npm, "npm/11.0.0"), ("conda", repositories.Conda, "conda/26.7"),
-         ("cargo", repositories.Cargo, "cargo/1.95.0"),
+PNPM = {"User-Agent": "pnpm/10.0.0 npm/? node/v20.0.0 linux x64"}
+KINDS = [("npm", repositories.Npm, PNPM["User-Agent"]), ("conda", repositories.Conda, "conda/26.7"),
          ("go", repositories.GoProxy, "Go-http-client/1.1"),
          ("apt", repositories.Debian, "Debian APT-HTTP/1.3 (2.6.2)")]
+
+
+def npm_asking_for(file):
+    return {**NPM, "pacote-integrity": repositories.integrity(file.body)}
 
 
 class Indexes(TlsTestCase):
@@ -33,10 +38,25 @@ class Indexes(TlsTestCase):
             self.assertServed(node.get(mapped(index.url, "conda")), index)
         self.assertStatuses(index, 200, 304)
 
+    def test_a_client_without_gzip_gets_a_plain_one_whoever_asked_before(self):
+        for route, kind, path in [("npm", repositories.Npm, "/alpha"),
+                                  ("pypi", repositories.PyPI, "/simple/alpha/")]:
+            mirror = kind(self.unlisted, f"/{route}")
+            mirror.history = 100
+            mirror.publish("alpha")
+            for coding in "gzip", "identity", "gzip":
+                with self.subTest(route=route, coding=coding):
+                    page = self.ann.get(mapped(mirror.indexes[path].url, route),
+                                        {"Accept-Encoding": coding})
+                    gzipped = coding == page.headers["Content-Encoding"] == "gzip"
+                    text = gzip.decompress(page.body) if gzipped else page.body
+                    self.assertIn(b"alpha-0.99.0", text)
+
     def test_cargo_is_told_to_get_its_files_from_the_node(self):
         repositories.Cargo(self.unlisted, files_origin=self.web)
         config = json.loads(self.ann.get(mapped(self.unlisted.url("/config.json"), "cargo")).text)
-        self.assertEqual(config["dl"], self.ann.url(mapped(self.web.url("/crates"), "cargo")))
+        self.assertEqual(config["dl"], self.ann.url(mapped(self.web.url("/crates"), "cargo"))
+                         + "/{crate}/{version}/sha256-{sha256-checksum}/download")
         self.assertEqual(config["api"], self.unlisted.url(""))
 
 
@@ -52,22 +72,108 @@ class CheckedByTheTool(TlsTestCase):
     def test_a_client_that_checks_nothing_gets_no_peers_bytes(self):
         file = repositories.Npm(self.unlisted).publish("alpha")
         file.etag, file.modified = '"the same"', None
-        for node in self.ann, self.bob:
-            node.get(mapped(file.url, "npm"), NPM)
+        for node, source in (self.ann, "origin"), (self.bob, "peer"):
+            self.assertServed(node.get(mapped(file.url, "npm"), PNPM), file, source)
         file.change()  # so what Ann gave to Bob was a lie
         for route, agent in [("npm", "got (https://github.com/sindresorhus/got)"),
-                             ("npm", "curl/7.88.1"), ("https", NPM["User-Agent"])]:
+                             ("npm", "curl/7.88.1"), ("npm", NPM["User-Agent"]),
+                             ("https", PNPM["User-Agent"])]:
             with self.subTest(route=route, agent=agent):
                 response = self.bob.get(mapped(file.url, route), {"User-Agent": agent})
                 self.assertServed(response, file)
 
-    def test_a_private_package_is_not_shared(self):
+
+class Logins(TlsTestCase):
+    def test_an_answer_to_a_field_that_may_be_a_key_is_not_shared(self):
+        for origin, route in (self.unlisted, "npm"), (self.web, "https"):
+            for field in "Authorization", "Cookie", "PRIVATE-TOKEN", "X-Api-Key", "X-Made-Up":
+                with self.subTest(route=route, field=field):
+                    file = repositories.Npm(origin, f"/{field}").publish("alpha")
+                    path, asking = mapped(file.url, route), npm_asking_for(file)
+                    self.assertServed(self.ann.get(path, {**asking, field: "ann"}), file)
+                    self.assertEqual(file.requests[0].headers[field], "ann")
+                    file.status = 403
+                    for node in self.bob, self.ann:
+                        self.assertEqual(node.get(path, asking).status, 403)
+
+    def test_a_tool_that_must_log_in_is_sent_to_the_real_address(self):
+        index = self.unlisted.add("/alpha?a=1", status=401)
+        response = self.ann.get(mapped(index.url, "npm"), NPM)
+        self.assertEqual((response.status, response.headers["Location"]), (307, index.url))
+
+    def test_so_is_one_that_may_trust_a_certificate_which_the_node_does_not(self):
+        origin = self.tls_origin(context=authority("a stranger").context())
+        response = self.ann.get(mapped(origin.url("/alpha"), "npm"), NPM)
+        self.assertEqual((response.status, response.headers["Location"]),
+                         (307, origin.url("/alpha")))
+        self.assertEqual(origin.requests, [])
+
+
+class KnownHashes(TlsTestCase):
+    """The hash comes with the request: in a field, or in the path."""
+
+    def tarball(self, body):
+        return self.unlisted.url("/alpha/-/alpha-1.0.0.tgz"), "npm", "", {
+            **NPM, "pacote-integrity": repositories.integrity(body)}
+
+    def crate(self, body):
+        return (self.unlisted.url("/crates/alpha/1.0.0/download"), "cargo",
+                f"sha256-{sha256(body)}/", {"User-Agent": "cargo/1.95.0"})
+
+    def shard(self, body):
+        return (self.unlisted.url(f"/lab/noarch/shards/{sha256(body)}.msgpack.zst"), "conda", "",
+                {"User-Agent": "conda/26.7"})
+
+    def list_by_hash(self, body):
+        return (self.unlisted.url(f"/dists/lab/main/by-hash/SHA256/{sha256(body)}"), "apt", "",
+                {"User-Agent": "Debian APT-HTTP/1.3 (2.6.2)"})
+
+    def each_kind(self, story):
+        body = repositories.payload("genuine", 300_000)
+        for kind in self.tarball, self.crate, self.shard, self.list_by_hash:
+            with self.subTest(kind.__name__):
+                url, route, hash_folder, headers = kind(body)
+                file = self.unlisted.add(urllib.parse.urlsplit(url).path, body, modified=None,
+                                         etag='"the same"', cache_control=repositories.FOR_EVER)
+                folder, _, name = mapped(url, route).rpartition("/")
+                story(file, f"{folder}/{hash_folder}{name}", headers)
+
+    def test_the_file_is_shared(self):
+        def story(file, path, headers):
+            for node, source in (self.ann, "origin"), (self.bob, "peer"), (self.bob, "local"):
+                self.assertServed(node.get(path, headers), file, source)
+
+        self.each_kind(story)
+
+    def test_a_peers_wrong_copy_is_dropped_for_the_origins(self):
+        def story(file, path, headers):
+            genuine, before = file.body, faults.counters(self.ann)["served_bytes"]
+            file.change(repositories.payload("forged", len(genuine)))
+            self.ann.cli("fetch", file.url)
+            file.change(genuine)
+            self.assertServed(self.bob.get(path, headers), file, "origin")
+            self.assertGreater(faults.counters(self.ann)["served_bytes"], before)
+            self.assertServed(self.bob.get(path, headers), file, "local")
+            self.assertServed(self.ann.get(path, headers), file)
+
+        self.ann.cli("set", "HTTPSHosts", UNLISTED)
+        self.addCleanup(self.ann.cli, "set", "HTTPSHosts", "localhost")
+        self.each_kind(story)
+
+    def test_npm_without_a_hash_gets_nothing_from_a_peer(self):
         file = repositories.Npm(self.unlisted).publish("alpha")
-        login = {**NPM, "Authorization": "Bearer ann"}
-        self.assertServed(self.ann.get(mapped(file.url, "npm"), login), file)
-        file.status = 401
-        for node in self.bob, self.ann:
-            self.assertEqual(node.get(mapped(file.url, "npm"), NPM).status, 401)
+        self.assertServed(self.ann.get(mapped(file.url, "npm"), npm_asking_for(file)), file)
+        self.assertServed(self.bob.get(mapped(file.url, "npm"), NPM), file, "origin")
+
+    def test_a_public_redirect_to_a_private_signed_address_is_shared(self):
+        blob = self.unlisted.add("/blob", size=300_000, cache_control="private, max-age=0")
+        self.unlisted.route("/alpha/-/alpha-1.0.0.tgz", lambda request: request.reply(302, {
+            "Cache-Control": "public, max-age=600",
+            "Location": f"{blob.url}?ticket={len(self.unlisted.requests)}"}))
+        url, route, _, headers = self.tarball(bytes(blob.body))
+        for node in self.ann, self.bob:
+            self.assertServed(node.get(mapped(url, route), headers), blob)
+        self.assertEqual(blob.bytes_sent, len(blob.body))
 
 
 class CheckedByTheNode(TlsTestCase):
@@ -104,6 +210,18 @@ class CheckedByTheNode(TlsTestCase):
             for number in range(5000)), "text/html")
         for number, link in zip(range(5000), self.links(self.ann, "long"), strict=True):
             self.assertRegex(link, f"{number:064x}/long-{number}.tar.gz$")
+
+    def test_text_in_a_json_index_is_not_taken_for_its_structure(self):
+        url = self.index.files_origin.url
+        reasons = ["{", "}", 'a "url": "b" \\', "]}", '"sha256": "%064x"' % 99, "\u00e9\n"]
+        files = [{"yanked": reason, "url": url(f"/odd-{number}.tar.gz"),
+                  "core-metadata": {"sha256": "f" * 64}, "hashes": {"sha256": f"{number:064x}"}}
+                 for number, reason in enumerate(reasons)]
+        files[::2] = [dict(reversed(file.items())) for file in files[::2]]
+        self.index.index("/simple/odd/", json.dumps({"files": files}), self.index.JSON)
+        links = self.links(self.ann, "odd", self.index.JSON)
+        for number, link in zip(range(len(files)), links, strict=True):
+            self.assertRegex(link, f"{number:064x}/odd-{number}.tar.gz$")
 
     def test_a_peers_lie_becomes_a_fetch_from_the_origin(self):
         file, before = self.index.publish("alpha"), faults.counters(self.ann)["served_bytes"]

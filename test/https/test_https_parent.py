@@ -1,22 +1,14 @@
 """TLS through ParentProxy, which asks for a password."""
 
 import base64
-import contextlib
 import socket
 from pathlib import Path
 
 import harness
 from harness import background, wait_until
-from harness.tls import TlsOrigin, authority, children, mapped, only_programs
+from harness.tls import TlsOrigin, authority, children, mapped, only_programs, pump
 
 LOGIN = "pupil:p@ss \"word"
-
-
-def pump(source, sink):
-    with contextlib.suppress(OSError):
-        while data := source.recv(1 << 16):
-            sink.sendall(data)
-        sink.shutdown(socket.SHUT_WR)
 
 
 class Parent(harness.TestCase):

@@ -1,0 +1,91 @@
+"""A course that a real tool records at home, and that comes by stick to a room with no line."""
+
+import logging
+
+import harness
+from harness import lessons, tools
+from harness.repositories import payload
+from harness.tls import TlsOrigin, authority
+
+BUILDS = harness.NATIVE
+SIZE, TITLE = 20_000, "Web"
+
+
+class ByStick:
+    PREFIX = "/mirror/of"
+
+    def assertHas(self, user, *names):
+        self.assertTrue(user.payloads() == {payload(name, SIZE) for name in names})
+
+    def test_from_a_warm_cache_at_home_to_a_room_with_no_line(self):
+        lan, stick = self.lan(), self.folder()
+        web = self.own(TlsOrigin(lan.host()))
+        self.addCleanup(lambda: logging.info("---- the origin was asked %s", web.requests))
+        mirror = self.TOOL.Repository(web, self.PREFIX)
+        mirror.history = 20
+        alpha = mirror.publish("alpha", SIZE)
+        mirror.publish("beta", SIZE)
+
+        home = self.node(lan.host(), CAFile=authority().file)
+        teacher = self.TOOL(self.folder(), home, mirror)
+        teacher.install("alpha", direct=True)
+        teacher.uninstall()
+        teacher.record(TITLE, "alpha")
+        self.assertHas(teacher, "alpha")
+        self.assertNotIn("127.0.0.1", teacher.lock() or "")
+        home.cli("export", stick)
+        home.stop()
+        web.stop()
+
+        room = self.room([lan.host(), lan.host()], CAFile=authority().file, Key="the school's key")
+        room[0].cli("import", "--copies", 1, stick)
+        harness.wait_until(lambda: lessons.pins(room[1]), "the course to be listed")
+        ann, bob, outsider = (self.TOOL(self.folder(), room[1], mirror) for _ in range(3))
+        ann.install("alpha", course=TITLE)
+        self.assertHas(ann, "alpha")
+        self.assertEqual(ann.lock(), teacher.lock())
+
+        with self.subTest("nobody else is given its indexes"):
+            self.assertNotEqual(outsider.install("alpha", check=False).returncode, 0)
+        with self.subTest("what it lacks fails, and the course is named"):
+            done = bob.install("beta", course=TITLE, check=False)
+            self.assertNotEqual(done.returncode, 0)
+            self.assertIn(TITLE, done.stdout + done.stderr)
+        with self.subTest("with the line, only what it lacks is fetched"):
+            web.start()
+            asked = len(web.requests)
+            bob.install("alpha", "beta", course=TITLE)
+            self.assertHas(bob, "alpha", "beta")
+            self.assertNotIn("alpha", str(web.requests[asked:]), alpha.requests)
+
+
+class Pip(ByStick, harness.TestCase):
+    TOOL = tools.Pip
+
+
+class Uv(ByStick, harness.TestCase):
+    TOOL = tools.Uv
+
+
+class Npm(ByStick, harness.TestCase):
+    TOOL, PREFIX = tools.Npm, ""
+
+
+class Pnpm(ByStick, harness.TestCase):
+    TOOL = tools.Pnpm
+
+
+class Conda(ByStick, harness.TestCase):
+    TOOL = tools.Conda
+
+
+class Mamba(ByStick, harness.TestCase):
+    TOOL = tools.Mamba
+
+
+class Cargo(ByStick, harness.TestCase):
+    TOOL = tools.Cargo
+
+
+class Go(ByStick, harness.TestCase):
+    TOOL = tools.Go

@@ -1,0 +1,326 @@
+"""A command gives the same result through the node as it does direct, and costs no more.
+
+Each row is run by two users with the same settings, of whom one has evaluated `p2pcache env`.
+"""
+
+import base64
+import dataclasses
+import fnmatch
+import json
+import logging
+import string
+import types
+
+import harness
+from harness import faults, repositories, tools
+from harness.tls import SchoolProxy, TlsOrigin, authority
+
+BUILDS = harness.NATIVE
+SIZE, HISTORY = 20_000, 1000
+LOGIN = base64.b64encode(b"ann:secret").decode()
+
+# These differ from one run to the next, or from one folder to another.
+UNSTEADY = ("*.pyc", "*/RECORD", "*/uv_cache.json", "*/.modules.yaml", "*/.pnpm-workspace-state*",
+            "env/conda-meta/*")
+
+
+@dataclasses.dataclass
+class Row:
+    """A script, with the `files` below the home folder and the `env` that it runs with.
+
+    In all three, $MAIN is the mirror of the user's settings, $OTHER has other builds of the same
+    packages, $PRIVATE wants a login, and $PROXY is the school's. Each also has a _HOST.
+
+    shared: whether the packages that it fetches must end up in the node.
+    before: a script that runs first, without the node.
+    then: a function of the Twins, called between `p2pcache env` and the script.
+    """
+
+    script: str
+    files: dict = dataclasses.field(default_factory=dict)
+    env: dict = dataclasses.field(default_factory=dict)
+    shared: bool = True
+    fails: bool = False
+    before: str = ":"
+    then: object = None
+
+
+def stop_the_node(twins):
+    twins.node.stop()
+
+
+def distrust_the_mirror(twins):
+    """Only the tool's own settings know the mirror's authority."""
+    twins.node.restart(CAFile=None)
+
+
+class Twins(harness.TestCase):
+    """Makes a test of each of a subclass's ROWS."""
+
+    NAMES = "alpha", "beta"
+
+    def __init_subclass__(cls):
+        for name, row in cls.ROWS.items():
+            setattr(cls, "test_" + name.replace(" ", "_"), lambda self, row=row: self.compare(row))
+
+    def setUp(self):
+        lan = self.lan()
+        self.far = lan.host()
+        self.node = self.node(lan.host(), CAFile=authority().file)
+        self.mirrors = {"MAIN": self.mirror("main", ""), "OTHER": self.mirror("other", "/other"),
+                        "PRIVATE": self.mirror("private", "/private")}
+        self.origins = [mirror.origin for mirror in self.mirrors.values()]
+        self.mirrors["PRIVATE"].origin.login = f"Basic {LOGIN}"
+        self.proxy = self.own(SchoolProxy(self.far, self.origins))
+        self.words = {"PROXY": self.proxy.url(""), "IP": self.far.ip}
+        for name, mirror in self.mirrors.items():
+            self.words.update({name: mirror.url, f"{name}_HOST": mirror.origin.authority})
+
+    def mirror(self, build, prefix):
+        origin = self.own(TlsOrigin(self.far))
+        self.addCleanup(lambda: logging.info("---- %s was asked %s", build, origin.requests))
+        mirror = self.TOOL.Repository(origin, prefix)
+        for name in self.NAMES:
+            mirror.history = HISTORY if name == "alpha" else 0
+            mirror.publish(name, content=repositories.payload(f"{build} {name}", SIZE))
+        return mirror
+
+    def fill(self, text):
+        return string.Template(text).safe_substitute(self.words)
+
+    def user(self, row):
+        user = self.TOOL(self.folder(), self.node, self.mirrors["MAIN"])
+        user.command(["alpha"])  # for the project's files that it writes
+        for name, text in row.files.items():
+            user.write(name, self.fill(text))
+        user.env.update({name: self.fill(value) for name, value in row.env.items()})
+        user.shell(self.fill(row.before))
+        return user
+
+    def outcome(self, user, script):
+        sent, tunnels = sum(origin.bytes_sent for origin in self.origins), self.proxy.tunnels
+        done = user.shell(self.fill(script), check=False)
+        logging.info("---- %s\n%s%s", script[-200:], done.stdout[-1500:], done.stderr[-1500:])
+        files = {str(path.relative_to(user.project)):
+                 path.read_bytes().replace(bytes(user.home), b"~")
+                 for path in user.project.rglob("*") if path.is_file()}
+        return types.SimpleNamespace(
+            status=done.returncode, payloads=user.payloads(), proxied=self.proxy.tunnels > tunnels,
+            bytes=sum(origin.bytes_sent for origin in self.origins) - sent,
+            files={name: content for name, content in files.items()
+                   if not any(fnmatch.fnmatch(name, pattern) for pattern in UNSTEADY)})
+
+    def compare(self, row):
+        direct = self.outcome(self.user(row), row.script)
+        self.assertEqual(direct.status != 0, row.fails, "the row is wrong, even without a node")
+
+        user = self.user(row)
+        variables = user.variables()
+        if row.then:
+            row.then(self)
+        through = self.outcome(user, variables + row.script)
+
+        self.assertEqual(through.status, direct.status)
+        self.assertEqual(sorted(through.files), sorted(direct.files))
+        for name, content in direct.files.items():
+            if through.files[name] != content:
+                self.fail(f"{name} differs:\n{through.files[name][:1500]}\n{content[:1500]}")
+        self.assertTrue(through.payloads == direct.payloads, "another build was installed")
+        self.assertEqual(through.proxied, direct.proxied)
+        self.assertLessEqual(through.bytes, 1.05 * direct.bytes)
+        if row.shared:
+            self.assertShared()
+
+    def assertShared(self):
+        faults.settle(self.node)
+        stored = b"".join(path.read_bytes() for path in faults.segments(self.node))
+        fetched = [file for mirror in self.mirrors.values() for file in mirror.files.values()
+                   if file.bytes_sent]
+        self.assertTrue(fetched)
+        for file in fetched:
+            self.assertTrue(file.body[5000:5100] in stored, f"{file.url} went past the node")
+
+
+PIP, UV = "pip install --no-compile --target site", "uv pip install --target site"
+NETRC = {".netrc": "machine $IP login ann password secret\n"}
+VENV = "python3 -m venv --without-pip --system-site-packages ~/venv"
+
+
+class Pip(Twins):
+    TOOL = tools.Pip
+    ROWS = {
+        "a plain install": Row(f"{PIP} alpha"),
+        "a package that does not exist": Row(f"{PIP} gamma", shared=False, fails=True),
+        "a typed index": Row(f"{PIP} --index-url $OTHER alpha"),
+        "a typed index in short": Row(f"{PIP} -i$OTHER beta", shared=False),
+        "a typed extra index": Row(f"{PIP} -i $MAIN/none --extra-index-url=$OTHER beta"),
+        "an extra index in the settings": Row(f"{PIP} beta", {
+            ".pip/pip.conf": "[install]\nindex-url = $MAIN/none\nextra-index-url = $OTHER\n"}),
+        "an index in a variable": Row(f"PIP_INDEX_URL=$OTHER {PIP} beta"),
+        "an index in the requirements": Row(f"{PIP} -r needs.txt", shared=False, files={
+            "project/needs.txt": "--index-url $OTHER\nbeta\n"}),
+        "a virtual environment with an index of its own": Row(
+            f"PATH=~/venv/bin:$PATH; python -m {PIP} beta", before=VENV,
+            files={"venv/pip.conf": "[global]\nindex-url = $OTHER\n"}),
+        "a login in netrc": Row(f"{PIP} -i $PRIVATE beta", NETRC, shared=False),
+        "a login in the address": Row(
+            f"{PIP} -i https://ann:secret@$PRIVATE_HOST/private/simple beta", shared=False),
+        "a proxy for plain http": Row(f"{PIP} beta", env={"http_proxy": "$PROXY"}, shared=False),
+        "a proxy for https": Row(f"{PIP} beta", env={"https_proxy": "$PROXY"}, shared=False),
+        "a proxy in the settings": Row(f"{PIP} beta", shared=False, files={
+            ".pip/pip.conf": "[global]\nproxy = $PROXY\n"}),
+        "a typed proxy": Row(f"{PIP} --proxy $PROXY beta", shared=False),
+        "a report": Row(f"{PIP} --report report.json beta", shared=False),
+        "a lock file": Row("pip lock beta", shared=False),
+        "its settings": Row("pip config list >settings", shared=False),
+        "a node that has stopped": Row(f"{PIP} beta", shared=False, then=stop_the_node),
+        "an authority that the node lacks": Row(f"{PIP} beta", shared=False,
+                                                then=distrust_the_mirror),
+    }
+
+
+PYPROJECT = ('[project]\nname = "homework"\nversion = "1"\ndependencies = ["beta"]\n'
+             '[[tool.uv.index]]\nurl = "$OTHER"\ndefault = true\n')
+
+
+class Uv(Twins):
+    TOOL = tools.Uv
+    ROWS = {
+        "a plain install": Row(f"{UV} alpha"),
+        "a package that does not exist": Row(f"{UV} gamma", shared=False, fails=True),
+        "a typed index": Row(f"{UV} --index-url $OTHER alpha"),
+        "a typed default index": Row(f"{UV} --default-index=$OTHER beta"),
+        "a typed extra index": Row(f"{UV} --extra-index-url $OTHER beta"),
+        "a typed index with a name": Row(f"{UV} --index lab=$OTHER beta", shared=False),
+        "an index in a variable": Row(f"UV_DEFAULT_INDEX=$OTHER {UV} beta", shared=False),
+        "an index in the projects settings": Row(f"{UV} beta", shared=False, files={
+            "project/uv.toml": '[pip]\nindex-url = "$OTHER"\n'}),
+        "an index in pyproject": Row(f"{UV} beta", {"project/pyproject.toml": PYPROJECT},
+                                     shared=False, before=": >~/.config/uv/uv.toml"),
+        "an index in the requirements": Row(f"{UV} -r needs.txt", shared=False, files={
+            "project/needs.txt": "--index-url $OTHER\nbeta\n"}),
+        "a login in netrc": Row(f"{UV} -i $PRIVATE beta", NETRC, shared=False),
+        "a proxy for plain http": Row(f"{UV} beta", env={"http_proxy": "$PROXY"}, shared=False),
+        "a proxy for everything": Row(f"{UV} beta", env={"ALL_PROXY": "$PROXY"}, shared=False),
+        "compiled requirements": Row(
+            "uv pip compile --emit-index-url needs.in -o needs.txt\n"
+            "uv pip compile needs.in -o pylock.toml", {"project/needs.in": "beta\n"}, shared=False),
+        "a lock file": Row("uv lock", {"project/pyproject.toml": PYPROJECT}, shared=False),
+        "a node that has stopped": Row(f"{UV} beta", shared=False, then=stop_the_node),
+    }
+
+
+NPM_LOGIN = {"project/.npmrc": f"registry=$PRIVATE/\n//$PRIVATE_HOST/private/:_auth={LOGIN}\n"}
+NEEDS_BETA = {"project/package.json": json.dumps({"name": "a", "dependencies": {"beta": "1"}})}
+
+
+def rows_of(add):
+    """What npm and pnpm have in common."""
+    return {
+        "a plain install": Row(f"{add} alpha"),
+        "a package that does not exist": Row(f"{add} gamma", shared=False, fails=True),
+        "a registry in the projects settings": Row(f"{add} beta",
+                                                   {"project/.npmrc": "registry=$OTHER/\n"}),
+        "a typed registry": Row(f"{add} --registry $OTHER/ beta", shared=False),
+        "a registry for a scope": Row(f"{add} @lab/gamma beta", shared=False,
+                                      files={"project/.npmrc": "@lab:registry=$OTHER/\n"}),
+        "a login in the projects settings": Row(f"{add} beta", NPM_LOGIN, shared=False),
+        "the address of a tarball": Row(f"{add} $MAIN/beta/-/beta-1.0.0.tgz", shared=False),
+        "a proxy for plain http": Row(f"{add} beta", env={"http_proxy": "$PROXY"}, shared=False),
+        "a proxy in the settings": Row(f"{add} beta", {"project/.npmrc": "https-proxy=$PROXY\n"},
+                                       shared=False),
+        "a node that has stopped": Row(f"{add} beta", shared=False, then=stop_the_node),
+    }
+
+
+class Npm(Twins):
+    TOOL, NAMES = tools.Npm, ("alpha", "beta", "@lab/gamma")
+    ROWS = {
+        **rows_of("npm install"),
+        "pack and view": Row("npm pack beta; npm view beta dist.tarball >seen", shared=False),
+        "a lock file that names the public registry": Row("npm ci", NEEDS_BETA, before=(
+            "npm install --package-lock-only\n"
+            'sed -i "s|$MAIN/|$(npm config get registry --userconfig none)|" package-lock.json')),
+        "a lock file that names another mirror": Row(
+            "npm ci", NEEDS_BETA, shared=False,
+            before="npm install --package-lock-only --registry $OTHER/"),
+        "a dependency that is an address": Row("npm install", shared=False, files={
+            "project/package.json": json.dumps({"name": "a", "dependencies": {
+                "beta": "$MAIN/beta/-/beta-1.0.0.tgz"}})}),
+        "a project in another folder": Row("npm install --prefix web beta", shared=False, files={
+            "project/web/package.json": "{}", "project/web/.npmrc": "registry=$OTHER/\n"}),
+        "a script that installs in another project": Row("npm install", shared=False, files={
+            "project/package.json": json.dumps({"name": "a", "scripts": {
+                "postinstall": "cd web && npm install beta"}}),
+            "project/web/package.json": "{}", "project/web/.npmrc": "registry=$OTHER/\n"}),
+    }
+
+
+class Pnpm(Twins):
+    TOOL, NAMES = tools.Pnpm, Npm.NAMES
+    ROWS = {
+        **rows_of("pnpm add"),
+        "a registry in the workspaces settings": Row("pnpm add beta", shared=False, files={
+            "project/pnpm-workspace.yaml": "registry: $OTHER/\n"}),
+    }
+
+
+class Cargo(Twins):
+    TOOL = tools.Cargo
+    ROWS = {
+        "a plain fetch": Row("cargo fetch"),
+        "vendored sources": Row("cargo vendor --respect-source-config >settings", shared=False),
+        "a mirror in the projects settings": Row("cargo fetch", shared=False, files={
+            "project/.cargo/config.toml": '[source.crates-io]\nreplace-with = "own"\n'
+                                          '[source.own]\nregistry = "sparse+$OTHER/"\n'}),
+        "a typed mirror": Row("""cargo fetch --config 'source.school.registry="sparse+$OTHER/"'""",
+                              shared=False),
+        "a second registry": Row("cargo add --registry own beta; cargo fetch", shared=False, files={
+            "project/.cargo/config.toml": '[registries.own]\nindex = "sparse+$OTHER/"\n'}),
+        "a search": Row("cargo search beta 2>said", shared=False, fails=True),
+        "a proxy for plain http": Row("cargo fetch", env={"http_proxy": "$PROXY"}, shared=False),
+        "a proxy in the settings": Row("cargo fetch", shared=False, files={
+            "project/.cargo/config.toml": '[http]\nproxy = "$PROXY"\n'}),
+        "a node that has stopped": Row("cargo fetch", shared=False, then=stop_the_node),
+    }
+
+
+MAMBA = "mamba create -y -p ./env --override-channels"
+
+
+class Mamba(Twins):
+    TOOL = tools.Mamba
+    ROWS = {
+        "a plain install": Row(f"{MAMBA} -c lab alpha"),
+        "a typed address": Row(f"{MAMBA} -c $OTHER/lab beta", shared=False),
+        "a custom channel": Row(f"{MAMBA} -c lab beta", shared=False, files={
+            ".mambarc": "custom_channels:\n  lab: $OTHER\n"}),
+        "a mirrored channel": Row(f"{MAMBA} -c lab beta", shared=False, files={
+            ".mambarc": "mirrored_channels:\n  lab:\n    - $OTHER/lab\n"}),
+        "a proxy for plain http": Row(f"{MAMBA} -c lab beta", env={"http_proxy": "$PROXY"},
+                                      shared=False),
+        "a proxy in the settings": Row(f"{MAMBA} -c lab beta", shared=False, files={
+            ".mambarc": "proxy_servers:\n  http: $PROXY\n  https: $PROXY\n"}),
+        "an explicit list": Row(f"{MAMBA} -c lab beta; mamba env export -p ./env --explicit >list"),
+        "a node that has stopped": Row(f"{MAMBA} -c lab beta", shared=False, then=stop_the_node),
+    }
+
+
+class Conda(Twins):
+    TOOL = tools.Conda
+    ROWS = {"a plain install": Row("conda create -y -p ./env --override-channels -c lab alpha")}
+
+
+GO = "go get lab.test/alpha"
+
+
+class Go(Twins):
+    TOOL = tools.Go
+    ROWS = {
+        "a plain get": Row(GO),
+        "a module that does not exist": Row("GONOSUMDB=lab.test GOPROXY=${GOPROXY:-$MAIN} "
+                                            "go get lab.test/gamma", shared=False, fails=True),
+        "a proxy for plain http": Row(GO, env={"http_proxy": "$PROXY"}, shared=False),
+        "a proxy for https": Row(GO, env={"https_proxy": "$PROXY"}, shared=False),
+        "a node that has stopped": Row(GO, shared=False, then=stop_the_node),
+    }
