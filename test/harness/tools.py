@@ -92,7 +92,8 @@ class Tool:
         return {path.read_bytes() for path in self.home.rglob("payload.bin") if path.is_file()}
 
     def uninstall(self):
-        """Removes the packages from the project, and leaves the tool's own cache warm."""
+        """Removes the packages and the lock file, and leaves the tool's own cache warm."""
+        (self.project / (self.LOCK or "none")).unlink(missing_ok=True)
         for name in self.SCRATCH:
             if name.startswith("project/"):
                 shutil.rmtree(self.home / name, ignore_errors=True)

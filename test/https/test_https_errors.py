@@ -5,6 +5,7 @@ import signal
 
 import harness
 from harness import faults, wait_until
+from harness.surroundings import Surroundings
 from harness.tls import UNLISTED, TlsOrigin, TlsTestCase, authority, children, mapped, only_programs
 
 SIZE = 300_000
@@ -90,6 +91,31 @@ class Children(harness.TestCase):
         self.assertServed(response, file)
         wait_until(lambda: child not in children(node), "the node to wait for its child")
 
+    def test_one_that_dies_cuts_a_body_that_would_end_with_the_connection(self):
+        node, file = self.node(**self.settings), self.web.add("/file", size=SIZE, framing="close")
+        file.hold(at=SIZE // 2)
+        response = node.open(mapped(file.url))
+        response.wait_for(SIZE // 4)
+        os.kill(*children(node), signal.SIGKILL)
+        with self.assertRaises((harness.CutShort, ConnectionError)):
+            response.body
+
+    def test_requests_wait_for_one_in_order(self):
+        node = self.node(**self.settings)
+        files = [self.own(TlsOrigin()).add("/file") for _ in range(20)]
+        gates, responses = [file.hold() for file in files], []
+        for number, file in enumerate(files):
+            responses.append(harness.background(node.get, mapped(file.url)))
+            wait_until(lambda: len(faults.report(node, "downloads")) > number, "it to be taken up")
+        waiting = [gate for gate in gates[16:] if not gate.arrivals]
+        self.assertEqual(len(waiting), 4)
+        for number, gate in enumerate(waiting):
+            gates[number].open()
+            gate.wait_for_arrival()
+        for file, response in zip(files, responses):
+            file.release()
+            self.assertServed(response.result(), file)
+
     def test_one_that_always_dies_is_named(self):
         node = self.node(env=self.stand_in("kill -KILL $$"), **self.settings)
         response = node.get(mapped(self.web.url()))
@@ -129,6 +155,30 @@ class Children(harness.TestCase):
         for origin in self.web, self.own(TlsOrigin(context=stranger.context())):
             file = origin.add("/file")
             self.assertServed(node.get(mapped(file.url)), file)
+
+    def test_cafile_adds_to_a_system_that_has_one_bundle_and_no_folder(self):
+        stranger = authority("a stranger")
+        for program in "openssl", "curl":
+            node = self.node(env={**only_programs(self.folder(), program),
+                                  "SSL_CERT_FILE": stranger.file, "SSL_CERT_DIR": self.folder()},
+                             **self.settings)
+            for origin in self.web, self.own(TlsOrigin(context=stranger.context())):
+                file = origin.add("/file")
+                self.assertServed(node.get(mapped(file.url)), file)
+
+    @harness.only_on(*harness.NATIVE)
+    def test_a_first_address_that_swallows_packets_does_not_hide_the_second(self):
+        lan, world = self.lan(), Surroundings(self.folder())
+        desk, dead, live = (lan.host() for _ in range(3))
+        desk.configure(f"neighbour add {dead.ip} lladdr 02:00:00:00:00:01 dev eth0 nud permanent")
+        world.set_name("mirror.test", dead.ip, live.ip)
+        web = self.own(TlsOrigin(live, "mirror.test", authority().context("DNS:mirror.test")))
+        for program in "openssl", "curl":
+            node = self.node(desk, env={**world.env, **only_programs(self.folder(), program)},
+                             **self.settings)
+            file = web.add(f"/{program}")
+            self.assertServed(node.get(mapped(file.url)), file)
+            node.stop()
 
     def test_curl_heeds_neither_its_own_settings_nor_a_proxy_variable(self):
         proxy = self.origin()

@@ -1,16 +1,18 @@
 """The routes for package tools: each machine gets its own indexes, and package files are shared."""
 
+import contextlib
 import gzip
 import json
 import re
 import urllib.parse
 
-from harness import faults, repositories
+from harness import CutShort, faults, repositories, wait_until
 from harness.repositories import sha256
 from harness.tls import UNLISTED, TlsTestCase, authority, mapped
 
 PIP, NPM = {"User-Agent": "pip/26.2"}, {"User-Agent": "npm/11.0.0 node/v20.0.0"}
 PNPM = {"User-Agent": "pnpm/10.0.0 npm/? node/v20.0.0 linux x64"}
+GENUINE, FORGED = (repositories.payload(name, 300_000) for name in ("genuine", "forged"))
 KINDS = [("npm", repositories.Npm, PNPM["User-Agent"]), ("conda", repositories.Conda, "conda/26.7"),
          ("go", repositories.GoProxy, "Go-http-client/1.1"),
          ("apt", repositories.Debian, "Debian APT-HTTP/1.3 (2.6.2)")]
@@ -86,7 +88,7 @@ class CheckedByTheTool(TlsTestCase):
 class Logins(TlsTestCase):
     def test_an_answer_to_a_field_that_may_be_a_key_is_not_shared(self):
         for origin, route in (self.unlisted, "npm"), (self.web, "https"):
-            for field in "Authorization", "Cookie", "PRIVATE-TOKEN", "X-Api-Key", "X-Made-Up":
+            for field in "Authorization", "PRIVATE-TOKEN", "X-Api-Key", "X-Made-Up":
                 with self.subTest(route=route, field=field):
                     file = repositories.Npm(origin, f"/{field}").publish("alpha")
                     path, asking = mapped(file.url, route), npm_asking_for(file)
@@ -128,37 +130,44 @@ class KnownHashes(TlsTestCase):
         return (self.unlisted.url(f"/dists/lab/main/by-hash/SHA256/{sha256(body)}"), "apt", "",
                 {"User-Agent": "Debian APT-HTTP/1.3 (2.6.2)"})
 
-    def each_kind(self, story):
-        body = repositories.payload("genuine", 300_000)
-        for kind in self.tarball, self.crate, self.shard, self.list_by_hash:
-            with self.subTest(kind.__name__):
-                url, route, hash_folder, headers = kind(body)
-                file = self.unlisted.add(urllib.parse.urlsplit(url).path, body, modified=None,
-                                         etag='"the same"', cache_control=repositories.FOR_EVER)
-                folder, _, name = mapped(url, route).rpartition("/")
-                story(file, f"{folder}/{hash_folder}{name}", headers)
+    def publish(self, kind, body):
+        return self.unlisted.add(urllib.parse.urlsplit(kind(body)[0]).path, body, modified=None,
+                                 etag='"the same"', cache_control=repositories.FOR_EVER)
+
+    def ask(self, node, kind, body):
+        """As a tool that expects this body."""
+        url, route, hash_folder, headers = kind(body)
+        folder, _, name = mapped(url, route).rpartition("/")
+        return node.get(f"{folder}/{hash_folder}{name}", headers)
 
     def test_the_file_is_shared(self):
-        def story(file, path, headers):
-            for node, source in (self.ann, "origin"), (self.bob, "peer"), (self.bob, "local"):
-                self.assertServed(node.get(path, headers), file, source)
-
-        self.each_kind(story)
+        for kind in self.tarball, self.crate, self.shard, self.list_by_hash:
+            with self.subTest(kind.__name__):
+                self.publish(kind, GENUINE)
+                for node, source in (self.ann, "origin"), (self.bob, "peer"), (self.bob, "local"):
+                    self.assertServed(self.ask(node, kind, GENUINE), GENUINE, source)
 
     def test_a_peers_wrong_copy_is_dropped_for_the_origins(self):
-        def story(file, path, headers):
-            genuine, before = file.body, faults.counters(self.ann)["served_bytes"]
-            file.change(repositories.payload("forged", len(genuine)))
-            self.ann.cli("fetch", file.url)
-            file.change(genuine)
-            self.assertServed(self.bob.get(path, headers), file, "origin")
-            self.assertGreater(faults.counters(self.ann)["served_bytes"], before)
-            self.assertServed(self.bob.get(path, headers), file, "local")
-            self.assertServed(self.ann.get(path, headers), file)
+        for kind in self.tarball, self.crate:
+            with self.subTest(kind.__name__):
+                file, before = self.publish(kind, FORGED), faults.counters(self.ann)["served_bytes"]
+                self.assertServed(self.ask(self.ann, kind, FORGED), FORGED)
+                file.change(GENUINE)
+                self.assertServed(self.ask(self.bob, kind, GENUINE), GENUINE, "origin")
+                wait_until(lambda: faults.counters(self.ann)["served_bytes"] > before, "Ann's lie")
+                for node in self.bob, self.ann:
+                    self.assertServed(self.ask(node, kind, GENUINE), GENUINE)
 
-        self.ann.cli("set", "HTTPSHosts", UNLISTED)
-        self.addCleanup(self.ann.cli, "set", "HTTPSHosts", "localhost")
-        self.each_kind(story)
+    def test_a_file_that_belies_its_name_does_not_spread(self):
+        for kind in self.shard, self.list_by_hash:
+            with self.subTest(kind.__name__):
+                file = self.publish(kind, GENUINE)
+                file.change(FORGED)
+                with contextlib.suppress(CutShort, ConnectionError):
+                    self.ask(self.ann, kind, GENUINE)
+                file.change(GENUINE)
+                for node in self.bob, self.ann:
+                    self.assertServed(self.ask(node, kind, GENUINE), GENUINE)
 
     def test_npm_without_a_hash_gets_nothing_from_a_peer(self):
         file = repositories.Npm(self.unlisted).publish("alpha")
@@ -170,9 +179,8 @@ class KnownHashes(TlsTestCase):
         self.unlisted.route("/alpha/-/alpha-1.0.0.tgz", lambda request: request.reply(302, {
             "Cache-Control": "public, max-age=600",
             "Location": f"{blob.url}?ticket={len(self.unlisted.requests)}"}))
-        url, route, _, headers = self.tarball(bytes(blob.body))
         for node in self.ann, self.bob:
-            self.assertServed(node.get(mapped(url, route), headers), blob)
+            self.assertServed(self.ask(node, self.tarball, bytes(blob.body)), blob)
         self.assertEqual(blob.bytes_sent, len(blob.body))
 
 

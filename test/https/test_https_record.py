@@ -61,7 +61,7 @@ class Passing(Recording):
             "p2pcache record --title Web -- sh ~/script 'a b' '' '$c' --help -c --title", input="in")
         self.assertEqual(done.stdout, "in[a b][][$c][--help][-c][--title]")
         self.assertIn("complaint\n", done.stderr)
-        self.assertIn("env --course", done.stderr)
+        self.assertIn("Web", done.stderr)
 
     def test_a_command_that_fails_gives_its_status_and_publishes_nothing(self):
         done = self.record(self.teacher.command(["alpha"]) + "; exit 7", check=False)

@@ -47,6 +47,11 @@ class Shared:
         for file in self.alpha, beta:
             self.assertEqual(file.bytes_sent, len(file.body), file.requests)
 
+        with self.subTest("while the mirror answers 503, it installs what it has before"):
+            self.web.outage = 503
+            self.ann.forget()
+            self.assertInstalls(self.ann, "alpha")
+
         self.nodes[0].cli("set", "Offline", "on")
         self.web.stop()
         self.ann.forget()
@@ -59,7 +64,7 @@ class Shared:
 
         done = self.bob.install("alpha", check=False)
         wait_until(lambda: faults.counters(self.nodes[0])["served_bytes"], "Ann to tell her lie")
-        if isinstance(self.bob, tools.Pip):  # the node checks, and mends it
+        if type(self.bob) in (tools.Pip, tools.Uv, tools.Npm, tools.Cargo):  # the node mends it
             self.assertTrue(self.bob.payloads() == {payload("alpha", SIZE)}, done.stderr)
         else:
             self.assertFalse(payload("forged", SIZE) in self.bob.payloads())

@@ -69,15 +69,15 @@ class Twins(harness.TestCase):
         self.node = self.node(lan.host(), CAFile=authority().file)
         self.mirrors = {"MAIN": self.mirror("main", ""), "OTHER": self.mirror("other", "/other"),
                         "PRIVATE": self.mirror("private", "/private")}
-        self.origins = [mirror.origin for mirror in self.mirrors.values()]
         self.mirrors["PRIVATE"].origin.login = f"Basic {LOGIN}"
-        self.proxy = self.own(SchoolProxy(self.far, self.origins))
+        self.proxy = self.own(SchoolProxy(self.far, [one.origin for one in self.mirrors.values()]))
         self.words = {"PROXY": self.proxy.url(""), "IP": self.far.ip}
         for name, mirror in self.mirrors.items():
             self.words.update({name: mirror.url, f"{name}_HOST": mirror.origin.authority})
 
     def mirror(self, build, prefix):
-        origin = self.own(TlsOrigin(self.far))
+        origin = self.own(TlsOrigin(self.far, context=authority().context(
+            f"IP:{self.far.ip},DNS:localhost")))  # behind a proxy, npm takes any address for that
         self.addCleanup(lambda: logging.info("---- %s was asked %s", build, origin.requests))
         mirror = self.TOOL.Repository(origin, prefix)
         for name in self.NAMES:
@@ -97,16 +97,19 @@ class Twins(harness.TestCase):
         user.shell(self.fill(row.before))
         return user
 
+    def bytes_sent(self):
+        return sum(mirror.file_bytes + mirror.index_bytes for mirror in self.mirrors.values())
+
     def outcome(self, user, script):
-        sent, tunnels = sum(origin.bytes_sent for origin in self.origins), self.proxy.tunnels
+        sent, tunnels = self.bytes_sent(), self.proxy.tunnels
         done = user.shell(self.fill(script), check=False)
-        logging.info("---- %s\n%s%s", script[-200:], done.stdout[-1500:], done.stderr[-1500:])
+        logging.info("---- %s\n%s%s", script[-200:], done.stdout[-500:], done.stderr[-1000:])
         files = {str(path.relative_to(user.project)):
                  path.read_bytes().replace(bytes(user.home), b"~")
                  for path in user.project.rglob("*") if path.is_file()}
         return types.SimpleNamespace(
             status=done.returncode, payloads=user.payloads(), proxied=self.proxy.tunnels > tunnels,
-            bytes=sum(origin.bytes_sent for origin in self.origins) - sent,
+            bytes=self.bytes_sent() - sent,
             files={name: content for name, content in files.items()
                    if not any(fnmatch.fnmatch(name, pattern) for pattern in UNSTEADY)})
 
@@ -121,11 +124,11 @@ class Twins(harness.TestCase):
         through = self.outcome(user, variables + row.script)
 
         self.assertEqual(through.status, direct.status)
+        self.assertTrue(through.payloads == direct.payloads, "another build was installed")
         self.assertEqual(sorted(through.files), sorted(direct.files))
         for name, content in direct.files.items():
             if through.files[name] != content:
                 self.fail(f"{name} differs:\n{through.files[name][:1500]}\n{content[:1500]}")
-        self.assertTrue(through.payloads == direct.payloads, "another build was installed")
         self.assertEqual(through.proxied, direct.proxied)
         self.assertLessEqual(through.bytes, 1.05 * direct.bytes)
         if row.shared:
