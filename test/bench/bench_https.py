@@ -8,6 +8,11 @@ that of the last machine, over that install's. Index bytes are the whole room's.
 All the machines share this one's processors. The floor is the processor time of eight lone installs
 spread over them, as a share of the lone install's time: no cache can take the room below it.
 
+A cold machine installs 20 packages with 1,000 versions each in gzipped indexes, from a mirror
+behind 20 Mbit/s and 100 ms, once direct and once through an empty node. Bytes are all that the
+mirror's interface sent. The course is a generated npm project, which is recorded at home and comes
+by stick to a room with no line.
+
 Needs root, and the tools of .ci/packages/https.sh. The exit status is 1 if a row misses its target.
 """
 
@@ -20,7 +25,7 @@ import sys
 import time
 from pathlib import Path
 
-from harness import Lab, bench, need, together, tools
+from harness import Lab, bench, lessons, need, together, tools, wait_until
 from harness.bench import Figure
 from harness.repositories import payload
 from harness.tls import TlsOrigin, authority, children, mapped
@@ -28,6 +33,7 @@ from harness.tls import TlsOrigin, authority, children, mapped
 MACHINES, PORT_MBIT, UPLINK_MBIT = 8, 100, 20
 PACKAGES = {"alpha": 20_000_000, "gamma": 8_000_000, "delta": 1_500_000, "beta": 500_000}
 SMALL_FILES, ROUNDS = 300, 3
+ROUND_TRIP_S, COLD_PACKAGES, COURSE_PACKAGES = 0.1, 20, 250
 
 
 def seconds(function, *args):
@@ -64,6 +70,60 @@ def install_at_once(tool):
                 Figure("{:.2f}x the time", room_s / lone_s, 1.3),
                 Figure("floor {:.2f}x", floor_s / lone_s),
                 Figure("{} B of index", mirror.index_bytes - lone_indexes)]
+
+
+def cold_machine(tool):
+    with Lab() as lab:
+        lan = lab.lan()
+        far = lan.host(UPLINK_MBIT, 2 * ROUND_TRIP_S)  # as the other end adds no delay
+        mirror = tool.Repository(lab.own(TlsOrigin(far)))
+        mirror.history = 1000
+        names = [f"pack{number}" for number in range(COLD_PACKAGES)]
+        for name in names:
+            mirror.publish(name, 200_000)
+        node = lab.node(lan.host(), CAFile=authority().file)
+
+        def cost(through):
+            user = tool(lab.folder(), node, mirror)
+            script, before = user.variables() * through + user.command(names), far.bytes_sent
+            took_s = seconds(user.shell, script)
+            assert len(user.payloads()) == len(names), "a package is missing"
+            return far.bytes_sent - before, took_s
+
+        (direct_bytes, direct_s), (node_bytes, node_s) = cost(False), cost(True)
+        return [Figure("{:.1f} MB direct", direct_bytes / 1e6),
+                Figure("{:.2f}x the bytes", node_bytes / direct_bytes, 1.05),
+                Figure("{:.1f} s direct", direct_s),
+                Figure("{:.2f}x the time", node_s / direct_s, 1.2)]
+
+
+def course():
+    with Lab() as lab:
+        lan, stick = lab.lan(), lab.folder()
+        mirror = tools.Npm.Repository(lab.own(TlsOrigin(lan.host())))
+        mirror.history = 50
+        names = [f"pack{number}" for number in range(COURSE_PACKAGES)]
+        for number, name in enumerate(names):
+            mirror.publish(name, 60_000, needs=names[4 * number + 1:4 * number + 5])
+        home = lab.node(lan.host(), CAFile=authority().file)
+        teacher = tools.Npm(lab.folder(), home, mirror)
+        record_s = seconds(teacher.record, "Web", names[0])
+        home.cli("export", stick)
+        home.stop()
+        mirror.origin.stop()
+
+        room = lab.room([lan.host(PORT_MBIT) for _ in range(MACHINES)])
+        room[0].cli("import", stick)
+        wait_until(lambda: all(map(lessons.pins, room)), "the course to be listed")
+        pupils = [tools.Npm(lab.folder(), node, mirror) for node in room]
+        room_s = seconds(together, lambda pupil: pupil.install(
+            names[0], course="Web", timeout_s=None), pupils)
+        whole = [pupil for pupil in pupils
+                 if (pupil.payloads(), pupil.lock()) == (teacher.payloads(), teacher.lock())]
+        return [Figure("{} packages", len(teacher.payloads()), at_least=COURSE_PACKAGES),
+                Figure("{:.1f} s to record", record_s),
+                Figure("{} have it all", len(whole), at_least=MACHINES),
+                Figure("in {:.1f} s", room_s)]
 
 
 def small_files():
@@ -104,6 +164,9 @@ ROWS = [
     *((f"{tool.__name__.lower()}, {MACHINES} machines", functools.partial(install_at_once, tool))
       for tool in (tools.Pip, tools.Uv, tools.Npm, tools.Pnpm, tools.Conda, tools.Mamba,
                    tools.Cargo, tools.Go, tools.Apt)),
+    *((f"{tool.__name__.lower()}, a cold machine", functools.partial(cold_machine, tool))
+      for tool in (tools.Pip, tools.Uv, tools.Npm, tools.Pnpm, tools.Mamba, tools.Cargo, tools.Go)),
+    (f"a course of npm, {MACHINES} machines", course),
     (f"{SMALL_FILES} small files", small_files),
     ("memory", memory),
 ]

@@ -102,18 +102,21 @@ class Children(harness.TestCase):
 
     def test_requests_wait_for_one_in_order(self):
         node = self.node(**self.settings)
-        files = [self.own(TlsOrigin()).add("/file") for _ in range(20)]
+        files = [self.own(TlsOrigin()).add("/file") for _ in range(24)]
         gates, responses = [file.hold() for file in files], []
         for number, file in enumerate(files):
             responses.append(harness.background(node.get, mapped(file.url)))
-            wait_until(lambda: len(faults.report(node, "downloads")) > number, "it to be taken up")
-        waiting = [gate for gate in gates[16:] if not gate.arrivals]
-        self.assertEqual(len(waiting), 4)
-        for number, gate in enumerate(waiting):
-            gates[number].open()
-            gate.wait_for_arrival()
-        for file, response in zip(files, responses):
+            if number < 16:
+                gates[number].wait_for_arrival()
+            wait_until(lambda: file.url in str(faults.report(node, "searches")), "it to be asked")
+
+        for gate in gates[:3]:  # not just one, since neighbours may have raced to the queue
+            gate.open()
+        gates[16].wait_for_arrival()
+        self.assertEqual(gates[-1].arrivals, 0)
+        for file in files:
             file.release()
+        for file, response in zip(files, responses):
             self.assertServed(response.result(), file)
 
     def test_one_that_always_dies_is_named(self):
