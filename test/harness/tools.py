@@ -14,7 +14,8 @@ from . import repositories
 from .program import ROOT, need, run
 from .tls import authority
 
-_BASICS = ("sh", "bash", "env", "cat", "sed", "uname", "dirname", "basename", "readlink", "openssl")
+_BASICS = ("sh", "bash", "env", "cat", "sed", "mv", "uname", "dirname", "basename", "readlink",
+           "openssl")
 
 
 def installed(name, folder="clients/bin"):

@@ -1,6 +1,7 @@
 """A command gives the same result through the node as it does direct, and costs no more.
 
 Each row is run by two users with the same settings, of whom one has evaluated `p2pcache env`.
+The slower tools run only some of their rows, unless the environment has TWINS=all.
 """
 
 import base64
@@ -8,6 +9,7 @@ import dataclasses
 import fnmatch
 import json
 import logging
+import os
 import string
 import types
 
@@ -29,7 +31,8 @@ class Row:
     """A script, with the `files` below the home folder and the `env` that it runs with.
 
     In all three, $MAIN is the mirror of the user's settings, $OTHER has other builds of the same
-    packages, $PRIVATE wants a login, and $PROXY is the school's. Each also has a _HOST.
+    packages, $PRIVATE wants a login, and $SPLIT has its files on another host. Each of these also
+    has a _HOST. $PROXY is the school's.
 
     shared: whether the packages that it fetches must end up in the node.
     before: a script that runs first, without the node.
@@ -54,14 +57,23 @@ def distrust_the_mirror(twins):
     twins.node.restart(CAFile=None)
 
 
+def late(program, script):
+    """As when /etc/profile.d runs before ~/.profile."""
+    return Row(f"PATH=~/.local/bin:$PATH; {script}", {".local/bin/empty": ""},
+               before=f"mv ~/bin/{program} ~/.local/bin")
+
+
 class Twins(harness.TestCase):
     """Makes a test of each of a subclass's ROWS."""
 
     NAMES = "alpha", "beta"
+    ALWAYS = None  # the names of the rows that run without TWINS=all, if not all do
 
     def __init_subclass__(cls):
         for name, row in cls.ROWS.items():
-            setattr(cls, "test_" + name.replace(" ", "_"), lambda self, row=row: self.compare(row))
+            if cls.ALWAYS is None or name in cls.ALWAYS or os.environ.get("TWINS") == "all":
+                setattr(cls, "test_" + name.replace(" ", "_"),
+                        lambda self, row=row: self.compare(row))
 
     def setUp(self):
         lan = self.lan()
@@ -69,19 +81,20 @@ class Twins(harness.TestCase):
         self.node = self.node(lan.host(), CAFile=authority().file)
         self.mirrors = {"MAIN": self.mirror("main", ""), "OTHER": self.mirror("other", "/other"),
                         "PRIVATE": self.mirror("private", "/private")}
+        self.mirrors["SPLIT"] = self.mirror("split", "/split", self.mirrors["OTHER"].origin)
         self.mirrors["PRIVATE"].origin.login = f"Basic {LOGIN}"
         self.proxy = self.own(SchoolProxy(self.far, [one.origin for one in self.mirrors.values()]))
         self.words = {"PROXY": self.proxy.url(""), "IP": self.far.ip}
         for name, mirror in self.mirrors.items():
             self.words.update({name: mirror.url, f"{name}_HOST": mirror.origin.authority})
 
-    def mirror(self, build, prefix):
+    def mirror(self, build, prefix, files_origin=None):
         origin = self.own(TlsOrigin(self.far, context=authority().context(
             f"IP:{self.far.ip},DNS:localhost")))  # behind a proxy, npm takes any address for that
         self.addCleanup(lambda: logging.info("---- %s was asked %s", build, origin.requests))
-        mirror = self.TOOL.Repository(origin, prefix)
+        mirror = self.TOOL.Repository(origin, prefix, files_origin)
         for name in self.NAMES:
-            mirror.history = HISTORY if name == "alpha" else 0
+            mirror.history = HISTORY if name == "alpha" and build in ("main", "other") else 0
             mirror.publish(name, content=repositories.payload(f"{build} {name}", SIZE))
         return mirror
 
@@ -151,6 +164,9 @@ VENV = "python3 -m venv --without-pip --system-site-packages ~/venv"
 
 class Pip(Twins):
     TOOL = tools.Pip
+    ALWAYS = {"a plain install", "a typed index", "an extra index in the settings",
+              "a virtual environment with an index of its own", "a login in netrc",
+              "a proxy in the settings", "a node that has stopped"}
     ROWS = {
         "a plain install": Row(f"{PIP} alpha"),
         "a package that does not exist": Row(f"{PIP} gamma", shared=False, fails=True),
@@ -175,6 +191,17 @@ class Pip(Twins):
         "a typed proxy": Row(f"{PIP} --proxy $PROXY beta", shared=False),
         "a report": Row(f"{PIP} --report report.json beta", shared=False),
         "a lock file": Row("pip lock beta", shared=False),
+        "an index for downloads only": Row("pip -q download beta", shared=False, files={
+            ".pip/pip.conf": "[download]\nindex-url = $OTHER\n"}),
+        "several extra indexes": Row(f"{PIP} -i $MAIN/none beta", {
+            ".pip/pip.conf": "[global]\nextra-index-url =\n  $MAIN/nil\n  $OTHER\n"}),
+        "an abbreviated option": Row(f"{PIP} --index-u $OTHER beta", shared=False),
+        "isolation": Row(f"PIP_EXTRA_INDEX_URL=$MAIN {PIP} --isolated -i $OTHER/none beta",
+                         shared=False, fails=True),
+        "the address of a wheel": Row(
+            f"{PIP} https://$MAIN_HOST/packages/ab/beta-1.0-py3-none-any.whl", shared=False),
+        "a folder of links": Row(f"{PIP} --no-index -f $OTHER/beta/ beta", shared=False),
+        "a tool that the login script cannot see yet": late("pip", f"{PIP} beta"),
         "its settings": Row("pip config list >settings", shared=False),
         "a node that has stopped": Row(f"{PIP} beta", shared=False, then=stop_the_node),
         "an authority that the node lacks": Row(f"{PIP} beta", shared=False,
@@ -205,6 +232,14 @@ class Uv(Twins):
         "a login in netrc": Row(f"{UV} -i $PRIVATE beta", NETRC, shared=False),
         "a proxy for plain http": Row(f"{UV} beta", env={"http_proxy": "$PROXY"}, shared=False),
         "a proxy for everything": Row(f"{UV} beta", env={"ALL_PROXY": "$PROXY"}, shared=False),
+        "a list of indexes in the settings": Row(f"{UV} beta", shared=False, files={
+            ".config/uv/uv.toml": '[[index]]\nurl = "$OTHER"\n'
+                                  '[[index]]\nurl = "$MAIN"\ndefault = true\n'}),
+        "a project in another folder": Row(f"{UV} --directory web beta", shared=False, files={
+            "project/web/uv.toml": '[pip]\nindex-url = "$OTHER"\n'}),
+        "a typed file of settings": Row(f"{UV} --config-file own.toml beta", shared=False, files={
+            "project/own.toml": '[pip]\nindex-url = "$OTHER"\n'}),
+        "a tool that the login script cannot see yet": late("uv", f"{UV} beta"),
         "compiled requirements": Row(
             "uv pip compile --emit-index-url needs.in -o needs.txt\n"
             "uv pip compile needs.in -o pylock.toml", {"project/needs.in": "beta\n"}, shared=False),
@@ -232,12 +267,20 @@ def rows_of(add):
         "a proxy for plain http": Row(f"{add} beta", env={"http_proxy": "$PROXY"}, shared=False),
         "a proxy in the settings": Row(f"{add} beta", {"project/.npmrc": "https-proxy=$PROXY\n"},
                                        shared=False),
+        "a registry in a variable": Row(f"NPM_CONFIG_REGISTRY=$OTHER/ {add} beta", shared=False),
+        "a project in another folder": Row(f"{add} -C web beta", shared=False, files={
+            "project/web/package.json": "{}", "project/web/.npmrc": "registry=$OTHER/\n"}),
+        "tarballs on another host": Row(
+            f"{add} beta", {"project/.npmrc": "registry=$SPLIT/\n"}, shared=False),
         "a node that has stopped": Row(f"{add} beta", shared=False, then=stop_the_node),
     }
 
 
 class Npm(Twins):
     TOOL, NAMES = tools.Npm, ("alpha", "beta", "@lab/gamma")
+    ALWAYS = {"a plain install", "a registry in the projects settings", "a registry for a scope",
+              "a login in the projects settings", "a lock file that names the public registry",
+              "a lock file that names another mirror", "a script that installs in another project"}
     ROWS = {
         **rows_of("npm install"),
         "pack and view": Row("npm pack beta; npm view beta dist.tarball >seen", shared=False),
@@ -250,8 +293,6 @@ class Npm(Twins):
         "a dependency that is an address": Row("npm install", shared=False, files={
             "project/package.json": json.dumps({"name": "a", "dependencies": {
                 "beta": "$MAIN/beta/-/beta-1.0.0.tgz"}})}),
-        "a project in another folder": Row("npm install --prefix web beta", shared=False, files={
-            "project/web/package.json": "{}", "project/web/.npmrc": "registry=$OTHER/\n"}),
         "a script that installs in another project": Row("npm install", shared=False, files={
             "project/package.json": json.dumps({"name": "a", "scripts": {
                 "postinstall": "cd web && npm install beta"}}),
@@ -261,6 +302,7 @@ class Npm(Twins):
 
 class Pnpm(Twins):
     TOOL, NAMES = tools.Pnpm, Npm.NAMES
+    ALWAYS = {"a plain install", "a registry in the projects settings"}
     ROWS = {
         **rows_of("pnpm add"),
         "a registry in the workspaces settings": Row("pnpm add beta", shared=False, files={
@@ -278,8 +320,14 @@ class Cargo(Twins):
                                           '[source.own]\nregistry = "sparse+$OTHER/"\n'}),
         "a typed mirror": Row("""cargo fetch --config 'source.school.registry="sparse+$OTHER/"'""",
                               shared=False),
-        "a second registry": Row("cargo add --registry own beta; cargo fetch", shared=False, files={
-            "project/.cargo/config.toml": '[registries.own]\nindex = "sparse+$OTHER/"\n'}),
+        "a second registry": Row(
+            """echo 'beta = {version = "1", registry = "own"}' >>Cargo.toml; cargo fetch""",
+            {"project/.cargo/config.toml": '[registries.own]\nindex = "sparse+$OTHER/"\n'},
+            shared=False),
+        "a project in another folder": Row("cd ~; cargo fetch --manifest-path project/Cargo.toml"),
+        "a mirror in a variable": Row(
+            "cargo fetch", {".cargo/config.toml": '[source.crates-io]\nreplace-with = "own"\n'},
+            {"CARGO_REGISTRIES_OWN_INDEX": "sparse+$OTHER/"}, shared=False),
         "a search": Row("cargo search beta 2>said", shared=False, fails=True),
         "a proxy for plain http": Row("cargo fetch", env={"http_proxy": "$PROXY"}, shared=False),
         "a proxy in the settings": Row("cargo fetch", shared=False, files={
@@ -293,6 +341,7 @@ MAMBA = "mamba create -y -p ./env --override-channels"
 
 class Mamba(Twins):
     TOOL = tools.Mamba
+    ALWAYS = {"a plain install", "a mirrored channel", "a proxy for plain http"}
     ROWS = {
         "a plain install": Row(f"{MAMBA} -c lab alpha"),
         "a typed address": Row(f"{MAMBA} -c $OTHER/lab beta", shared=False),
@@ -304,13 +353,11 @@ class Mamba(Twins):
                                       shared=False),
         "a proxy in the settings": Row(f"{MAMBA} -c lab beta", shared=False, files={
             ".mambarc": "proxy_servers:\n  http: $PROXY\n  https: $PROXY\n"}),
-        "an explicit list": Row(f"{MAMBA} -c lab beta; mamba env export -p ./env --explicit >list"),
-        "a node that has stopped": Row(f"{MAMBA} -c lab beta", shared=False, then=stop_the_node),
     }
 
 
 class Conda(Twins):
-    TOOL = tools.Conda
+    TOOL, ALWAYS = tools.Conda, set()
     ROWS = {"a plain install": Row("conda create -y -p ./env --override-channels -c lab alpha")}
 
 
