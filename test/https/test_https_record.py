@@ -58,7 +58,8 @@ class Passing(Recording):
         self.teacher.write("script", 'cat; printf "[%s]" "$@"; echo complaint >&2\n'
                            + self.teacher.command(["alpha"]))
         done = self.teacher.shell(
-            "p2pcache record --title Web -- sh ~/script 'a b' '' '$c' --help -c --title", input="in")
+            "p2pcache record --title Web -- sh ~/script 'a b' '' '$c' --help -c --title",
+            input="in")
         self.assertEqual(done.stdout, "in[a b][][$c][--help][-c][--title]")
         self.assertIn("complaint\n", done.stderr)
         self.assertIn("Web", done.stderr)
