@@ -49,6 +49,11 @@ class Recording(harness.TestCase):
                           if payload(name, SIZE) in pupil.payloads()], list(expected))
         self.web.start()
 
+    def exported(self):
+        """All the bytes of a stick."""
+        self.machine.cli("export", stick := self.folder())
+        return b"".join(path.read_bytes() for path in stick.rglob("*") if path.is_file())
+
     def assertNoCourse(self):
         self.assertEqual(lessons.pins(self.machine), {})
 
@@ -140,7 +145,9 @@ class Contents(Recording):
         self.assertIn("another course", self.user().record("Other", "gamma", check=False).stderr)
         gate.open()
         recording.result()
-        self.assertCourseHas("alpha")
+        carried = self.exported()
+        self.assertTrue(self.mirror.files["alpha"].body in carried)
+        self.assertFalse(b"/beta" in carried or b"/gamma" in carried)
 
     def test_what_the_node_or_the_shell_had_already_is_recorded_too(self):
         self.user().record("Old", "alpha")
@@ -158,8 +165,7 @@ class Contents(Recording):
         self.record(f"{command(['alpha'])}\nNETRC=~/netrc {command(['hidden', '-i', private.url])}")
         self.assertIn(payload("hidden", SIZE), self.teacher.payloads())
 
-        self.machine.cli("export", stick := self.folder())
-        carried = b"".join(path.read_bytes() for path in stick.rglob("*") if path.is_file())
+        carried = self.exported()
         self.assertTrue(self.mirror.files["alpha"].body in carried)
         self.assertFalse(secret.body in carried or b"hidden-1.0" in carried)
 
