@@ -270,8 +270,6 @@ def rows_of(add):
         "a registry in a variable": Row(f"NPM_CONFIG_REGISTRY=$OTHER/ {add} beta", shared=False),
         "a project in another folder": Row(f"{add} -C web beta", shared=False, files={
             "project/web/package.json": "{}", "project/web/.npmrc": "registry=$OTHER/\n"}),
-        "tarballs on another host": Row(
-            f"{add} beta", {"project/.npmrc": "registry=$SPLIT/\n"}, shared=False),
         "a node that has stopped": Row(f"{add} beta", shared=False, then=stop_the_node),
     }
 
@@ -305,6 +303,8 @@ class Pnpm(Twins):
     ALWAYS = {"a plain install", "a registry in the projects settings"}
     ROWS = {
         **rows_of("pnpm add"),
+        "tarballs on another host": Row(
+            "pnpm add beta", {"project/.npmrc": "registry=$SPLIT/\n"}, shared=False),
         "a registry in the workspaces settings": Row("pnpm add beta", shared=False, files={
             "project/pnpm-workspace.yaml": "registry: $OTHER/\n"}),
     }
