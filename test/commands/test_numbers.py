@@ -6,8 +6,9 @@ import re
 
 import harness
 from harness import wait_until
+from harness.lessons import Course
 from harness.line import KIB, MIB, line_up, report, wait_for_peers, wait_until_idle
-from harness.watching import Command, Page
+from harness.watching import Command, Page, page_text, wait_for_page
 
 REQUESTS = {"local": "local_hits", "peer": "peer_hits", "origin": "misses"}
 
@@ -118,6 +119,13 @@ class Lesson(harness.TestCase):
                 self.assertEqual(page.bytes_of(source), self.total[f"{source}_bytes"])
                 self.assertIn(shown(self.total[f"{source}_bytes"]), page.text)
 
+    def test_every_machine_says_what_the_whole_room_used_the_line_for(self):
+        for node in self.room:
+            reasons = report(node, "stats")["room"]["origin_bytes_by_reason"]
+            self.assertEqual(reasons["private"], 2 * 3_001)
+            self.assertEqual(sum(reasons.values()), self.total["origin_bytes"])
+            self.assertIn(shown(2 * 3_001), page_text(node).partition("used the line for")[2])
+
     def test_metrics_has_the_same_figures(self):
         for node, tally in self.tallies.items():
             figures = metrics(node)
@@ -149,6 +157,11 @@ class Savings(harness.TestCase):
         expected = {"bytes_saved": MIB, "origin_bytes": 3 * MIB, "uplink_bytes": 3 * MIB}
         self.assertEqual(pick(report(bob, "stats")["machine"], expected), expected)
 
+    def test_the_load_of_a_lesson_is_not_called_a_post(self):
+        node = self.node()
+        Course(self.origin()).pin(node)
+        self.assertNotIn("POST", wait_for_page(node, "used the line for"))
+
 
 class Restarts(harness.TestCase):
     def setUp(self):
@@ -175,10 +188,30 @@ class Restarts(harness.TestCase):
             self.assertRoomSaved(node, 300_000)
         self.assertEqual(self.bob.stats()["machine"]["bytes_saved"], 200_000)
 
+    def test_machines_that_were_never_on_together_still_add_up(self):
+        self.bob.stop()
+        self.ann.restart()
+        self.assertServed(self.ann.get(self.file.url), self.file, "local")
+        cat = self.nodes.add()
+        self.assertServed(cat.get(self.file.url), self.file, "peer")
+        for node in self.ann, cat:
+            wait_until(lambda: report(node, "stats")["room"]["bytes_saved"] == 400_000,
+                       f"{node} to count the absent machine too")
+
+    @harness.only_on(*harness.NATIVE)
+    def test_a_power_cut_keeps_what_the_other_machines_saved(self):
+        desks = self.ann.restart().cache / "p2pcache.desks"
+        self.nodes.wait_until_met()
+        self.assertServed(self.bob.get(self.file.url), self.file, "local")
+        wait_until(lambda: re.search(rb"\b200000\b", desks.read_bytes()), "Ann to write it down")
+        for node in self.nodes:
+            node.kill()
+        self.assertRoomSaved(self.ann.start(), 300_000)
+
     def test_the_plot_has_only_what_happened_since_the_start(self):
         for node in self.ann.restart(), self.nodes.add():
             wait_until(lambda: report(node, "stats")["room"]["bytes_saved"] == 200_000, "totals")
-            self.assertIn("The room has been quiet", node.get("/").text)
+            self.assertIn("has seen no downloads", node.get("/").text)
         self.assertServed(self.bob.get(self.file.url), self.file, "local")
         wait_until(lambda: "Busiest minute: 97.7 KB" in self.ann.get("/").text, "the plot to grow")
 

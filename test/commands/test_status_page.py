@@ -3,6 +3,7 @@
 import harness
 from harness import wait_until
 from harness.browser import Browser
+from harness.lessons import Course, wait_for_pins
 from harness.line import MIB, ONLY_IF_CACHED, line_up, report, wait_for_peers, wait_until_idle
 from harness.watching import own_page
 
@@ -32,6 +33,10 @@ class StatusPage(harness.TestCase):
     def press(self, button):
         self.browser.follow(f"[type=submit][value='{button}']")
 
+    def wait_for_repaint(self):
+        self.browser.evaluate("performance.clearResourceTimings()")
+        self.browser.wait_for("performance.getEntriesByType('resource').length")
+
     def test_it_follows_a_lesson_without_being_reloaded(self):
         film = self.web.add("/film", size=4 * MIB)
         gate = film.hold(MIB)
@@ -44,12 +49,12 @@ class StatusPage(harness.TestCase):
         gate.open()
         for response in responses:
             self.assertServed(response, film)
-        self.browser.wait_for_text(
-            "4.0 MB saved on this room's Internet line That is 50% of the 8.0 MB")
+        self.browser.wait_for_text("4.0 MB saved on this room's Internet line")
+        self.browser.wait_for_text("50% of the 8.0 MB")
         self.assertIn("Busiest minute", self.browser.text)
         self.bob.stop()
-        self.browser.wait_for_text(f"bob {self.bob.address} offline")
-        self.assertIn("1 machine online, 1 offline", self.browser.text)
+        self.browser.wait_for_text(f"bob {self.bob.address} off ")
+        self.assertIn("1 of 2 machines on", self.browser.text)
         self.assertEqual(self.browser.evaluate("document.activeElement.value"), "half typed")
         self.assertEqual(self.browser.errors, [])
 
@@ -58,18 +63,94 @@ class StatusPage(harness.TestCase):
         self.ann.stop()
         self.browser.wait_for_text("The node has stopped")
         self.ann.start()
-        self.browser.wait_for_text("p2pcache stats prints that user's link")
+        self.browser.wait_for_text("p2pcache open")
+        self.assertEqual(self.browser.evaluate("document.forms.length"), 0)
+
+    def test_it_calls_no_machine_on_while_its_node_is_frozen(self):
+        self.show()
+        self.ann.freeze()
+        self.browser.wait_for_text("does not answer")
+        self.assertNotIn("machines on", self.browser.text)
+        self.ann.thaw()
+        self.browser.wait_for_text("2 machines on")
+
+    def test_a_repaint_leaves_the_focus_the_pointer_and_a_click_alone(self):
+        Course(self.web).pin(self.ann, "Fractions")
+        self.show()
+        button = "#switch [type=submit]"
+        self.browser.evaluate(f"(window.held = document.querySelector('{button}')).focus()")
+        place = self.browser.middle_of(button)
+        self.browser.mouse(place, "Moved")
+        self.bob.stop()  # which puts more lines above it
+        self.browser.wait_for_text("1 of 2 machines on")
+        self.assertTrue(self.browser.evaluate("document.activeElement === held"))
+        self.assertAlmostEqual(self.browser.middle_of(button)[1], place[1], delta=2)
+        self.browser.mouse(place, "Pressed")
+        self.wait_for_repaint()
+        with self.browser.loading():
+            self.browser.mouse(place, "Released")
+        self.assertEqual(self.ann.get(self.web.url("/other")).status, 504)
+
+    def test_the_switch_takes_the_room_offline_and_back(self):
+        file = self.web.add("/file", cache_control="no-store")
+        self.show()
+        for status in 504, 200:
+            self.browser.follow("#switch [type=submit]")
+            wait_until(lambda: self.bob.get(file.url).status == status, f"the answer {status}")
+
+    def test_a_lesson_is_loaded_from_the_first_screen_and_found_on_the_shelf(self):
+        course = Course(self.web)
+        self.show()
+        for field, words in ("url", course.url), ("title", "Fractions"):
+            self.browser.click(f"#lessons [name={field}]")
+            self.browser.call("Input.insertText", text=words)
+        self.assertLess(self.browser.middle_of("[value=Load]")[1], 650)
+        self.press("Load")
+        self.browser.wait_for_text("1 lesson ready")
+        self.browser.load(self.bob.url("/shelf/"))
+        self.assertIn("Fractions", self.browser.text)
+        self.browser.follow("a[href='/']")
+        self.assertIn("2 machines on", self.browser.text)
+
+    def test_a_double_click_on_remove_removes_nothing_until_the_answer(self):
+        one, other = courses = [Course(self.web, name) for name in ("one", "other")]
+        for course in courses:
+            course.pin(self.ann, course.url)
+        self.show()
+        place = self.browser.middle_of("a[href$='/one/&remove=1']")
+        with self.browser.loading():
+            self.browser.mouse(place, "Pressed", "Released")
+        self.browser.mouse(place, "Pressed", "Released")
+        self.assertIn(f"Remove {one.url} from every machine?", self.browser.text)
+        wait_for_pins(self.ann, one.url, other.url)
+        self.press("Remove")
+        wait_for_pins(self.bob, other.url)
+
+    def test_the_answers_and_the_buttons_are_in_view_on_a_laptop_and_on_a_phone(self):
+        Course(self.web).pin(self.ann, "The causes of the industrial revolution " * 4)
+        self.bob.stop()
+        wait_for_peers(self.ann, [])
+        self.addCleanup(self.browser.resize, 1100, 800)
+        self.show()
+        for width in 1366, 375:
+            self.browser.resize(width, 650)
+            self.assertEqual(self.browser.evaluate("""[
+                ...[...document.querySelectorAll('.answer')].filter(
+                    one => one.getBoundingClientRect().bottom > innerHeight),
+                ...[...document.querySelectorAll('a, [type=submit]')].filter(
+                    one => one.getBoundingClientRect().right > innerWidth)
+                ].map(one => one.value || one.innerText)"""), [], width)
+        self.assertIn("this machine", self.browser.dom)
 
     def test_selected_words_are_left_alone_until_they_are_let_go(self):
         self.show()
         self.browser.evaluate("getSelection().selectAllChildren(document.querySelector('td.name'))")
         self.bob.stop()
         wait_for_peers(self.ann, [])
-        self.browser.evaluate("performance.clearResourceTimings()")
-        self.browser.wait_for("performance.getEntriesByType('resource').length")
-        self.assertEqual(self.browser.evaluate("`${getSelection()}`").strip(), "bob")
+        self.wait_for_repaint()
+        self.assertEqual(self.browser.evaluate("`${getSelection()}`").strip(), "ann")
         self.browser.evaluate("getSelection().removeAllRanges()")
-        self.browser.wait_for_text("1 offline")
+        self.browser.wait_for_text("1 of 2 machines on")
 
     def test_the_buttons_leave_and_join_the_room(self):
         self.show()
@@ -144,7 +225,7 @@ class StatusPage(harness.TestCase):
         self.browser.call("Emulation.setScriptExecutionDisabled", value=True)
         self.addCleanup(self.browser.call, "Emulation.setScriptExecutionDisabled", value=False)
         self.show()
-        for words in "1.0 MB saved", "Other machines 1.0 MB 1 request", "2 machines online":
+        for words in "1.0 MB saved", "Other machines 1.0 MB 1 request", "2 machines on":
             self.assertIn(words, self.browser.text)
         self.assertTrue(self.browser.evaluate("!!document.querySelector('[http-equiv=refresh]')"))
         self.press("Disconnect")

@@ -22,7 +22,7 @@ from .program import environment, need
 from .waiting import PATIENCE_S, wait_until
 
 _FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
-    --disable-component-update --disable-sync --disable-dev-shm-usage --mute-audio
+    --disable-component-update --disable-sync --disable-dev-shm-usage --mute-audio --hide-scrollbars
     --remote-debugging-pipe""".split()
 
 # Chromium reads commands from descriptor 3 and answers on 4.
@@ -67,11 +67,12 @@ class Tab:
 
 
 class Browser(Tab):
-    """One tab, in a new profile in `folder`. It reaches loopback only, through `proxy` if given."""
+    """One tab, in a new profile in `folder`. It reaches only loopback, or its host's Lan."""
 
     def __init__(self, folder, proxy=None, flags=(), size=(1100, 800), host=LOOPBACK):
         command = [need("chromium"), *_FLAGS, *flags, f"--user-data-dir={folder / 'profile'}",
-                   "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE *localhost"]
+                   "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE *localhost"
+                   + (", EXCLUDE 10.77.0.*" if host is not LOOPBACK else "")]
         if proxy:
             # Only loopback uses the proxy, which would otherwise carry Chromium's calls home.
             command += [f"--proxy-server={proxy.url()}", "--proxy-bypass-list=*;<-loopback>"]
@@ -135,6 +136,18 @@ class Browser(Tab):
         for letter in words:
             self.call("Input.dispatchKeyEvent", type="keyDown", key=letter, text=letter)
             self.call("Input.dispatchKeyEvent", type="keyUp", key=letter)
+
+    def middle_of(self, selector):
+        """Where an element is in the window: (x, y)."""
+        return tuple(self.evaluate(f"""{{
+            const box = document.querySelector({json.dumps(selector)}).getBoundingClientRect();
+            [box.x + box.width / 2, box.y + box.height / 2] }}"""))
+
+    def mouse(self, place, *moves):
+        """Has the real pointer do these at (x, y): "Moved", "Pressed" or "Released"."""
+        for move in moves:
+            self.call("Input.dispatchMouseEvent", type=f"mouse{move}", x=place[0], y=place[1],
+                      button="none" if move == "Moved" else "left", clickCount=1)
 
     def resize(self, width, height):
         self.call("Emulation.setDeviceMetricsOverride", width=width, height=height,

@@ -4,6 +4,7 @@ import contextlib
 import html.parser
 import os
 import pty
+import re
 import subprocess
 
 from .program import check_sanitizers, environment
@@ -38,6 +39,19 @@ class Page(html.parser.HTMLParser):
         """The exact figure behind a rounded one."""
         return next(int(fields["title"].split()[0]) for _, fields in self.elements
                     if fields.get("id") == name)
+
+
+def page_text(node, path="/"):
+    """What the node's own user reads on a page, with one blank between words."""
+    return " ".join(Page(node.get(own_page(node, path)).text).text.split())
+
+
+def wait_for_page(node, pattern):
+    """Waits until the status page matches a pattern, and returns its text."""
+    try:
+        return wait_until(lambda: re.search(pattern, page_text(node)), repr(pattern)).string
+    except AssertionError as error:
+        raise AssertionError(f"{error}, but the page said: {page_text(node)}") from None
 
 
 class Command:
