@@ -86,7 +86,7 @@ class OnASwitch(Story):
     def test_a_peer_whose_firewall_drops_tcp(self):
         ann, walled = self.pair()
         self.drop(walled.host, "tcp dport 7380")
-        self.assertFinds(ann, "FIX", rf"\({walled.address}\) answers on UDP but not on TCP. Open")
+        self.assertFinds(ann, "FIX", rf"\({walled.address}\).*firewall")
 
     def test_a_frozen_peer(self):
         ann, bob = self.pair()

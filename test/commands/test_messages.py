@@ -1,5 +1,7 @@
 """A message reports what happened, and not what was asked for."""
 
+from pathlib import Path
+
 import harness
 from harness.lessons import Course, pins, press, wait_for_pin
 from harness.line import ONLY_IF_CACHED, report, wait_for_peers, wait_until_idle
@@ -109,4 +111,7 @@ class GettingIn(harness.TestCase):
         opener.chmod(0o755)
         node.cli("open", env={"PATH": f"{tools}:/usr/bin:/bin", "DISPLAY": ":99"})
         harness.wait_until(opened.exists, "the browser to be started")
-        self.assertEqual(opened.read_text().strip(), node.url(own_page(node)))
+        # Any user can read a command line, so the token is in a file that leads on to the page.
+        way_in = Path(opened.read_text().strip())
+        self.assertIn(node.url(own_page(node)), way_in.read_text())
+        self.assertEqual(way_in.stat().st_mode & 0o077, 0)

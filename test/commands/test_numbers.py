@@ -188,15 +188,17 @@ class Restarts(harness.TestCase):
             self.assertRoomSaved(node, 300_000)
         self.assertEqual(self.bob.stats()["machine"]["bytes_saved"], 200_000)
 
-    def test_machines_that_were_never_on_together_still_add_up(self):
-        self.bob.stop()
-        self.ann.restart()
-        self.assertServed(self.ann.get(self.file.url), self.file, "local")
+    def test_a_machine_that_was_off_learns_what_an_absent_one_saved(self):
+        def wait_for_total(node):
+            wait_until(lambda: report(node, "stats")["room"]["bytes_saved"] == 300_000,
+                       f"{node} to count Bob's last hit")
+
         cat = self.nodes.add()
-        self.assertServed(cat.get(self.file.url), self.file, "peer")
-        for node in self.ann, cat:
-            wait_until(lambda: report(node, "stats")["room"]["bytes_saved"] == 400_000,
-                       f"{node} to count the absent machine too")
+        self.ann.stop()
+        self.assertServed(self.bob.get(self.file.url), self.file, "local")
+        wait_for_total(cat)
+        self.bob.stop()
+        wait_for_total(self.ann.start())
 
     @harness.only_on(*harness.NATIVE)
     def test_a_power_cut_keeps_what_the_other_machines_saved(self):

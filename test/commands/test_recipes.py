@@ -51,8 +51,9 @@ class Recipes(harness.TestCase):
 
     def type(self, commands, account=None):
         """What they print."""
-        commands = commands.replace("https://server/", self.web.url())
-        return (account or self.desk).shell(commands.replace("/media/stick", str(self.stick))).stdout
+        for example, ours in ("https://server/", self.web.url()), ("/media/stick", self.stick):
+            commands = commands.replace(example, str(ours))
+        return (account or self.desk).shell(commands).stdout
 
     def browse(self, node, url):
         parts = urllib.parse.urlsplit(url)
@@ -96,7 +97,7 @@ class Recipes(harness.TestCase):
                             for name in ("/other.exe", "/setup.exe"))
         for pupil in self.pupils:
             self.assertIn("A big download", self.shelf(pupil))
-            answer = pupil.request("POST", "/paste", body=urllib.parse.urlencode({"url": pasted.url}))
+            answer = pupil.request("POST", "/paste", body=f"url={pasted.url}")
             url = urllib.parse.urljoin(pupil.url("/"), answer.headers["Location"])
             self.assertServed(self.browse(pupil, url), pasted)
         self.assertEqual(pasted.bytes_sent, 500_000)
@@ -131,7 +132,8 @@ class Recipes(harness.TestCase):
         record, install = recipe("A PYTHON COURSE")
         index = repositories.PyPI(self.web)
         index.publish("turtles")
-        teacher, pupil = (Pip(self.folder(), node, index) for node in (self.teacher, self.pupils[-1]))
+        teacher, pupil = (Pip(self.folder(), node, index)
+                          for node in (self.teacher, self.pupils[-1]))
         for account in teacher, pupil:
             account.write("project/requirements.txt", "turtles\n")
         pupil.env["PIP_TARGET"] = "site"
@@ -176,7 +178,7 @@ class Recipes(harness.TestCase):
         wait_for_page(self.teacher, "5 machines on")
         gone.stop()
         wait_for_page(self.teacher, "4 of 5 machines on")
-        self.assertIn("old-desk", self.type(doctor + " || true"))
+        self.assertIn("old-desk", self.desk.shell(doctor, check=False).stdout)
         forget = re.search(r"`(p2pcache peers --forget) NAME`", section("SOMETHING IS WRONG"))[1]
         self.type(f"{forget} old-desk")
         self.assertNotIn("old-desk", page_text(self.teacher))

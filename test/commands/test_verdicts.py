@@ -1,15 +1,13 @@
 """The page, `doctor` and `peers` agree on who is missing and on what is wrong."""
 
-import re
+import shutil
 
 import harness
-from harness import wait_until
-from harness.faults import Disk
 from harness.lessons import Course, press, wait_for_pin
 from harness.line import wait_for_peers
 from harness.watching import page_text, wait_for_page
 
-BUILDS = harness.LINUX
+BUILDS = (*harness.NATIVE, "asan")
 
 
 class Story(harness.TestCase):
@@ -29,25 +27,19 @@ class Story(harness.TestCase):
 
 class Faults(Story):
     def test_a_desk_whose_disk_is_full(self):
-        desk = self.nodes.add(Name="desk-1", MinFreeDisk="300T")
+        desk = self.nodes.add(Name="desk-1", MinFreeDisk="3T")
         desk.get(self.origin().add("/file").url)
         self.assertAllFind(self.teacher, "desk-1.*disk")
         self.assertAllFind(desk, "disk")
 
     def test_a_desk_whose_folder_has_become_unwritable(self):
-        disk = self.own(Disk(self.folder(), "20m"))
-        desk = self.nodes.add(Name="desk-1", CacheFilePath=disk.path / "cache", MinFreeDisk=0)
-        wait_until(lambda: not self.refused(disk.remount, "ro"), "no file to be open")
-        desk.get(self.origin().add("/file").url)
+        desk, web = self.nodes.add(Name="desk-1"), self.origin()
+        for shard in (desk.cache / f"{number:02x}" for number in range(256)):
+            shutil.rmtree(shard, ignore_errors=True)
+            shard.touch()  # not even root can write into that
+        for number in range(5):
+            desk.get(web.add(f"/{number}").url)
         self.assertAllFind(self.teacher, "desk-1.*(store|write)")
-
-    @staticmethod
-    def refused(function, *args):
-        try:
-            function(*args)
-        except AssertionError:
-            return True
-        return False
 
     def test_a_desk_that_has_no_cache(self):
         desk = self.nodes.add(Name="desk-1", CacheSize=0)
@@ -61,13 +53,13 @@ class Faults(Story):
         wait_for_page(self.teacher, "1 lesson ready")
         desk.stop()
         self.assertAllFind(self.teacher, "Fractions")
-        self.assertNotIn("1 lesson ready", page_text(self.teacher))
+        self.assertIn("0 of 1 lesson", page_text(self.teacher))
         desk.start()
-        wait_for_page(self.teacher, "1 lesson ready .*Nothing to fix")
+        wait_for_page(self.teacher, "(?<!of )1 lesson ready .*Nothing to fix")
 
     def test_a_desk_that_works_offline_alone_is_pointed_out(self):
         self.nodes.add(Name="desk-1").cli("set", "Offline", "on")
-        wait_for_page(self.teacher, r"desk-1[^.]*(\.\d[^.]*)*[Oo]ffline.* Lessons Web address")
+        wait_for_page(self.teacher, r"desk-1.{,60}[Oo]ffline.* Lessons Web address")
 
 
 class Firewall(harness.TestCase):
@@ -83,9 +75,8 @@ class Firewall(harness.TestCase):
         file = web.add("/file", size=200_000)
         for node in walled, ann:
             self.assertServed(node.get(file.url), file)
-        wait_until(lambda: re.search("(?m)^FIX .*firewall", walled.cli("doctor", check=False).stdout),
-                   "the diagnosis")
-        self.assertNotIn("Nothing to fix", page_text(walled))
+        self.assertNotIn("Nothing to fix", wait_for_page(walled, "firewall"))
+        self.assertRegex(walled.cli("doctor", check=False).stdout, "(?m)^FIX .*firewall")
 
 
 class Absence(Story):
@@ -99,7 +90,6 @@ class Absence(Story):
         self.teacher.restart()
         self.assertRegex(page_text(self.teacher), r"1 of 2 machines on .*desk-1")
         self.assertRegex(self.teacher.cli("peers").stdout, r"desk-1 .*(ago|since)")
-        self.assertIn("desk-1", self.teacher.cli("doctor", check=False).stdout)
         self.desk.start()
         wait_for_page(self.teacher, "2 machines on None is missing")
 

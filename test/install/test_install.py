@@ -98,6 +98,27 @@ class Installing(Story):
         self.assertRegex(self.do("uninstall").stdout,
                          "(?s)--remove-rich-rule.*ufw delete allow from 10.77.0.0/24")
 
+    @only_on(*harness.NATIVE)
+    def test_a_firewalld_that_is_stopped_is_not_called(self):
+        """It is asked only without --root, so this is a dry run, with stand-ins over /usr/bin."""
+        tools = self.folder()
+        for name in "firewall-cmd", "firewall-offline-cmd":
+            (tools / name).write_text("#!/bin/sh\necho not running; exit 252\n")
+            (tools / name).chmod(0o755)
+        planned = self.lan().host().run(
+            need("unshare", "util-linux"), "--mount", "sh", "-c",
+            'mount -t overlay overlay -o "lowerdir=$0:/usr/bin" /usr/bin && exec "$@"', tools,
+            *self.program.command("install", "--dry-run"), env={"HOME": self.home}).stdout
+        self.assertRegex(planned, "firewall-offline-cmd .*10.77.0.0/24")
+        self.assertNotIn("firewall-cmd", planned)
+
+    def test_the_desktops_menu_gets_an_entry(self):
+        before = self.system({**DEBIAN, "usr/share/applications/other.desktop": ""})
+        self.do("install")
+        self.assertIn("\nExec=/usr/local/bin/p2pcache open",
+                      self.read("usr/share/applications/p2pcache.desktop"))
+        self.assertUninstalls(before)
+
     def test_the_firewall_opens_for_peers_on_another_subnet(self):
         self.system({**DEBIAN, "usr/sbin/ufw": ""})
         with self.lan().host().inside():

@@ -204,6 +204,20 @@ class Installing(Story):
         self.assertIn("school.pac", planned)
         self.assertNotRegex(planned, "WinHttpSettings|ProxySettings")
 
+    def test_a_policy_that_the_school_set_for_the_user_is_not_outranked(self):
+        chrome = r"HKCU\Software\Policies\Google\Chrome"
+        self.reg("add", chrome, "/v", "ProxyMode", "/d", "pac_script", "/f")
+        self.addCleanup(self.reg, "delete", chrome, "/f")
+        firefox = self.disk / "Program Files/Mozilla Firefox"
+        (firefox / "distribution").mkdir(parents=True)
+        self.addCleanup(shutil.rmtree, firefox)
+        (firefox / "distribution/policies.json").write_text(
+            '{"policies": {"Proxy": {"Mode": "autoConfig"}}}')
+        self.install()
+        policies = self.reg("query", POLICIES, "/s")
+        self.assertRegex(policies, rf"Edge\s+.*{self.machine.url('/proxy.pac')}")
+        self.assertNotRegex(policies, "Chrome|Firefox")
+
     def test_xp_gets_its_own_firewall_command(self):
         self.reg("add", r"HKCU\Software\Wine", "/v", "Version", "/d", "winxp64", "/f")
         self.addCleanup(self.reg, "delete", r"HKCU\Software\Wine", "/v", "Version", "/f")

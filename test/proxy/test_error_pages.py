@@ -1,7 +1,5 @@
 """What a pupil sees when a site cannot be had, in browsers that use the node through proxy.pac."""
 
-import contextlib
-
 import harness
 from harness.browser import Browser
 from harness.firefox import Firefox
@@ -34,19 +32,13 @@ class Browsers(harness.TestCase):
     def assertExplains(self, browser, name):
         browser.load(self.web.url())
         self.assertIn("The Internet is switched off", browser.text)
-        browser.keep_picture(f"offline-http-{name}")
+        browser.keep_picture(f"offline-{name}")
         browser.follow("a[href$='/shelf']")
         self.assertIn("Lessons in this room", browser.text)
 
         # No browser shows a proxy's answer to CONNECT. It must not go round the node, though.
-        with self.assertRaises(AssertionError) as refusal:
+        with self.assertRaisesRegex(AssertionError, "TUNNEL_CONNECTION_FAILED|ERROR_PROXY_"):
             browser.load(self.secure.url())
-        print(name, refusal.exception, file=open("/tmp/w/t25-out/https.txt", "a"))
-        with contextlib.suppress(AssertionError):
-            import time; time.sleep(3)
-            print(browser.text, file=open("/tmp/w/t25-out/https.txt", "a"))
-            browser.keep_picture(f"offline-https-{name}")
-        self.assertNotRegex(str(refusal.exception), "(?i)cert|issuer")
         self.assertEqual(self.web.requests, [])
 
     def test_chromium(self):

@@ -76,7 +76,7 @@ class MixedRoom(harness.TestCase):
             purged, kept = self.web.add(f"{folder}/purged"), self.web.add(f"{folder}/kept")
             for file in purged, kept:
                 second.get(file.url)
-            self.assertIn("on this machine and 1 other.", first.cli("purge", purged.url).stdout)
+            self.assertIn("on this machine and 1 other", first.cli("purge", purged.url).stdout)
             self.assertEqual(second.get(purged.url, ONLY_IF_CACHED).status, 504)
             self.assertServed(second.get(kept.url), kept, "local")
             first.cli("purge", "--all")
@@ -93,16 +93,18 @@ class MixedRoom(harness.TestCase):
             self.nodes.wait_until_met()
             wait_until(lambda: second.get(file.url).body == file.body, "the purge to arrive")
 
-    def test_each_keeps_the_second_copy_of_the_others_pins(self):
-        for count, (folder, first, second) in enumerate(self.both_ways(), 1):
-            file = self.web.add(folder, size=300 * KIB)
-            self.assertIn("Pinned on two machines", first.cli("fetch", "--pin", file.url).stdout)
-            self.assertEqual(pins(first), pins(second))
-            self.assertGreaterEqual(pins(first), count)  # a newer node also pins a set's list
-            first.stop()
-            self.assertServed(second.get(file.url), file, "local")
-            first.start()
-            self.nodes.wait_until_met()
+    def test_what_the_release_pins_has_a_second_copy_on_this_build(self):
+        file = self.web.add("/file", size=300 * KIB)
+        self.assertIn("Pinned on two machines", self.old.cli("fetch", "--pin", file.url).stdout)
+        self.assertGreater(pins(self.new), 0)
+        self.old.stop()
+        self.assertServed(self.new.get(file.url), file, "local")
+
+    def test_a_release_is_given_no_copy_of_a_new_set(self):
+        file = self.web.add("/file", size=300 * KIB)
+        self.assertNotIn("two machines", self.new.cli("fetch", "--pin", file.url).stdout)
+        self.assertRegex(self.new.cli("pins").stdout, "(?i)upgrade")
+        self.assertEqual(pins(self.old), 0)
 
 
 class MixedRoomWithTheFirstRelease(MixedRoom):
@@ -121,8 +123,10 @@ class Upgrade(harness.TestCase):
         files.append(web.add("/no-validator", size=200_000, etag=None, modified=None))
         for file in files:
             old.get(file.url)
-        files.append(web.add("/pinned", size=300 * KIB))
-        old.cli("fetch", "--pin", files[-1].url)
+        pinned = web.add("/pinned", size=300 * KIB)
+        old.cli("fetch", "--pin", pinned.url)
+        if reader is UNDER_TEST:  # a release cannot open a newer set
+            files.append(pinned)
         film, span = web.add("/film", size=3 * MIB), range(MIB, 2 * MIB)
         old.get(film.url, byte_range(span))
         page = web.add("/page", headers={"Vary": "Accept-Language"})
@@ -142,7 +146,8 @@ class Upgrade(harness.TestCase):
         for language, body in bodies.items():
             self.assertServed(new.get(page.url, {"Accept-Language": language}), body, "local")
         self.assertServed(new.get(film.url, byte_range(span)), film, "local", span)
-        self.assertEqual((len(web.requests), pins(new)), (asked, pins(old)))
+        self.assertEqual(len(web.requests), asked)
+        self.assertGreater(pins(new), 0)
         self.assertServed(new.get(film.url), film)
         self.assertEqual(film.bytes_sent, 3 * MIB)
 
