@@ -31,7 +31,7 @@ class Purging(PairTestCase):
     def test_purge_drops_the_urls_given_and_no_others(self):
         first, second, other = map(self.spread, ["/first", "/second?a=b%20c+d&e", "/other"])
         said = self.ann.cli("purge", first.url, second.url).stdout
-        self.assertIn(f"Purged {first.url} on this machine and 1 other.", said)
+        self.assertIn(f"Purged {first.url} on this machine and 1 other: 2 copies.", said)
         self.assertDropped(first, second)
         self.assertKept(other)
 

@@ -8,9 +8,9 @@ import socket
 import harness
 from harness import only_on, wait_until
 
-COMMANDS = ["run", "peers", "stats", "fetch", "share", "pins", "export", "import", "env", "why",
-            "purge", "set", "connect", "disconnect", "stop", "install", "uninstall", "doctor",
-            "manual", "completion"]
+COMMANDS = ["run", "open", "peers", "stats", "fetch", "share", "pins", "export", "import", "env",
+            "with", "record", "why", "purge", "set", "connect", "disconnect", "stop", "install",
+            "uninstall", "doctor", "manual", "completion"]
 
 
 class Story(harness.TestCase):

@@ -124,7 +124,7 @@ class Lesson(harness.TestCase):
             reasons = report(node, "stats")["room"]["origin_bytes_by_reason"]
             self.assertEqual(reasons["private"], 2 * 3_001)
             self.assertEqual(sum(reasons.values()), self.total["origin_bytes"])
-            self.assertIn(shown(2 * 3_001), page_text(node).partition("used the line for")[2])
+            self.assertIn(shown(2 * 3_001), page_text(node).partition("needed the line")[2])
 
     def test_metrics_has_the_same_figures(self):
         for node, tally in self.tallies.items():
@@ -160,7 +160,7 @@ class Savings(harness.TestCase):
     def test_the_load_of_a_lesson_is_not_called_a_post(self):
         node = self.node()
         Course(self.origin()).pin(node)
-        self.assertNotIn("POST", wait_for_page(node, "used the line for"))
+        self.assertNotIn("POST", wait_for_page(node, "needed the line"))
 
 
 class Restarts(harness.TestCase):

@@ -102,7 +102,7 @@ class SpotChecks(Trust):
 
         self.assertEqual(opinion(ann, liar)["trust_percent"], 0)
         self.assertRegex(ann.cli("peers").stdout, f"{liar.address} .* shunned: sent bytes that")
-        self.assertIn("is shunned", ann.cli("doctor", check=False).stdout)
+        self.assertRegex(ann.cli("doctor", check=False).stdout, "FIX .*shunned")
         self.assertServed(ann.get(earlier.url), earlier, "origin")
         self.assertServed(ann.get(innocent.url), innocent, "local")
         wait_until(lambda: liar.get(forged.url, ONLY_IF_CACHED).status == 504, "the room's purge")
