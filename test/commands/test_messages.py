@@ -43,7 +43,7 @@ class Reach(harness.TestCase):
         self.assertRegex(ann.cli("set", "--room", "Offline", "on").stdout, r"\b2 of [23]\b")
         ann.cli("disconnect")
         said = ann.cli("set", "--room", "Offline", "off").stdout
-        self.assertIn("this machine only", said)
+        self.assertIn("only this machine", said)
         self.assertNotIn("every machine", said)
 
     def test_connect_says_when_nobody_is_there(self):
