@@ -60,13 +60,15 @@ class FromAStick(harness.TestCase):
 
     @only_on("native", "x86_64")
     def test_a_started_node_needs_no_file_and_no_page_from_the_stick(self):
+        def all_in_memory():
+            pages = re.findall(rf"(?s)/{self.stick.name}/p2pcache\nSize: +(\d+).*?Rss: +(\d+)",
+                               (process / "smaps").read_text())
+            return pages and all(size == resident for size, resident in pages)
+
         process = Path(f"/proc/{self.plug_into('ann').start().process.pid}")
+        wait_until(all_in_memory, "the whole program to be read in")
         self.assertEqual(os.readlink(process / "cwd"), "/")
         self.assertNotIn(str(self.stick), harness.run("ls", "-l", process / "fd").stdout)
-        pages = re.findall(rf"(?s)/{self.stick.name}/p2pcache\nSize: +(\d+).*?Rss: +(\d+)",
-                           (process / "smaps").read_text())
-        self.assertTrue(pages)
-        self.assertEqual([(size, resident) for size, resident in pages if size != resident], [])
 
     def test_a_read_only_stick_with_a_key_makes_a_lab(self):
         (self.stick / "p2pcache.key").write_text("our lab\r\n")
