@@ -29,11 +29,32 @@ _FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-bac
 _LAUNCHER = "sh", "-c", 'exec "$@" 3<&0 4>&0 </dev/null', "sh"
 
 
+class Traffic:
+    """The addresses that a tab and its frames and workers have asked for, by their outcome."""
+
+    def __init__(self):
+        self.pending, self.loaded, self.failed = {}, set(), set()
+
+    def begin(self, request, url):
+        if url.startswith("http"):
+            self.pending[request] = url
+
+    def end(self, request, outcome=None):
+        """outcome: `loaded` or `failed`, or None for a request that the browser withdrew."""
+        url = self.pending.pop(request, None)
+        if url and outcome is not None:
+            outcome.add(url)
+
+
 class Tab:
     """What a test does with any browser, given its evaluate() and loading().
 
     errors: the page's uncaught exceptions and failed loads so far.
+    console: its errors other than failed loads. traffic: its Traffic, once watch() was called.
     """
+
+    def forget(self):
+        self.errors, self.console, self.traffic = [], [], Traffic()
 
     @property
     def dom(self):
@@ -67,17 +88,25 @@ class Tab:
 
 
 class Browser(Tab):
-    """One tab, in a new profile in `folder`. It reaches loopback only, through `proxy` if given."""
+    """One tab, in a new profile in `folder`. It reaches loopback only, through `proxy` if given.
 
-    def __init__(self, folder, proxy=None, flags=(), size=(1100, 800), host=LOOPBACK):
+    On a host of a Lan it also reaches `names`, {name: ip}, and takes any certificate from them.
+    """
+
+    def __init__(self, folder, proxy=None, flags=(), size=(1100, 800), host=LOOPBACK, names=None):
+        rules = [f"MAP {name} {ip}" for name, ip in (names or {}).items()]
+        rules += "MAP * ~NOTFOUND", "EXCLUDE 127.0.0.1", "EXCLUDE *localhost"
         command = [need("chromium"), *_FLAGS, *flags, f"--user-data-dir={folder / 'profile'}",
-                   "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE *localhost"]
+                   f"--host-resolver-rules={', '.join(rules)}"]
+        if names:
+            # Without isolation, in_frames() finds the frames of other sites in this tab's process.
+            command += ["--ignore-certificate-errors", "--disable-site-isolation-trials"]
         if proxy:
             # Only loopback uses the proxy, which would otherwise carry Chromium's calls home.
             command += [f"--proxy-server={proxy.url()}", "--proxy-bypass-list=*;<-loopback>"]
         if os.geteuid() == 0:
             command.append("--no-sandbox")
-        self.errors = []
+        self.forget()
         self._log, self._numbers, self._session, self._loaded = (
             folder / "output", itertools.count(1), {}, False)
         self._pipe, theirs = socket.socketpair()
@@ -123,12 +152,29 @@ class Browser(Tab):
         while not self._loaded:
             self._receive()
 
-    def evaluate(self, script):
+    def evaluate(self, script, **where):
         """The value of JavaScript in the page. A promise is awaited."""
         answer = self.call("Runtime.evaluate", expression=script, awaitPromise=True,
-                           returnByValue=True, userGesture=True)
+                           returnByValue=True, userGesture=True, **where)
         assert "exceptionDetails" not in answer, f"{script} threw {answer['result']}"
         return answer["result"].get("value")
+
+    def watch(self):
+        """From now on, records the traffic, and asks for everything anew."""
+        self.call("Network.enable")
+        self.call("Network.setCacheDisabled", cacheDisabled=True)
+        self.call("Target.setAutoAttach", autoAttach=True, waitForDebuggerOnStart=True,
+                  flatten=True)
+
+    def in_frames(self, script):
+        """The value of JavaScript in the page, and then in each of its frames."""
+        values, trees = [], [self.call("Page.getFrameTree")["frameTree"]]
+        for tree in trees:
+            trees += tree.get("childFrames", [])
+            world = self.call("Page.createIsolatedWorld", frameId=tree["frame"]["id"],
+                              worldName="test")
+            values.append(self.evaluate(script, contextId=world["executionContextId"]))
+        return values
 
     def type(self, words):
         """Presses keys in the field that has the focus."""
@@ -149,12 +195,16 @@ class Browser(Tab):
 
     def call(self, method, **params):
         """The result of any command of the DevTools protocol."""
-        command = {"id": next(self._numbers), "method": method, "params": params, **self._session}
-        self._pipe.sendall(json.dumps(command).encode() + b"\0")
-        while (answer := self._receive()).get("id") != command["id"]:
+        number = self._send(self._session, method, params)
+        while (answer := self._receive()).get("id") != number:
             pass
         assert "error" not in answer, f"{method}: {answer['error']}"
         return answer["result"]
+
+    def _send(self, session, method, params):
+        command = {"id": next(self._numbers), "method": method, "params": params, **session}
+        self._pipe.sendall(json.dumps(command).encode() + b"\0")
+        return command["id"]
 
     def _receive(self):
         while b"\0" not in self._unread:
@@ -163,12 +213,36 @@ class Browser(Tab):
             self._unread += more
         text, self._unread = self._unread.split(b"\0", 1)
         message = json.loads(text)
-        event, params = message.get("method"), message.get("params")
+        event, params = message.get("method", ""), message.get("params")
         if event == "Page.loadEventFired":
             self._loaded = True
         elif event == "Runtime.exceptionThrown":
             details = params["exceptionDetails"]
             self.errors.append(details.get("exception", {}).get("description", details["text"]))
+            self.console.append(self.errors[-1])
+        elif event == "Runtime.consoleAPICalled" and params["type"] == "error":
+            self.console.append(" ".join(str(word.get("value", word.get("description")))
+                                         for word in params["args"]))
         elif event == "Log.entryAdded" and params["entry"]["level"] == "error":
             self.errors.append(f"{params['entry'].get('url')}: {params['entry']['text']}")
+            if params["entry"]["source"] != "network":
+                self.console.append(params["entry"]["text"])
+        elif event == "Target.attachedToTarget" and params["waitingForDebugger"]:
+            for method in "Network.enable", "Runtime.enable", "Runtime.runIfWaitingForDebugger":
+                self._send({"sessionId": params["sessionId"]}, method, {})
+        elif event.startswith("Network."):
+            self._note_traffic(event.removeprefix("Network."), params)
         return message
+
+    def _note_traffic(self, event, params):
+        traffic, request = self.traffic, params.get("requestId")
+        if event == "requestWillBeSent":
+            traffic.begin(request, params["request"]["url"])
+        elif event == "responseReceived" and params["response"]["status"] >= 400:
+            traffic.end(request, traffic.failed)
+        elif event == "responseReceived" and params["type"] == "Media":
+            traffic.end(request, traffic.loaded)  # a film's request may stay open
+        elif event == "loadingFinished":
+            traffic.end(request, traffic.loaded)
+        elif event == "loadingFailed":
+            traffic.end(request, None if params.get("canceled") else traffic.failed)

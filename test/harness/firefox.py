@@ -19,6 +19,9 @@ from .waiting import PATIENCE_S, wait_until
 _EVENTS = ["browsingContext.load", "log.entryAdded", "network.fetchError",
            "network.responseCompleted"]
 
+# Runs a command that sees the file $0 as /etc/hosts. Nothing else does.
+_WITH_HOSTS = "--mount", "sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"'
+
 # How Firefox reports a request that it ended itself, on leaving a page or seeking in a film.
 _WITHDRAWN = "NS_BINDING_ABORTED", "NS_ERROR_PARSED_DATA_CACHED"
 
@@ -62,12 +65,17 @@ class _WebSocket:
 
 
 class Firefox(Tab):
-    """One tab, in a new profile in `folder`. Firefox calls home, so it needs a host of a Lan."""
+    """One tab, in a new profile in `folder`. Firefox calls home, so it needs a host of a Lan.
 
-    def __init__(self, folder, host, size=(1100, 800)):
+    hosts: a file to take for /etc/hosts. Firefox then takes any certificate.
+    """
+
+    def __init__(self, folder, host, size=(1100, 800), hosts=None):
         command = [need("firefox-esr"), "--headless", "--no-remote", "--profile", folder,
                    "--remote-debugging-port", "0", "about:blank"]
-        self.errors = []
+        if hosts:
+            command = [need("unshare", "util-linux"), *_WITH_HOSTS, hosts, *command]
+        self.forget()
         self._log, self._numbers = folder / "output", itertools.count(1)
         self._link, self._tab, self._loaded = None, None, False
         with host.inside(), open(self._log, "wb") as log:
@@ -79,7 +87,8 @@ class Firefox(Tab):
                               "Firefox to listen", 4 * PATIENCE_S)[1]
             with host.inside():
                 self._link = _WebSocket(int(port))
-            self.call("session.new", capabilities={})
+            self.call("session.new", capabilities={
+                "alwaysMatch": {"acceptInsecureCerts": bool(hosts)}})
             self._tab = self.call("browsingContext.create", type="tab")["context"]
             self.call("session.subscribe", events=_EVENTS, contexts=[self._tab])
             self.call("browsingContext.setViewport", context=self._tab,
@@ -110,12 +119,24 @@ class Firefox(Tab):
         while not self._loaded:
             self._receive()
 
-    def evaluate(self, script):
+    def evaluate(self, script, frame=None):
         """The value of JavaScript in the page. A promise is awaited."""
-        answer = self.call("script.evaluate", expression=script, target={"context": self._tab},
-                           awaitPromise=True, userActivation=True)
+        answer = self.call("script.evaluate", expression=script, awaitPromise=True,
+                           target={"context": frame or self._tab}, userActivation=True)
         assert answer["type"] == "success", f"{script} threw {answer['exceptionDetails']['text']}"
         return _plain(answer["result"])
+
+    def watch(self):
+        """From now on, records the traffic, and asks for everything anew."""
+        self.call("session.subscribe", events=["network.beforeRequestSent"], contexts=[self._tab])
+        self.call("network.setCacheBehavior", cacheBehavior="bypass")
+
+    def in_frames(self, script):
+        """The value of JavaScript in the page, and then in each of its frames."""
+        frames = self.call("browsingContext.getTree", root=self._tab)["contexts"]
+        for frame in frames:
+            frames += frame["children"]
+        return [self.evaluate(script, frame["context"]) for frame in frames]
 
     def type(self, words):
         """Presses keys in the field that has the focus."""
@@ -145,11 +166,26 @@ class Firefox(Tab):
         elif event == "log.entryAdded" and params["level"] == "error":
             if not params["text"].startswith(_WITHDRAWN):
                 self.errors.append(params["text"])
-        elif event == "network.fetchError" and params["errorText"] not in _WITHDRAWN:
-            self.errors.append(f"{params['request']['url']}: {params['errorText']}")
-        elif event == "network.responseCompleted" and params["response"]["status"] >= 400:
-            self.errors.append(f"{params['request']['url']}: {params['response']['status']}")
+                self.console.append(params["text"])
+        elif event and event.startswith("network."):
+            self._note_traffic(event.removeprefix("network."), params)
         return message
+
+    def _note_traffic(self, event, params):
+        traffic, url = self.traffic, params["request"]["url"]
+        request = params["request"]["request"], params["redirectCount"]
+        if event == "beforeRequestSent":
+            traffic.begin(request, url)
+        elif event == "fetchError" and params["errorText"] not in _WITHDRAWN:
+            self.errors.append(f"{url}: {params['errorText']}")
+            traffic.end(request, traffic.failed)
+        elif event == "fetchError" or params["response"]["status"] // 100 == 3:
+            traffic.end(request)
+        elif params["response"]["status"] >= 400:
+            self.errors.append(f"{url}: {params['response']['status']}")
+            traffic.end(request, traffic.failed)
+        else:
+            traffic.end(request, traffic.loaded)
 
 
 def _plain(remote):

@@ -44,7 +44,7 @@ class Crawl(PairTestCase):
         self.page("/css/more.css", "@import 'main.css'; a { cursor: url(\"/hand.cur\") }", "css")
         self.page("/", """<!DOCTYPE html><link href="css/main.css" rel="stylesheet">
             <link rel=icon href=icon.ico><link rel=next href=no.html><SCRIPT SRC='app.js'></SCRIPT>
-            <script>if (a <b) write("<img src=no.png>")</script><!-- <img src=no.png> -->
+            <script>if (a <b) go(/<img src=no.png>/)</script><!-- <img src=no.png> -->
             <style>body { background: url(style.png) }</style><p style="background:url(p.png)">
             <img alt="a > b" src = "é.png?a=1&amp;b=2" srcset="1x.png, 2x.png 2x,3x.png 3x"/>
             <video poster=poster.jpg><source src=film.webm></video><object data=plan.svg></object>
@@ -59,16 +59,18 @@ line.png"><img src="windows\\path.png"><a href=no.html>1 < 2</a><img src=""")
     def test_references_are_resolved_as_a_browser_does(self):
         self.page("/a/b/", f"""<a href=../up><a href=./here><a href=?query><a href=/../root>
             <a href=//{self.web.authority}/schemeless><iframe src=frame></iframe>
-            <meta http-equiv=refresh content="0; URL='next'"><meta name=x content="url=no">
-            <base href=/base/><a href=based>""")
+            <meta http-equiv=refresh content="0; URL='next'"><meta name=x content="url=no">""")
         self.assertCountEqual(self.crawl("/a/b/", 1), [
-            "/a/up", "/a/b/here", "/a/b/?query", "/root", "/schemeless", "/a/b/frame", "/a/b/next",
-            "/base/based"])
+            "/a/up", "/a/b/here", "/a/b/?query", "/root", "/schemeless", "/a/b/frame", "/a/b/next"])
 
-    def test_it_stays_on_the_site(self):
+    def test_the_first_base_counts(self):
+        self.page("/a/", "<base target=_top><base href=/base/><base href=/no/><a href=based>")
+        self.assertEqual(self.crawl("/a/", 1), ["/base/based"])
+
+    def test_links_stay_on_the_site(self):
         other = self.origin()
         self.web.add("/away", "", status=302, headers={"Location": other.url("/redirected")})
-        self.page("/", f"""<a href={other.url()}><img src=//{other.authority}/image><a href=away>
+        self.page("/", f"""<a href={other.url()}><a href=//{other.authority}/a.html><a href=away>
             <a href="http://{self.web.authority}@{other.authority}/"><a href=mailto:a@site.invalid>
             <a href="javascript:go()"><a href="https://{self.web.authority}/">""")
         self.assertEqual(self.crawl("/", 3), ["/away"])

@@ -1,4 +1,7 @@
-"""A real site is pinned on one machine, and read on another when that one and the line are off."""
+"""A real site is pinned on one machine, and read on another when that one and the line are off.
+
+The browser goes through the proxy to the plain address, as one must that knows no .localhost.
+"""
 
 import html
 import mimetypes
@@ -7,6 +10,7 @@ from pathlib import Path
 
 import harness
 from harness.browser import Browser
+from harness.surroundings import Surroundings
 
 SITE = Path("/usr/share/doc/python-itsdangerous-doc/html")
 
@@ -29,7 +33,7 @@ class Site(harness.TestCase):
     def test_chromium_reads_every_page_with_all_its_parts(self):
         web = self.origin()
         self.publish(web)
-        ann, _, cat = self.room(3)
+        ann, _, cat = self.room(3, env=Surroundings(self.folder()).env)  # no other site is known
         summary = ann.cli("fetch", "--pin", "--depth", 5, web.url("/index.html")).stdout
         self.assertRegex(summary, r"^Stored \d+ objects.*\nPinned on two machines.*\n$")
         ann.kill()

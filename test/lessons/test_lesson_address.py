@@ -1,15 +1,16 @@
-"""A pinned https:// site is read at http://HOST.localhost:PORT/, and nothing else is."""
+"""A pinned site is read at http://HOST.localhost:PORT/, and nothing else is."""
 
 import gzip
 
 import harness
-from harness.lessons import Course, LessonTestCase, address, publish, visit, wait_for_pin
+from harness.lessons import (Course, LessonTestCase, SecondLoopback, address, publish, visit,
+                             wait_for_pin)
 from harness.line import MIB, ONLY_IF_CACHED, byte_range
 from harness.tls import authority, mapped
 from harness.watching import token
 
 
-class Address(LessonTestCase):
+class Address:
     @classmethod
     def setUpClass(cls):
         cls.lab = harness.Lab()
@@ -21,7 +22,7 @@ class Address(LessonTestCase):
         return self.lab.own(thing)
 
     def setUp(self):
-        self.web, self.cdn = self.tls_origins()
+        self.web, self.cdn = self.origins()
 
     def pin(self, url, depth=1):
         self.ann.cli("fetch", "--pin", "--title", "Lesson", "--depth", depth, url)
@@ -48,12 +49,14 @@ class Address(LessonTestCase):
         self.pin(course.url)
         self.assertServed(self.bob.get(address(self.bob, course.url)), course.index)
 
-    def test_links_to_the_sets_hosts_are_rewritten_and_others_are_not(self):
+    def test_links_to_the_sets_hosts_are_rewritten_but_not_in_a_picture(self):
+        other = self.origins()[0].url("")
+
         def texts(web, cdn):
             return {"/": f'<link rel=stylesheet href="{web}/a.css"><script src={cdn}/a.js></script>'
                          f'<a href="{web}">home</a>',
                     "/a.css": f"p {{ background: url({cdn}/a.png) }}",
-                    "/a.js": f"const where = '{web}/', other = 'https://site.invalid/'",
+                    "/a.js": f"const where = '{web}/', other = '{other}/'",
                     "/a.png": f"{web}/ is in a picture"}
 
         real = texts(self.web.url(""), self.cdn.url(""))
@@ -94,7 +97,7 @@ class Address(LessonTestCase):
         self.pin(page.url)
         self.assertServed(visit(self.bob, page.url + "?q=lava&x=%20"), page)
         self.assertHeld(self.bob, plots)
-        self.assertIn(visit(self.bob, self.web.url("/plot?n=3")).status, (404, 504))
+        self.assertEqual(visit(self.bob, self.web.url("/plot?n=3")).status, 404)
 
     def test_nothing_of_the_pupil_reaches_the_site_and_no_cookie_comes_back(self):
         page = publish(self.web, "/", "<p>Hello", headers={"Set-Cookie": "visitor=teacher"})
@@ -110,9 +113,8 @@ class Address(LessonTestCase):
                 self.assertEqual(visit(node, page.url, private, method, "a=1").status, 405, method)
         self.assertEqual(len(self.web.requests), asked)
         self.assertHeld(self.bob, [page])
-        visit(self.bob, unpinned.url, private)
-        for request in unpinned.requests:
-            self.assertNotRegex(str(request.headers), "Cookie|Authorization")
+        self.assertEqual(visit(self.bob, unpinned.url, private).status, 404)
+        self.assertEqual(unpinned.requests, [])
 
     def test_a_form_that_is_sent_as_a_query_does_not_reach_the_site(self):
         page, answers = publish(self.web, "/", "<p>Hello"), self.web.add("/answers")
@@ -125,7 +127,7 @@ class Address(LessonTestCase):
         page = publish(self.web, "/", f"<img src={picture.url}>", headers={
             "Content-Security-Policy": "upgrade-insecure-requests; default-src https:",
             "Strict-Transport-Security": "max-age=1000", "Alt-Svc": 'h2=":443"'})
-        other = Course(self.tls_origins()[0])
+        other = Course(self.origins()[0])
         for url in page.url, other.url:
             self.pin(url)
         head = visit(self.bob, page.url).headers
@@ -145,20 +147,12 @@ class Address(LessonTestCase):
         self.assertIn("/shelf", visit(self.bob, course.url).text)
         self.assertEqual(len(self.web.requests), asked)
 
-    def test_a_lesson_is_not_served_under_any_other_address(self):
-        course = Course(self.web)
-        self.pin(course.url)
-        self.web.stop()
-        plain = course.url.replace("https:", "http:")
-        self.assertEqual(self.bob.get(plain, ONLY_IF_CACHED).status, 504)
-        self.assertNotIn("<h1>course", self.bob.get(mapped(course.url)).text)
-
     def test_the_nodes_own_pages_are_not_at_a_lessons_address(self):
         course = Course(self.web)
         self.pin(course.url)
         key = f"token={token(self.bob)}"
         for path in "/", "/stats.json", "/searches.json", "/token-folder", "/proxy.pac", "/shelf":
-            self.assertIn(visit(self.bob, self.web.url(f"{path}?{key}")).status, (404, 504), path)
+            self.assertEqual(visit(self.bob, self.web.url(f"{path}?{key}")).status, 404, path)
         self.assertEqual(visit(self.bob, self.web.url("/purge"), None, "POST",
                                f"{key}&all=1").status, 405)
         self.assertHeld(self.bob, course.files)
@@ -175,6 +169,33 @@ class Address(LessonTestCase):
         self.web.add("/a.png", "", status=301, headers={"Location": picture.url})
         self.pin(page.url)
         self.assertHeld(self.bob, [picture])
+
+
+class OverHttp(Address, LessonTestCase):
+    def origins(self):
+        return self.origin(), self.origin(SecondLoopback())
+
+    def test_the_plain_address_gives_the_files_as_the_site_did(self):
+        picture = publish(self.cdn, "/a.png")
+        page = publish(self.web, "/", f"<img src={picture.url}>", cache_control="no-cache")
+        self.pin(page.url)
+        for web in self.web, self.cdn:
+            web.stop()
+        for file in page, picture:
+            self.assertServed(self.bob.get(file.url), file)
+
+
+class OverTls(Address, LessonTestCase):
+    def origins(self):
+        return self.tls_origins()
+
+    def test_a_lesson_is_not_served_under_any_other_address(self):
+        course = Course(self.web)
+        self.pin(course.url)
+        self.web.stop()
+        plain = course.url.replace("https:", "http:")
+        self.assertEqual(self.bob.get(plain, ONLY_IF_CACHED).status, 504)
+        self.assertNotIn("<h1>course", self.bob.get(mapped(course.url)).text)
 
     def test_a_site_with_a_bad_certificate_is_not_pinned(self):
         course = Course(self.web)

@@ -41,7 +41,7 @@ class LessonPage(LessonTestCase):
 
     def test_a_lesson_is_loaded_with_progress_and_its_failures_are_explained(self):
         course = Course(self.web, film_size=4 * MIB, more="<img src=lost.png><img src=own.png>")
-        self.web.add("/course/own.png", cache_control="private")
+        self.web.add("/course/own.png", status=403)
         gate = course.film.hold(2 * MIB)
         self.load(course.url, "Volcanoes")
         self.browser.wait_for_text("2.0 MB")
@@ -51,7 +51,7 @@ class LessonPage(LessonTestCase):
         wait_for_pin(self.bob, course.url, title="Volcanoes", objects=5, machines=2)
         self.browser.wait_for("!document.querySelector(\"form[action='/cancel']\")")
         self.assertRegex(self.browser.text, r"/course/lost\.png.{,40}404")
-        self.assertRegex(self.browser.text, r"/course/own\.png.{,60}private")
+        self.assertRegex(self.browser.text, r"/course/own\.png.{,60}403")
         self.browser.keep_picture("status-loaded")
         self.assertEqual(self.browser.errors, [])
 
