@@ -85,9 +85,10 @@ class School:
         self.lab, lan = lab, lab.lan()
         self._servers = {domain: lan.host() for domain in DOMAINS}
         self._names, self._hosts = Surroundings(lab.folder()), lab.folder() / "hosts"
+        self.env = self._names.env  # for a program that is to know the sites' names
         self._hosts.write_text("127.0.0.1 localhost\n")
         self.ann, self.bob = lab.room([lan.host(), lan.host()], CAFile=authority().file,
-                                      env=self._names.env)
+                                      env=self.env)
         self.chromium, self.firefox = self.browsers = together(
             lambda start: start(self.bob), [self.start_chromium, self._start_firefox])
 
@@ -166,13 +167,18 @@ def _view(browser):
                 busy=bool(traffic.pending) or any(frame["busy"] for frame in frames))
 
 
-def look(browser, url, until=lambda view: True, quiet_s=0, timeout_s=PATIENCE_S):
+def look(browser, url, until=lambda view: True, quiet_s=0, timeout_s=PATIENCE_S, then=None):
     """Loads a page. Returns its View once that is at rest and until(view), or else the last one.
 
+    then(browser) is what a reader does there first.
     At rest, nothing is on its way, and the View has been the same twice, over `quiet_s`.
     """
+    if "#" in url:
+        browser.load("about:blank")  # or the browser might only scroll
     browser.forget()
     browser.load(url)
+    if then:
+        then(browser)
     last, since = None, None
 
     def ready():

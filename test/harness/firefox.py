@@ -175,7 +175,8 @@ class Firefox(Tab):
         traffic, url = self.traffic, params["request"]["url"]
         request = params["request"]["request"], params["redirectCount"]
         if event == "beforeRequestSent":
-            traffic.begin(request, url)
+            if params["request"]["destination"] not in ("object", "embed"):  # it tells no end
+                traffic.begin(request, url)
         elif event == "fetchError" and params["errorText"] not in _WITHDRAWN:
             self.errors.append(f"{url}: {params['errorText']}")
             traffic.end(request, traffic.failed)

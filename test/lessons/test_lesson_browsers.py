@@ -5,27 +5,18 @@ machine that pinned them is off. All of it is on a Lan, from which no route lead
 import base64
 import hashlib
 import json
-import re
-import unittest
-from pathlib import Path
 
 import harness
 from harness.browser import Browser
 from harness.firefox import Firefox
 from harness.lessons import NamedSite, address, pins, publish, wait_for_pin
 from harness.line import report
+from harness.real_sites import MKDOCS, SPHINX, STALE, publish_package
 from harness.surroundings import Surroundings
 from harness.tls import authority
 from harness.watching import token
 
 BUILDS = harness.NATIVE
-
-SPHINX = Path("/usr/share/doc/python-cbor2-doc/html"), "python-cbor2-doc"
-MKDOCS = Path("/usr/share/doc/mkdocs/html"), "mkdocs-doc"
-LIBRARIES = Path("/usr/share/javascript")
-
-# Each file is past its lifetime on arrival, as it is on the morning after.
-STALE = {"cache_control": "max-age=60", "headers": {"Age": 70}}
 
 LINKS = """[...document.links].filter(a => a.host == location.host).map(a => a.pathname)
     .filter(path => path.endsWith('.html'))"""
@@ -55,21 +46,6 @@ EMBED = """new Promise(resolve => {
     element.src = %s
     document.body.append(element)
 })"""
-
-
-def publish_package(web, cdn, folder, package):
-    """As it is, but what Debian takes from this disk, or from the Internet, comes from `cdn`."""
-    if not folder.is_dir():
-        raise unittest.SkipTest(f"needs {folder}, from Debian's {package}")
-    for file in filter(Path.is_file, folder.rglob("*")):
-        body = file.read_bytes()
-        if file.suffix == ".html":
-            for path in re.findall(f'"file://{LIBRARIES}/([^"]+)', body.decode()):
-                publish(cdn, f"/{path}", (LIBRARIES / path).read_bytes(), **STALE)
-            body = re.sub(f'(?<=")(file://{LIBRARIES}|https://www.googletagmanager.com)'.encode(),
-                          cdn.url("").encode(), body)
-        publish(web, f"/{file.relative_to(folder)}", body, **STALE)
-    cdn.add("/gtag/js", "", headers={"Content-Type": "text/javascript"})
 
 
 def publish_film(web, cdn, folder):

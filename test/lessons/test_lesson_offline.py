@@ -39,6 +39,8 @@ def digest(text):
 class Kinds:
     """In a file's text, SITE, CDN and THIRD stand for three hosts, and SCHEME for the scheme."""
 
+    maxDiff = None
+
     def setUp(self):
         self.label = f"case{next(labels)}"
         self.sites = [self.own(school.site(self.SCHEME, self.label, domain)) for domain in DOMAINS]
@@ -103,7 +105,7 @@ class Kinds:
         found = harness.together(lambda browser: [
             each for url, seen in zip(urls, views[browser])
             for each in from_the_shelf(browser, url, seen)], school.browsers)
-        self.assertFalse(any(found), "\n" + "\n".join(itertools.chain(*found)))
+        self.assertEqual("", "".join(f"{each}\n" for each in itertools.chain(*found)))
         self.assertTrue(row["complete"], row)
         self.assertIn(address(school.bob, urls[0]), school.bob.get("/shelf").text)
 
@@ -163,7 +165,7 @@ class Kinds:
             <!--><img src=g.png><!-- a --!><img src=h.png><textarea><!--</textarea><img src=i.png>
             <script>'<!--'</script><img src="x/%2e%2E/j.png#part"><img src="k.png?q='a b'">
             <img src="SCHEME&#58;&#x2F;&sol;CDN/l.png"><img src="\\\\CDN\\m.png">
-            <img src="{self.cdn.url().upper()}n.png"><img src="SCHEME://CDN:{port}/o.png">
+            <img src="{self.cdn.url().title()}n.png"><img src="SCHEME://CDN:{port}/o.png">
             <img src="SCHEME://\nCDN/p.png"><img src=SCHEME://CDN/q/><img src="SCHEME://CDN?r">
             <img src="s[1]|^.png"><img src="t%20%c3%a9%2Fu.png"><img src="100%.png">""")
         self.pictures("/a.png /b.png /c.png /d.png /e.png?a=1&b=2&copy=3 /%C3%A9t%C3%A9.png "
@@ -186,8 +188,8 @@ class Kinds:
             <link rel=preload as=style href=//CDN/late.css onload="this.rel='stylesheet'">""")
         svg = '<svg xmlns="http://www.w3.org/2000/svg" width="9" height="9">%s</svg>'
         self.file("/icons.svg", svg % '<path id="i" d="M0 0h9v9z"/>')
-        self.file("/plan.svg", svg % '<image href="SCHEME://CDN/i.png"/>')
-        self.file("/map.svg", svg % '<image href="j.png"/>', web=self.cdn)
+        self.file("/plan.svg", svg % '<image href="SCHEME://CDN/i.png"/>', needed=False)
+        self.file("/map.svg", svg % '<image href="j.png"/>', web=self.cdn, needed=False)
         self.file("/dark.css", "p { color: red }")
         self.file("/late.css", "body { background: url(k.png) }", web=self.cdn)
         self.pictures("/d.png /f.png")
