@@ -4,15 +4,16 @@
 Each page is loaded live, and with the site stopped from the shelf of another machine than the one
 that pinned it. It matches if it has the same text, fonts and sizes of pictures, and no new failed
 request or console error, in Chromium and in Firefox. A documentation site's pages are all that a
-browser finds links to, and its search results if they have an address. A deck's are its slides, and
-the app's are its routes.
+browser finds links to, and for Sphinx and MkDocs the results of a search. A deck's are its slides,
+and the app's are its routes.
 
 The copy of `wget --mirror --page-requisites --convert-links` is served over HTTP under the site's
-name, which suits it better than file:// does. That command takes nothing from a second host, so a
-further figure is for wget with --span-hosts --domains, read from one server.
+name, which suits it better than file:// does. That command takes nothing from a second host, so
+where there is one it is also run with --span-hosts --domains. One failed request can spoil every
+page of a copy, so the figure in brackets is of the pages whose text, fonts and pictures match.
 
 Why a page does not match goes to the standard error. The exit status is 1 if a row misses its
-target. It needs root.
+target. It needs root, and about half an hour.
 """
 
 import collections
@@ -38,8 +39,16 @@ QUIET_S, TIMEOUT_S = 0.2, 10
 LINKS = """[...document.querySelectorAll('a[href], area[href]')]
     .filter(a => a.host == location.host && a.pathname.endsWith('.html')).map(a => a.pathname)"""
 
-# says: words that it shows in the end. link: what the reader clicks there.
-Page = collections.namedtuple("Page", "path says link", defaults=["", None])
+# says: words that it shows in the end. act: a script of what the reader does, true once done.
+Page = collections.namedtuple("Page", "path says act", defaults=["", None])
+
+CLICK = "[...document.querySelectorAll(`a[href='%s']`)].slice(0, 1).map(a => a.click()).length"
+SEARCH_MKDOCS = """if (window.min_search_length) {
+    $('#mkdocs_search_modal').modal('show')
+    document.getElementById('mkdocs-search-query').value = 'deploy'
+    doSearch()
+    !!document.querySelector('#mkdocs-search-results a')
+}"""
 
 FORMULAS = r"""<section><h2>Formulas</h2>\[ \sum_{n=1}^\infty \frac{1}{n^2} = \frac{\pi^2}{6} \]
     \[ \mathcal{L} = \left( \int_{\mathbb{R}} \mathbf{F} \, dx \right) \]</section>"""
@@ -63,9 +72,12 @@ def publish_deck(web, cdn, edit):
     text = re.sub(r'((?:src|background(?:-video|-iframe)?)=")https?://',
                   rf'\1{cdn.url("/media/")}', text)
     for number, path in enumerate(re.findall(f'{cdn.url("")}([^"]+)', text)):
-        is_picture = path.endswith((".png", ".gif", ".svg"))
-        cdn.add(path, png(100 + number, 80) if is_picture else "<p>A stand-in",
-                headers={"Content-Type": "image/png" if is_picture else "text/html"})
+        if path.endswith(".svg"):
+            publish(cdn, path, '<svg xmlns="http://www.w3.org/2000/svg" width="99" height="80"/>')
+        elif path.endswith((".png", ".gif")):
+            publish(cdn, path, png(100 + number, 80))
+        else:
+            publish(cdn, path, "<p>A stand-in", {"Content-Type": "text/html"})
     publish(web, "/demo.html", edit(text.replace('<div class="slides">',
                                                  f'<div class="slides">{FORMULAS}')))
 
@@ -101,23 +113,21 @@ def app(web, _, folder):
     data.write_text(re.sub(r'(?<="lastUpdate": )\d+', str(10 ** 12), data.read_text()))
     publish_folder(web, folder / "built")
     web.add("*", (folder / "built/index.html").read_bytes(), headers={"Content-Type": "text/html"})
-    return [Page("/", "homework"), Page("/", "eqeqeq", "a[href='/rules']"),
-            Page("/", "eslint.config.mjs", "a[href='/files']"), Page("/rules", "eqeqeq")]
+    return [Page("/", "homework"), Page("/", "eqeqeq", CLICK % "/rules"),
+            Page("/", "eslint.config.mjs", CLICK % "/files"), Page("/rules", "eqeqeq")]
 
 
 # ---- The check
 
 def view(browser, root, page, live=None, quiet_s=QUIET_S):
-    def click(_):
+    def act(_):
         with contextlib.suppress(AssertionError):
-            wait_until(lambda: browser.evaluate(f'!!document.querySelector("{page.link}")'),
-                       timeout_s=TIMEOUT_S)
-            browser.click(page.link)
+            wait_until(lambda: browser.evaluate(page.act), timeout_s=TIMEOUT_S)
 
     def is_done(seen):
         return page.says in seen.text or (live and seen.failed - live.failed)
 
-    return look(browser, root + page.path, is_done, quiet_s, TIMEOUT_S, page.link and click)
+    return look(browser, root + page.path, is_done, quiet_s, TIMEOUT_S, page.act and act)
 
 
 def read_live(browser, root, pages):
@@ -136,19 +146,23 @@ def read_live(browser, root, pages):
 
 
 def matching(school, live, root, name):
-    """How many pages under `root` match in both browsers."""
-    def failures(browser):
-        for page, seen in live[browser].items():
-            found = differences(seen, view(browser, root, page, seen))
-            if found and not found[0].startswith("failed"):  # it may only have been slow
-                found = differences(seen, view(browser, root, page, seen, 5 * QUIET_S))
-            if found:
-                print(f"{name}, {type(browser).__name__}, {page.path} {page.link or ''}: "
-                      f"{found[:4]}", file=sys.stderr)
-                yield page
+    """How many pages under `root` match in both browsers, and how many at least look the same."""
+    def compare(browser):
+        found = {}
+        for page, seen in live[type(browser)].items():
+            found[page] = differences(seen, view(browser, root, page, seen))
+            if found[page] and not found[page][0].startswith("failed"):  # or it was only slow
+                found[page] = differences(seen, view(browser, root, page, seen, 5 * QUIET_S))
+            if found[page]:
+                print(f"{name}, {type(browser).__name__}, {page.path} {page.says}: "
+                      f"{found[page][:4]}", file=sys.stderr)
+        return found
 
-    failed = together(lambda browser: set(failures(browser)), school.browsers)
-    return len(set().union(*live.values()).difference(*failed))
+    results = together(compare, school.browsers)
+    pages = [[each for found in results for each in found.get(page, [])]
+             for page in set().union(*results)]
+    return pages.count([]), sum(all(each.startswith(("failed", "error")) for each in page)
+                                for page in pages)
 
 
 def mirror(school, url, *options):
@@ -185,50 +199,75 @@ def walk_through(school, url, pages):
     return after - before
 
 
-def row(name, make, scheme, may_walk):
+class Trial:
+    """A site that is up, with the Views of its pages in `live`, by the kind of browser."""
+
+    _seen = {}
+
+    def __init__(self, lab, make, scheme):
+        self.school = school = School(lab)
+        self.web, self.cdn = [lab.own(school.site(scheme, "www", domain)) for domain in DOMAINS[:2]]
+        pages = make(self.web, self.cdn, lab.folder())
+        self.url = self.web.url(pages[0].path.partition("#")[0])
+        if (make, scheme) not in self._seen:
+            self._seen[make, scheme] = dict(together(
+                lambda browser: (type(browser), read_live(browser, self.web.url(""), pages)),
+                school.browsers))
+        self.live = self._seen[make, scheme]
+        self.total = len(set().union(*self.live.values()))
+
+    def stop(self):
+        self.web.stop()
+        self.cdn.stop()
+
+
+def shelf_row(name, make, scheme):
+    def from_the_shelf():
+        trial.stop()
+        return matching(school, trial.live, address(school.bob, trial.web.url("")), name)[0]
+
     with Lab() as lab:
-        school = School(lab)
-        web, cdn = sites = [lab.own(school.site(scheme, "www", domain)) for domain in DOMAINS[:2]]
-        pages = make(web, cdn, lab.folder())
-        url = web.url(pages[0].path.partition("#")[0])
-        live = dict(zip(school.browsers, together(
-            lambda browser: read_live(browser, web.url(""), pages), school.browsers)))
-        total = len(set().union(*live.values()))
-        mirrors = {"wget": mirror(school, url)}
-        if cdn.requests:
-            mirrors["with --span-hosts"] = mirror(school, url, "--span-hosts",
-                                                  f"--domains={web.authority},{cdn.authority}")
+        trial = Trial(lab, make, scheme)
+        school, total = trial.school, trial.total
+        school.pin(trial.url, depth=10)
+        count = from_the_shelf()
+        if count == total or make not in (app, deck_with_mathjax):
+            return [Figure("{} pages", total), Figure("{} match", count, at_least=total)]
 
-        def from_the_shelf():
-            for site in sites:
-                site.stop()
-            return matching(school, live, address(school.bob, web.url("")), name)
+        trial.web.start()
+        trial.cdn.start()
+        added = walk_through(school, trial.url, trial.live[type(school.chromium)])
+        return [Figure("{} pages", total),
+                Figure("{} match", count, at_least=None if make is app else total),
+                Figure(f"{{}} after a walk-through that added {added}", from_the_shelf(),
+                       at_least=total)]
 
-        school.pin(url, depth=10)
-        ours = from_the_shelf()
-        walked = []
-        if may_walk and ours < total:
-            for site in sites:
-                site.start()
-            added = walk_through(school, url, live[school.chromium])
-            walked = [Figure(f"{{}} after a walk-through that added {added}", from_the_shelf(),
-                             at_least=total)]
 
-        theirs = []
+def wget_row(name, make, scheme):
+    with Lab() as lab:
+        trial = Trial(lab, make, scheme)
+        school, hosts = trial.school, (trial.web.authority, trial.cdn.authority)
+        mirrors = {"match": mirror(school, trial.url)}
+        if any(file.startswith(hosts[1]) for seen in trial.live[type(school.chromium)].values()
+               for file in seen.loaded):
+            mirrors["with --span-hosts"] = mirror(school, trial.url, "--span-hosts",
+                                                  "--domains=" + ",".join(hosts))
+        trial.stop()
+
+        figures = [Figure("{} pages", trial.total)]
         for label, folder in mirrors.items():
             with contextlib.closing(school.site("http", "www")) as copy:
                 copy.route("*", functools.partial(serve_mirror, copy, folder))
-                theirs.append(Figure(f"{{}} {label}",
-                                     matching(school, live, copy.url(""), f"{name}, {label}")))
-        return [Figure("{} pages", total),
-                Figure("{} match", ours, at_least=None if walked else total), *theirs, *walked]
+                count, alike = matching(school, trial.live, copy.url(""), name)
+                figures.append(Figure(f"{{}} ({alike}) {label}", count))
+        return figures
 
 
 SITES = {
     "Sphinx": functools.partial(documentation, SPHINX, more=[
         Page("/search.html?q=encoder", "Search finished")]),
     "MkDocs": functools.partial(documentation, MKDOCS, more=[
-        Page("/search.html?q=deploy", "Deploying your docs")]),
+        Page("/index.html", "Deploying your docs", SEARCH_MKDOCS)]),
     "Doxygen": functools.partial(documentation, DOXYGEN),
     "Javadoc": functools.partial(documentation, JAVADOC),
     "reveal.js with KaTeX": deck,
@@ -236,9 +275,9 @@ SITES = {
     "an app with lazy routes": app,
 }
 
-ROWS = [(f"{name}, {scheme}://", functools.partial(
-    row, f"{name}, {scheme}://", make, scheme, may_walk=make in (app, deck_with_mathjax)))
-    for (name, make), scheme in itertools.product(SITES.items(), ("http", "https"))]
+ROWS = [(name := f"{site}, {scheme}, {copy}", functools.partial(row, name, make, scheme))
+        for site, make in SITES.items() for scheme in ("http", "https")
+        for copy, row in (("shelf", shelf_row), ("wget", wget_row))]
 
 
 if __name__ == "__main__":
