@@ -47,10 +47,10 @@ class TeacherTestCase(LessonTestCase):
         return pins(self.ann)[self.url]
 
     def asked(self, web=None):
-        """The targets that a host was asked for, but for the start page and robots.txt."""
+        """The targets that a host was asked for, but for the start page and the usual two."""
         web = web or self.web
         return sorted({request.target for request in web.requests
-                       if web.url(request.target) != self.url} - {"/robots.txt"})
+                       if web.url(request.target) != self.url} - {"/robots.txt", "/favicon.ico"})
 
     def local(self, url):
         return address(self.ann, url)

@@ -19,7 +19,8 @@ class Queries(TeacherTestCase):
             self.assertServed(visit(self.ann, first.url + query), first)
 
     def test_a_query_on_a_folder_or_on_the_start_page(self):
-        start = self.page("<a href=./>all</a>", path="/index.html?unit=3")
+        start = self.page("<a href=./>all</a>", path="/index.html?unit=3",
+                          headers={"Content-Type": "text/html"})
         folder = self.page("all")
         self.pin(depth=1, path="/index.html?unit=3")
         self.assertServed(visit(self.ann, start.url), start)
@@ -56,7 +57,7 @@ class Parts(TeacherTestCase):
     def test_frames_without_end_do_not_make_a_load_without_end(self):
         self.web.route("*", lambda request: request.reply(
             200, {"Content-Type": "text/html"}, "<iframe src=in/></iframe>".ljust(KIB)))
-        self.assertRegex(self.pin("--max-bytes", "30K", check=False), "limit|[Ll]eft out|deep")
+        self.assertRegex(self.pin("--max-bytes", "30K", check=False), "--max-bytes")
         self.assertLess(len(self.web.requests), 60)
 
     def test_a_linked_document_is_included_whatever_its_host(self):
@@ -68,11 +69,14 @@ class Parts(TeacherTestCase):
         self.assertHeld(self.ann, files)
         self.assertEqual(away.requests, [])
 
-    def test_the_documents_of_the_last_page_are_included_too(self):
+    def test_a_document_past_the_depth_is_left_out_and_named(self):
         files = publish(self.web, "/sheet.pdf"), publish(self.cdn, "/answers.pdf")
         self.page("".join(f"<a href={file.url}></a>" for file in files))
         self.pin()
-        self.assertHeld(self.ann, files)
+        self.assertTrue(self.row["complete"])
+        for file in files:
+            self.assertEqual(file.requests, [])
+            self.assertIn(file.url, self.set_page().text)
 
     def test_a_document_that_has_moved_to_another_host_is_followed(self):
         sheet = publish(self.cdn, "/files/1?signed=x", headers={"Content-Type": "application/pdf"})

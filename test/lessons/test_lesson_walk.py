@@ -71,7 +71,7 @@ class Preview(Quiz):
         plain = self.origin()
         urls = secure.url("/a?b=c"), plain.url("/d")
         self.start.change("".join(f'<a href="{url}"></a>' for url in urls))
-        self.ann.cli("pins", "--refresh", "--replace", self.url)
+        self.ann.cli("pins", "--refresh", self.url, "--replace")
         links = [fields["href"] for _, fields in Page(self.served(self.url)).elements]
         for url, link in zip(urls, links, strict=True):
             self.assertIn(".localhost:", link)
@@ -250,7 +250,7 @@ class WalkThrough(Quiz):
 
     def test_what_the_site_lacks_too_is_not_added_and_spoils_nothing(self):
         self.walk()
-        self.assertEqual(self.ask(self.web.url("/favicon.ico")).status, 404)
+        self.assertEqual(self.ask(self.web.url("/q3.json")).status, 404)
         self.cdn.stop()
         self.assertGreaterEqual(self.ask(self.cdn.url("/analytics.js")).status, 400)
         self.ask(self.questions[0].url)
