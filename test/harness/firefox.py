@@ -128,7 +128,8 @@ class Firefox(Tab):
 
     def watch(self):
         """From now on, records the traffic, and asks for everything anew."""
-        self.call("session.subscribe", events=["network.beforeRequestSent"], contexts=[self._tab])
+        self.call("session.subscribe", contexts=[self._tab],
+                  events=["network.beforeRequestSent", "network.responseStarted"])
         self.call("network.setCacheBehavior", cacheBehavior="bypass")
 
     def in_frames(self, script):
@@ -177,6 +178,9 @@ class Firefox(Tab):
         if event == "beforeRequestSent":
             if params["request"]["destination"] not in ("object", "embed"):  # it tells no end
                 traffic.begin(request, url)
+        elif event == "responseStarted":
+            if params["response"]["status"] >= 400:  # it may go on to withdraw the request
+                traffic.end(request, traffic.failed)
         elif event == "fetchError" and params["errorText"] not in _WITHDRAWN:
             self.errors.append(f"{url}: {params['errorText']}")
             traffic.end(request, traffic.failed)
