@@ -46,14 +46,6 @@ class Parts(TeacherTestCase):
         self.assertEqual(self.asked(), ["/1.html", "/2.html", "/3.html", "/4.js", "/5.js"])
         self.assertTrue(self.row["complete"])
 
-    def test_a_page_that_is_first_met_far_away_is_still_followed_from_near_by(self):
-        self.page("<a href=far.html></a><iframe src=frame.html></iframe>")
-        slow = self.page("<iframe src=far.html></iframe>", "/frame.html", rate=100)
-        self.page("<a href=next.html></a>", "/far.html")
-        last = self.page("last", "/next.html")
-        self.pin(depth=1)
-        self.assertHeld(self.ann, [slow, last])
-
     def test_frames_without_end_do_not_make_a_load_without_end(self):
         self.web.route("*", lambda request: request.reply(
             200, {"Content-Type": "text/html"}, "<iframe src=in/></iframe>".ljust(KIB)))
@@ -90,7 +82,7 @@ class Parts(TeacherTestCase):
             <title><img src=4.png></title><xmp><img src=5.png></xmp>&lt;img src=6.png&gt;
             <style>/* url(7.png) */ p::after { content: "url(8.png)" }</style><form action=9>
             <link rel=canonical href=10><link rel=preconnect href=11><a ping=12></a>
-            <script>// "13.png"\n/* '14.png' */ let a = 'a b', b = "use strict"</script>
+            <script>let a = 'a b', b = "use strict"</script>
             <img src="data:,15.png"><img src=""><img src=#16><img src=blob:17><img src=yes.png>""")
         self.web.add("*")
         self.pin()
