@@ -148,6 +148,7 @@ def read_live(browser, root, pages):
 def matching(school, live, root, name):
     """How many pages under `root` match in both browsers, and how many at least look the same."""
     def compare(browser):
+        browser.load("about:blank")
         found = {}
         for page, seen in live[type(browser)].items():
             found[page] = differences(seen, view(browser, root, page, seen))

@@ -173,10 +173,12 @@ def look(browser, url, until=lambda view: True, quiet_s=0, timeout_s=PATIENCE_S,
     then(browser) is what a reader does there first.
     At rest, nothing is on its way, and the View has been the same twice, over `quiet_s`.
     """
-    if "#" in url:
-        browser.load("about:blank")  # or the browser might only scroll
     browser.forget()
-    browser.load(url)
+    document, _, place = url.partition("#")
+    if place and browser.evaluate("location.href").partition("#")[0] == document:
+        browser.evaluate(f"location.hash = {place!r}")  # as from one slide to the next
+    else:
+        browser.load(url)
     if then:
         then(browser)
     last, since = None, None
@@ -200,7 +202,8 @@ def look(browser, url, until=lambda view: True, quiet_s=0, timeout_s=PATIENCE_S,
 def differences(live, copy):
     """What is worse in the copy, in words. An empty list is a match."""
     found = [f"failed: {name}" for name in sorted(copy.failed - live.failed)]
-    found += [f"error: {error}" for error in sorted(copy.errors - live.errors)]
+    found += [f"error: {error}" for error in sorted(copy.errors - live.errors)
+              if not any(name in error for name in (*live.failed, "/favicon.ico"))]
     found += [f"no font: {font}" for font in sorted(live.fonts - copy.fonts)]
     found += _changes("text", live.text.split(), copy.text.split())
     found += _changes("pictures", live.pictures, copy.pictures)

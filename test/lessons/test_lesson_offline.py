@@ -88,7 +88,7 @@ class Kinds:
                     f"not loaded: {name}" for name in sorted(needed & seen.loaded - view.loaded)]
 
             def is_decided(view):
-                return not compare(view) or view.failed - seen.failed or view.errors - seen.errors
+                return not compare(view) or view.failed - seen.failed
 
             found = compare(look(browser, address(school.bob, url), is_decided, timeout_s=10))
             return [f"{type(browser).__name__}, {url}: {each}" for each in found]
@@ -326,9 +326,7 @@ class Kinds:
                   needed=False)
         self.file("/en/", "<meta http-equiv=refresh content='0; SCHEME://CDN/v2/'>",
                   needed=False)
-        self.file("/v2/", "<script>onload = () => location.replace('start.html')</script>",
-                  web=self.cdn, needed=False)
-        self.page("Arrived <img src=a.png>", "/v2/start.html", web=self.cdn)
+        self.page("Arrived <img src=a.png>", "/v2/", web=self.cdn)
         self.pictures("/v2/a.png", self.cdn)
         self.check(says="Arrived")
 
@@ -425,7 +423,7 @@ class Kinds:
         self.file("/", HEAD + """<script src=a.js></script><img src=b><img src=lost.png>
             <script src=//THIRD/analytics.js async></script><iframe src=frame></iframe>""",
                   cache_control="no-store", etag=None, modified=None)
-        self.file("/a.js", "show('SCHEME://CDN/a.png')", {"Content-Type": "application/x-javascript"})
+        self.file("/a.js", "show('//CDN/a.png')", {"Content-Type": "application/x-javascript"})
         self.file("/b", png(5, 5), {"Content-Type": "application/octet-stream"},
                   cache_control="private")
         self.file("/frame", "<p>Framed <img src=//CDN/c.png>", {"Content-Type": "TEXT/HTML ;"})

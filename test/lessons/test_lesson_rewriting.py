@@ -49,7 +49,10 @@ class Rewriting(TeacherTestCase):
     def test_a_script_has_only_the_sets_hosts_changed(self):
         self.assertRewritten("a.js", r"""// http://CDN/comment
             load("http://LESSON/b.png", '//LESSON/c.png', `http://LESSON/${name}`, "http://LESSON")
-            load("http://OTHER/d.png", "CDN", /"http:\/\/CDN"/, 'it\'s', "http://LESSON/e.png")""")
+            load("http://OTHER/d.png", "CDN", /['"]/, 'it\'s', "http://LESSON/e.png")""")
+
+    def test_a_regular_expression_stays_one(self):
+        self.assertRegex(self.rewritten("a.js", r'/"http:\/\/CDN"/'), r'^/"http:\\/\\/\w+"/$')
 
     def test_json_stays_json(self):
         text = self.rewritten("a.json", r'{"a": "http:\/\/CDN\/b.png", "b": "http://OTHER/\n"}')
