@@ -122,19 +122,29 @@ class Address:
         self.assertGreaterEqual(visit(self.bob, answers.url + "?name=pupil").status, 400)
         self.assertEqual(answers.requests, [])
 
-    def test_the_sites_own_policies_give_way_to_one_that_names_only_the_sets_hosts(self):
+    def test_the_sites_own_policies_give_way_to_one_that_keeps_the_page_on_this_node(self):
         picture = publish(self.cdn, "/a.png")
         page = publish(self.web, "/", f"<img src={picture.url}>", headers={
             "Content-Security-Policy": "upgrade-insecure-requests; default-src https:",
             "Strict-Transport-Security": "max-age=1000", "Alt-Svc": 'h2=":443"'})
-        other = Course(self.origins()[0])
-        for url in page.url, other.url:
-            self.pin(url)
+        self.pin(page.url)
         head = visit(self.bob, page.url).headers
         self.assertNotRegex(str(head), "upgrade-insecure|Strict-Transport|Alt-Svc")
-        self.assertIn(self.root(self.cdn).removeprefix("http://"), head["Content-Security-Policy"])
-        self.assertNotIn(address(self.bob, other.url).split("/")[2], str(head))
-        self.assertNotIn("*", head["Content-Security-Policy"])
+        self.assertRegex(head["Content-Security-Policy"], "^default-src ")
+        port = self.bob.http_address[1]
+        for source in head["Content-Security-Policy"].replace(";", " ").split():
+            if ":" in source or "*" in source:
+                self.assertRegex(source, rf"^(data:|blob:|.*\.localhost:{port})$")
+
+    def test_a_lesson_gets_its_own_parts_from_a_second_host_and_not_another_lessons(self):
+        picture, other = publish(self.cdn, "/a.png"), Course(self.origins()[0])
+        page = publish(self.web, "/", f"<img src={picture.url}>")
+        for url in page.url, other.url:
+            self.pin(url)
+        script = {"Origin": self.root(self.web), "Referer": address(self.bob, page.url),
+                  "Sec-Fetch-Mode": "cors", "Sec-Fetch-Site": "cross-site"}
+        self.assertServed(visit(self.bob, picture.url, script), picture)
+        self.assertIn(visit(self.bob, other.url, script).status, (403, 404))
 
     def test_a_host_opens_only_while_a_set_has_it(self):
         course = Course(self.web)

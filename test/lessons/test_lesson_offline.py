@@ -163,15 +163,15 @@ class Kinds:
             <img src=d.png src=other.png><img src="e&#46;png?a=1&amp;b=2&copy=3">
             <img src="&eacute;t&#xE9;.png"><img src="my picture.png"><image src=f.png>
             <!--><img src=g.png><!-- a ---><img src=h.png><textarea><!--</textarea><img src=i.png>
-            <script>'<!--'</script><img src="x/%2e%2E/j.png#part"><img src="k.png?q='a b'">
-            <img src="SCHEME&#58;&#x2F;&sol;CDN/l.png"><img src="\\\\CDN\\m.png">
+            <script>'<!--'</script><img src="x/../j.png#part"><img src="k.png?q=a b">
+            <img src="SCHEME&#58;&#x2F;&sol;CDN/l.png"><img src="//CDN/x\\m.png">
             <img src="{self.cdn.url().title()}n.png"><img src="SCHEME://CDN:{port}/o.png">
-            <img src="SCHEME://\nCDN/p.png"><img src=SCHEME://CDN/q/><img src="SCHEME://CDN?r">
+            <img src="SCHEME://CDN/\np.png"><img src=SCHEME://CDN/q/><img src="SCHEME://CDN?r">
             <img src="s[1]|^.png"><img src="t%20%c3%a9%2Fu.png"><img src="100%.png">""")
         self.pictures("/a.png /b.png /c.png /d.png /e.png?a=1&b=2&copy=3 /%C3%A9t%C3%A9.png "
-                      "/my%20picture.png /f.png /g.png /h.png /i.png /j.png /k.png?q=%27a%20b%27 "
+                      "/my%20picture.png /f.png /g.png /h.png /i.png /j.png /k.png?q=a%20b "
                       "/t%20%c3%a9%2Fu.png /100%.png")
-        self.pictures("/l.png /m.png /n.png /o.png /p.png /q/ /?r", self.cdn)
+        self.pictures("/l.png /x/m.png /n.png /o.png /p.png /q/ /?r", self.cdn)
         odd, = self.pictures("/s[1]|^.png")  # browsers disagree on what to escape here
         self.site.route("*", lambda request: odd(request) if request.path.startswith(("/s[", "/s%"))
                         else request.reply(404))

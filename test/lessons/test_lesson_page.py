@@ -5,7 +5,8 @@ from pathlib import Path
 import harness
 from harness import wait_until
 from harness.browser import Browser
-from harness.lessons import Course, LessonTestCase, pins, press, wait_for_pin, wait_for_pins
+from harness.lessons import (Course, LessonTestCase, pins, press, publish, wait_for_pin,
+                             wait_for_pins)
 from harness.line import MIB
 from harness.tls import authority, children
 from harness.watching import own_page
@@ -80,9 +81,28 @@ class LessonPage(LessonTestCase):
             self.browser.load(page)
             self.assertIn(title, self.browser.text)
             self.assertEqual(self.browser.evaluate("document.images.length"), 0)
-        self.assertIn(course.url, self.browser.text)
+        self.browser.follow("a[href*='remove=']")
+        self.assertIn(f"Remove {title} from every machine?", self.browser.text)
         self.press("remove")
         wait_for_pins(self.bob)
+        self.assertEqual(self.browser.errors, [])
+
+    def test_a_walk_through_adds_what_the_teacher_clicks_on(self):
+        course = Course(self.web, more="""<button onclick="fetch(['q', 1, '.js', 'on'].join(''))
+            .then(answer => answer.text()).then(text => document.body.append(text))">Go</button>""")
+        question = publish(self.web, "/course/q1.json", "What is lava?")
+        course.pin(self.ann, "Quiz")
+        self.browser.load(self.ann.url(own_page(self.ann)))
+        self.press("walk")
+        self.browser.load(self.browser.evaluate("document.querySelector('#walk a').href"))
+        self.browser.click("button")
+        self.browser.wait_for_text("What is lava?")
+        self.browser.load(self.ann.url(own_page(self.ann)))
+        self.assertIn(question.url, self.browser.text)
+        self.browser.keep_picture("status-walk")
+        self.press("walk-save")
+        wait_for_pin(self.bob, course.url, objects=6, machines=2, complete=True)
+        self.assertHeld(self.bob, [question])
         self.assertEqual(self.browser.errors, [])
 
     def test_a_site_that_cannot_be_reached_is_explained(self):
