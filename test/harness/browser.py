@@ -47,7 +47,7 @@ class Traffic:
 
 
 class Tab:
-    """What a test does with any browser, given its evaluate() and loading().
+    """What a test does with any browser, given its go(), evaluate() and loading().
 
     errors: the page's uncaught exceptions and failed loads so far.
     console: its errors other than failed loads. traffic: its Traffic, once watch() was called.
@@ -65,6 +65,11 @@ class Tab:
     def text(self):
         """What a reader sees, with a blank between cells and between lines."""
         return " ".join(self.evaluate("document.body?.innerText ?? ''").split())
+
+    def load(self, url):
+        """As go(), and returns the DOM."""
+        self.go(url)
+        return self.dom
 
     def wait_for(self, expression):
         wait_until(lambda: self.evaluate(f"!!({expression})"), f"{expression} in the page")
@@ -137,12 +142,11 @@ class Browser(Tab):
         logging.info("---- output of Chromium\n%s\n%s",
                      self._log.read_text(errors="replace")[-1500:], self.errors)
 
-    def load(self, url):
-        """Goes to a page, waits for its load event, and returns the DOM."""
+    def go(self, url):
+        """Goes to a page, and waits for its load event."""
         with self.loading():
             error = self.call("Page.navigate", url=url).get("errorText")
             assert not error, f"{url}: {error}"
-        return self.dom
 
     @contextlib.contextmanager
     def loading(self):

@@ -178,7 +178,7 @@ def look(browser, url, until=lambda view: True, quiet_s=0, timeout_s=PATIENCE_S,
     if place and browser.evaluate("location.href").partition("#")[0] == document:
         browser.evaluate(f"location.hash = {place!r}")  # as from one slide to the next
     else:
-        browser.load(url)
+        browser.go(url)
     if then:
         then(browser)
     last, since = None, None

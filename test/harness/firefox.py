@@ -105,11 +105,10 @@ class Firefox(Tab):
         logging.info("---- output of Firefox\n%s\n%s",
                      self._log.read_text(errors="replace")[-1500:], self.errors)
 
-    def load(self, url):
-        """Goes to a page, waits for its load event, and returns the DOM."""
+    def go(self, url):
+        """Goes to a page, and waits for its load event."""
         with self.loading():
             self.call("browsingContext.navigate", context=self._tab, url=url, wait="complete")
-        return self.dom
 
     @contextlib.contextmanager
     def loading(self):

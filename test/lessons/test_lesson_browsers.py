@@ -175,7 +175,7 @@ class Classroom:
             self.assertEqual(run(READ, url, {}), "refused", url)
         self.assertEqual(run(EMBED, "script", f"{other}/js/base.js"), "refused")
         self.assertEqual(run(EMBED, "img", f"{other}/img/grid.png"), "refused")
-        self.assertNotIn(key, run(READ, f"/token-folder?token={key}", {}))
+        self.assertIn("Not in the lesson", run(READ, f"/token-folder?token={key}", {}))
 
         form = {"method": "POST", "mode": "no-cors", "body": f"token={key}&all=1"}
         for url in "/purge", "/disconnect", self.cat.url("/purge"), self.cat.url("/disconnect"):
