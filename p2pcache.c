@@ -29111,8 +29111,10 @@ static struct span env_ask(const char *question)
         strpbrk(env.path, "'\"%")
             ? NULL
             : os_capture(text_string(text_of(
-                  OS_WINDOWS ? "set COLUMNS=999&& \"%s\" %s%s 2>NUL <NUL"
-                             : "COLUMNS=999 RUSTC_BOOTSTRAP=1 '%s' %s%s 2>/dev/null </dev/null",
+                  OS_WINDOWS ? "set COLUMNS=999&& set npm_config_update_notifier=false&& \"%s\" "
+                               "%s%s 2>NUL <NUL"
+                             : "COLUMNS=999 RUSTC_BOOTSTRAP=1 npm_config_update_notifier=false "
+                               "'%s' %s%s 2>/dev/null </dev/null",
                   env.path, env.by ? env.by : "", question)));
     for (size_t n; output && (n = fread(buffer, 1, sizeof buffer, output));)
         text_add_bytes(answer, buffer, n);
