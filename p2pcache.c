@@ -2975,7 +2975,7 @@ static void text_add_bytes(struct text *text, const void *data, size_t n)
     char *end = text_reserve(text, n);
     if (!end)
         return;
-    if (n)
+    if (data)
         memcpy(end, data, n);
     text_truncate(text, text->n + n);
 }

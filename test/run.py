@@ -246,7 +246,9 @@ def main():
     if options.worker:
         return work(options.worker, options.words)
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A shell has its background jobs ignore SIGINT, which the tests of Ctrl-C must not inherit.
+    for number in signal.SIGINT, signal.SIGTERM:
+        signal.signal(number, signal.default_int_handler)
     run = Run(options)
     try:
         if program.UNDER_TEST.is_windows:
