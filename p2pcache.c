@@ -9701,7 +9701,9 @@ static void purge_on_purge(struct room *room, struct message *message)
         if (peer->purges_done == count_before &&
             (message->ttl == 1 || peers_is_foreign(room, peer)))
             peer->purges_done = room->purge_count;
-    wire_put_number(&draft.wire, room->purged_here - purged_before);
+    const struct peer *sender = peers_of(room, message->sender);
+    if (sender && sender->card.release >= RELEASE_OF_SNAPSHOTS)
+        wire_put_number(&draft.wire, room->purged_here - purged_before);
     peers_send_known(room, &draft, message->sender);
 }
 
@@ -28826,13 +28828,16 @@ static void pack_export_set(struct span typed)
 
 /* ---- Import ---- */
 
-/* Gives the node a row, and its file from the stick if the node does not have it. */
+/* Gives the node a row, and its file from the stick if the node does not have it. If it does, the file is
+ * checked all the same, so that a damaged stick is found out at home. */
 static bool pack_upload(const struct row *row, struct pack pack, int version)
 {
     struct upload *upload = &packs.upload;
     u8 unused[SHA256_SIZE];
-    bool sound = !upload_offer(upload, row) || (pack_begin(&pack, version) == row->length &&
-                                                pack_read_body(&pack, row->length, unused, upload));
+    bool wanted = upload_offer(upload, row);
+    bool sound = row->kind != ROW_FILE || upload->ended ||
+                 (pack_begin(&pack, version) == row->length &&
+                  pack_read_body(&pack, row->length, unused, wanted ? upload : NULL));
     pack_close(&pack);
     packs.stopped |= upload->ended || !sound;
     return sound ? !upload->ended && pack_count(row) : pack_fail_damaged(row->url, &pack);
