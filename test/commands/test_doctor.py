@@ -91,7 +91,7 @@ class OnASwitch(Story):
     def test_a_frozen_peer(self):
         ann, bob = self.pair()
         bob.freeze()
-        self.assertFinds(ann, "note", rf"\({bob.address}\) does not answer on UDP")
+        self.assertFinds(ann, "note", r"Off, frozen or unplugged: .* \(last seen \d+ s ago\)")
 
     def test_a_peer_with_another_key(self):
         ann, bob = self.node(self.net.host()), self.node(self.net.host(), Key="another lab")
