@@ -19857,7 +19857,7 @@ static bool search_start(const struct request *request, struct client *client, b
  * still counts. A node has no lasting identity, since disks are cloned: a desk is known by its address,
  * or if that has changed, by its name and by counters that have not gone back.
  *
- * p2pcache.desks has a line for each:  ADDRESS LAST-SEEN COUNTER,... BASE,... NAME
+ * p2pcache.desks has a line for each, in numbers:  IP PORT LAST-SEEN COUNTER,... BASE,... NAME
  * ============================================================================================= */
 
 enum { DESKS = 256, DESK_SEEN_MS = 10 * MINUTE };
@@ -19992,7 +19992,7 @@ static void desk_save(void)
     struct text *text = text_new();
     node_lock();
     for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
-        text_format(text, "%s %lld", label_address(desk->address).s, desk->seen_ms);
+        text_format(text, "%u %u %lld", desk->address.ip, desk->address.port, desk->seen_ms);
         for (int i = 0; i < 2 * COUNTERS; i++)
             text_format(text, "%c%lld", i % COUNTERS ? ',' : ' ',
                         (i < COUNTERS ? desk->counters : desk->base)[i % COUNTERS]);
@@ -20017,7 +20017,8 @@ static void desk_restore(const i64 totals[COUNTERS])
     for (struct span rest = text_span(text); span_has(rest, '\n') && desks.count < DESKS;) {
         struct span line = span_cut(&rest, '\n');
         struct desk desk = {0};
-        address_parse(span_cut(&line, ' '), 0, &desk.address);
+        desk.address.ip = (u32)span_number(span_cut(&line, ' '));
+        desk.address.port = (u16)span_number(span_cut(&line, ' '));
         desk.seen_ms = span_number(span_cut(&line, ' '));
         struct span counted = span_cut(&line, ' '), base = span_cut(&line, ' ');
         if (desk.seen_ms <= 0 || !line.n)
