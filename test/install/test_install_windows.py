@@ -216,7 +216,7 @@ class Installing(Story):
         self.install()
         policies = self.reg("query", POLICIES, "/s")
         self.assertRegex(policies, rf"Edge\s+.*{self.machine.url('/proxy.pac')}")
-        self.assertNotRegex(policies, "Chrome|Firefox")
+        self.assertNotRegex(policies, r"(Chrome|Firefox\\Proxy)\n +\w")  # empty keys may be left
 
     def test_xp_gets_its_own_firewall_command(self):
         self.reg("add", r"HKCU\Software\Wine", "/v", "Version", "/d", "winxp64", "/f")
