@@ -27807,7 +27807,6 @@ static bool run_start(struct lab_key *key, struct text *why)
                                          {worker_run_parked, NULL},
                                          {listener_run, NULL}};
     char folder[OS_PATH];
-    os_lock_init(&node.lock);
     os_lock_init(&tls.lock);
     os_lock_init(&sets.checking);
     os_lock_init(&sets.building);
@@ -31622,6 +31621,7 @@ int main(int argc, char **argv)
     static struct arguments arguments;
     os_init(&argc, &argv);
     os_lock_init(&counters.lock);
+    os_lock_init(&node.lock); /* a command that fetches takes it too */
     settings_init();
     arguments.invocation.words = os_resize(NULL, ((size_t)argc + 1) * sizeof(char *));
     arguments.options = os_resize(NULL, ((size_t)argc + 1) * sizeof(char *));
