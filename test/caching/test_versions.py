@@ -93,6 +93,8 @@ class AnotherVersion(AfterARollback):
                 responses = [node.open(file.url) for node in self.nodes[:readers]]
                 for response in responses:
                     response.wait_for(SIZE // 2)
+                requests = readers if directives == "no-store" else 1
+                harness.wait_until(lambda: gate.arrivals >= requests, "the origin to be held")
                 file.change()
                 file.cut(at=SIZE // 2 + 1, times=gate.arrivals)
                 gate.open()
