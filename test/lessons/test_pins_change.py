@@ -139,7 +139,7 @@ class Removal(LessonTestCase):
         ann.stop()
         cat.restart()
         wait_for_pins(bob.start())
-        self.wait_for_space([bob, cat])
+        self.wait_for_space([bob])  # Cat may have begun a copy, which stays as ordinary cache
         self.assertEqual(pins(cat), {})
 
     def test_a_set_that_is_pinned_again_outlives_the_news_of_its_removal(self):
