@@ -18861,6 +18861,9 @@ enum { SEARCH_PROBE_BYTES = 100 };
 /* A body this large is worth a further question to find out whether cookies matter to it. */
 enum { SEARCH_WORTHWHILE_BYTES = 64 * 1024 };
 
+/* For so long, the room is searched again for a lesson's file. */
+enum { SEARCH_LESSON_MS = 3000 };
+
 /* A poll does not fetch a changed body that is larger than this. */
 enum { SEARCH_POLL_BYTES = 256 * 1024, SEARCH_RECENT = 32 };
 
@@ -19471,8 +19474,20 @@ static enum search_state search_lose_origin(struct search *search)
 static enum search_state search_ask_origin(struct search *search, struct wait *wait)
 {
     int result = source_ask_origin(search->source, wait);
+    if (result == IO_AGAIN)
+        return SEARCH_ASKING_ORIGIN;
+
+    /* A lesson's file has no origin to fall back on. If the room is in flux, it is worth asking again. */
+    const struct client *client = search->client;
+    if (result <= 0 && client && client->request.gateway.gate == GATE_LESSON &&
+        clock_ms() - client->request_ms < SEARCH_LESSON_MS) {
+        source_close(search->source);
+        line_move(&search->source->line, PLACE_NONE);
+        wait_until(wait, clock_ms() + SEARCH_LESSON_MS / 6);
+        return SEARCH_LOOKING_UP;
+    }
     if (result <= 0)
-        return result == IO_AGAIN ? SEARCH_ASKING_ORIGIN : search_lose_origin(search);
+        return search_lose_origin(search);
 
     const struct exchange *exchange = search->source->origin;
     int status = exchange->head.status;
