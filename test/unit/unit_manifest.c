@@ -4,6 +4,8 @@
 #undef main
 #include "check.h"
 
+#include "lone_node.h"
+
 #define KEY "0123456789abcdef"
 #define DIGEST KEY KEY KEY KEY
 
@@ -107,29 +109,6 @@ TEST(a_row_keeps_the_fields_that_describe_its_bytes)
     CHECK_INT(manifest_head(&(struct row){.text = span_of("nonsense")}).status, 200);
 }
 
-static void send_nothing(struct room *room, struct address to, const u8 *datagram, size_t n)
-{
-    (void)room, (void)to, (void)datagram, (void)n;
-}
-
-static void start(void)
-{
-    struct text why = {0};
-    os_lock_init(&counters.lock);
-    os_lock_init(&node.lock);
-    os_event_init(&node.chores);
-    settings_init();
-    settings.values[SETTING_MIN_FREE_DISK].number = 0;
-    CHECK(seal_init());
-    sha1_hmac_init(&seal.lab, "lab", 3);
-    CHECK(catalog_init(&node.catalog, 64, 0) && store_claim("store", &why));
-    CHECK(room_init(&node.room, &node.catalog, (struct room_hooks){clock_ms, send_nothing, NULL},
-                    (struct address){0, 7380}, 1));
-    node_lock();
-    store_measure_locked();
-    node_unlock();
-}
-
 static int by_key(const void *a, const void *b)
 {
     u64 x = manifest_key(url_of(*(const int *)a)), y = manifest_key(url_of(*(const int *)b));
@@ -178,7 +157,7 @@ static int count_rows(struct object *manifest)
 TEST(every_row_is_found_and_no_other_whatever_the_size)
 {
     static const int counts[] = {0, 1, 2, 100, ROWS};
-    start();
+    start_lone_node();
     for (int i = 0; i < COUNT(counts); i++) {
         struct object *manifest = stored(MANIFEST_START, counts[i], "");
         struct row row;
@@ -192,7 +171,7 @@ TEST(every_row_is_found_and_no_other_whatever_the_size)
 TEST(a_manifest_that_is_cut_or_missing_or_of_a_later_format_does_not_count_as_read)
 {
     struct row row;
-    start();
+    start_lone_node();
     CHECK_INT(count_rows(stored(MANIFEST_START, 10, KEY "\tfg")), -1);
     CHECK_INT(count_rows(NULL), -1);
     struct object *later = stored("p2pcache manifest 2\n", 10, "");

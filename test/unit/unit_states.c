@@ -6,6 +6,8 @@
 #undef main
 #include "check.h"
 
+#include "lone_node.h"
+
 enum { LENGTH = 3 * BLOCK + 100, CUT = BLOCK + 50 };
 
 #define TAGGED "ETag: \"1\"\r\nCache-Control: max-age=60\r\n"
@@ -15,27 +17,9 @@ enum { LENGTH = 3 * BLOCK + 100, CUT = BLOCK + 50 };
 static char body[LENGTH];
 static struct client clients[3], *last_client;
 
-static void send_nothing(struct room *room, struct address to, const u8 *datagram, size_t n)
-{
-    (void)room, (void)to, (void)datagram, (void)n;
-}
-
 static void start(void)
 {
-    struct text why = {0};
-    os_lock_init(&counters.lock);
-    os_lock_init(&node.lock);
-    os_event_init(&node.chores);
-    settings_init();
-    settings.values[SETTING_MIN_FREE_DISK].number = 0;
-    CHECK(seal_init());
-    sha1_hmac_init(&seal.lab, "lab", 3);
-    CHECK(catalog_init(&node.catalog, 64, 0) && store_claim("store", &why));
-    CHECK(room_init(&node.room, &node.catalog, (struct room_hooks){clock_ms, send_nothing, NULL},
-                    (struct address){0, 7380}, 1));
-    node_lock();
-    store_measure_locked();
-    node_unlock();
+    start_lone_node();
 
     workers.count = WORKERS; /* so that none is started */
     replies.bell.rung = lines.transfer_bell.rung = node.messaging_bell.rung = true;
