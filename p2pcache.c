@@ -10320,12 +10320,13 @@ static struct {
     struct room room;
     int udp[2]; /* the second hears broadcasts when the first is bound to one address */
     struct bell messaging_bell;
-    struct os_event chores;         /* wakes the consistency thread */
-    u32 news;                       /* the room's count when that thread was last told */
-    bool is_away;                   /* see consistency_is_away */
-    bool disk_is_full, cannot_save; /* the second, its counters */
-    bool cannot_store;              /* the last write to the store has failed */
-    i64 crowded_ms;                 /* when a client last found every slot taken */
+    struct os_event chores; /* wakes the consistency thread */
+    u32 news;               /* the room's count when that thread was last told */
+    bool is_away;           /* see consistency_is_away */
+    bool disk_is_full;
+    bool cannot_save;  /* the last save of the counters has failed */
+    bool cannot_store; /* the last write to the store has failed */
+    i64 crowded_ms;    /* when a client last found every slot taken */
     bool told_strangers;
 } node;
 
@@ -13292,7 +13293,9 @@ struct exchange {
     struct url url;
     int redirects;
     bool detoured; /* one of them was temporary */
-    bool public; /* the first was, and the file is known by its hash: so it is, wherever it comes from */
+    /* The first redirect said "public" and the file has a known hash, so it may be shared even if
+     * the signed address that it led to says "private". */
+    bool public;
 
     struct endpoints endpoints; /* of which `tried` have been called, and `calls` still are */
     struct call_attempt {
@@ -21373,7 +21376,7 @@ static void report_pins_locked(struct text *out, enum format format)
         struct set set = report_set_of(notice);
         struct text *names = text_new();
         int holders = set_holders_locked(set_field(&set, "Value"), names);
-        bool complete = holders && !set_number(&set, "Lacking"),
+        bool complete = report_set_is_ready_locked(&set),
              unknown = complete && set_is(&set, "pins");
         i64 date_s = set_number(&set, "Date"), copies = set_number(&set, "Copies");
         const char *note = report_set_note_locked(&set);
@@ -21704,7 +21707,8 @@ static struct {
     int done, count;
     i64 bytes;
     struct text url, title, depth, summary;
-    bool is_typed, failed; /* the first, in the form */
+    bool is_typed; /* it came from the Load form, and not from a Refresh button */
+    bool failed;
 } page_loading;
 
 /* What came of the last button that was pressed. */
@@ -24440,7 +24444,7 @@ static struct {
     u32 news;
     i64 due_ms;
     bool has_checked, has_migrated; /* since the start; under sets.checking */
-    i64 sweep_ms; /* before which nothing is let go, for the sake of migrate_rejoin; likewise */
+    i64 sweep_ms; /* until then no file is let go, as migrate_rejoin may need it; same lock */
     u32 scrub_entry;
     i64 scrub_at, scrub_due_ms;
 } keeper;
@@ -25358,7 +25362,8 @@ static struct span course_url(struct span title)
 }
 
 /* Fetches a URL into the recording, unless that has it. Tools try names that are not there, and
- * must be told so again without the line. The row's kind is 0 if the tool is to ask as usual. */
+ * must be told so again without the line. After any other failure the row is ROW_LACKING, and
+ * the tool's request goes to the server as usual. */
 static struct row course_record(struct span url)
 {
     struct build *build = recording.build;
@@ -29424,7 +29429,7 @@ static void env_point_conda(void)
 }
 
 /* Go falls back to its own list when the node is stopped, but not from a course. It checks a module's hash unless told not to,
- * and then no peer's may be used. A course has none of those. */
+ * and then no peer's copy may be used. A course may be, since its files came from the server. */
 static void env_point_go(void)
 {
     struct span answer = span_from(env_ask("env GOPROXY GOSUMDB GONOSUMDB"), 1);
