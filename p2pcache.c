@@ -5366,7 +5366,8 @@ static void http_add_url(struct text *out, const struct url *url)
     http_add_path(out, url);
 }
 
-/* Adds an absolute path without its "." and ".." segments (RFC 3986, 5.2.4). */
+/* Adds an absolute path without its "." and ".." segments (RFC 3986, 5.2.4), which browsers also know
+ * with their dots escaped. */
 static void http_add_without_dots(struct text *out, struct span path)
 {
     size_t root = out->n;
@@ -5374,8 +5375,9 @@ static void http_add_without_dots(struct text *out, struct span path)
     for (bool last = false; !last;) {
         last = !span_has(path, '/');
         struct span segment = span_cut(&path, '/');
-        bool dots = span_among(segment, ". ..");
-        if (dots && segment.n == 2 && out->n > root)
+        bool up = span_among(segment, ".. .%2e %2e. %2e%2e"),
+             dots = up || span_among(segment, ". %2e");
+        if (up && out->n > root)
             text_truncate(out, out->n - span_after_last(text_span(out), '/').n - 1);
         text_add(out, !dots || last ? "/" : "");
         if (!dots)
@@ -6875,7 +6877,7 @@ enum reference_kind {
     REFERENCE_PART, /* that the page needs: an image, a script, a frame, where it refreshes to */
     REFERENCE_BASE,
     REFERENCE_FORM,   /* where a form is sent */
-    REFERENCE_MODULE, /* a string that a script seems to import */
+    REFERENCE_MODULE, /* a string that a script seems to import, or to go on to */
     REFERENCE_STRING, /* any other that may be an address */
     REFERENCE_GUARD   /* no address, but the name of an attribute that forbids rewritten files */
 };
@@ -6889,10 +6891,23 @@ struct reference {
     int escapes;
 };
 
+/* A page that names no character set is read as UTF-8 where it is that, and else as Latin-1. */
+enum charset {
+    CHARSET_UTF8,
+    CHARSET_LATIN1,
+    CHARSET_CYRILLIC, /* Windows-1251 */
+    CHARSET_UNKNOWN,  /* some other, of which only the ASCII can be read */
+    CHARSET_UTF16_LITTLE,
+    CHARSET_UTF16_BIG
+};
+
 struct markup {
     enum language language; /* at this point: a page has stretches of the others, and comments */
     char ending[12];        /* of such a stretch */
-    bool in_css_comment, is_latin1;
+    bool in_css_comment;
+    enum charset charset;
+    bool begun;          /* it has had the body's first bytes */
+    u32 unit, unit_size; /* the bytes so far of a character in UTF-16 */
     struct text pending;
     void (*found)(struct markup *markup, struct reference reference);
 
@@ -6901,20 +6916,43 @@ struct markup {
     const char *copied;
 };
 
-static enum language markup_language(const struct head *head)
+/* Browsers run a script that is served as plain text, so there the name decides. */
+static enum language markup_language(const struct head *head, struct span url)
 {
     struct span type = span_trim(span_before(http_value(head, "Content-Type"), ';'));
+    bool is_vague = !type.n || span_among(type, "text/plain application/octet-stream");
+
     if (span_any(type, span_ends, "html xhtml+xml svg+xml"))
         return LANGUAGE_HTML;
     if (span_ends(type, "css"))
         return LANGUAGE_CSS;
-    return span_any(type, span_ends, "javascript ecmascript json") ? LANGUAGE_SCRIPT
-                                                                   : LANGUAGE_NONE;
+    if (span_any(type, span_ends, "javascript ecmascript json") ||
+        (is_vague && span_is(rules_extension(url), "js")))
+        return LANGUAGE_SCRIPT;
+    return LANGUAGE_NONE;
 }
 
-static bool markup_names_latin1(struct span declaration)
+/* Whether a browser would take a body that has no type for a page (MIME Sniffing, 7.1). */
+static bool markup_looks_like_page(struct span start)
 {
-    return span_any(declaration, span_contains, "8859-1 1252 latin1 us-ascii");
+    return span_any(
+        span_trim(start), span_starts,
+        "<!doctype <html <head <script <iframe <h1 <div <font <table <a <style <title <b <p <!--");
+}
+
+/* Heeds the character set that a Content-Type or a <meta> names, unless one is known already. */
+static void markup_declare_charset(struct markup *markup, struct span declaration)
+{
+    span_cut_at(&declaration, "charset");
+    span_cut(&declaration, '=');
+    struct span name = span_cut_value(&declaration, "\"';/");
+    if (markup->charset || !name.n || span_starts(name, "utf"))
+        return;
+
+    if (span_any(name, span_ends, "8859-1 1252 latin1 ascii"))
+        markup->charset = CHARSET_LATIN1;
+    else
+        markup->charset = span_ends(name, "1251") ? CHARSET_CYRILLIC : CHARSET_UNKNOWN;
 }
 
 /* ---- What a reference means ---- */
@@ -6991,10 +7029,12 @@ static u32 markup_cut_escape(struct span *rest, bool css)
     return markup_cut_number(rest, 16, digits);
 }
 
-/* Adds a reference without its escapes, up to so many bytes. Returns how much of it that took. */
+/* Adds a reference without its escapes, and tidied as the URL Standard has it, up to so many bytes.
+ * Returns how much of the reference that took. */
 static size_t markup_unescape(struct text *out, struct reference reference, size_t most)
 {
     struct span rest = reference.raw;
+    bool in_query = false;
     while (rest.n && out->n < most && !out->failed) {
         char c = rest.p[0];
         u32 code = 0;
@@ -7007,42 +7047,70 @@ static size_t markup_unescape(struct text *out, struct reference reference, size
             c = rest.n ? rest.p[0] : c;
             rest = span_from(rest, !code);
         }
-        if (code)
+        if (code && code < 0x80)
+            c = (char)code;
+
+        in_query |= c == '?';
+        if (code >= 0x80)
             markup_add_utf8(out, code);
-        else
+        else if (c == '\\' && !in_query)
+            text_add(out, "/");
+        else if (c == '\'' && in_query)
+            text_add(out, "%27");
+        else if (!span_is_in(c, "\t\r\n"))
             text_add_bytes(out, &c, 1);
     }
     return reference.raw.n - rest.n;
 }
 
-/* A reference as a browser tidies it before resolving it (the URL Standard). Its path is in UTF-8,
- * and its query in the page's own character set. */
-static struct span markup_address(const struct markup *markup, struct reference reference)
+/* The character that a byte from 0x80 on stands for. */
+static u32 markup_decode(enum charset charset, u8 byte)
 {
-    static const wchar_t windows_1252[] = /* from 0x80 on, where it is not Latin-1 */
+    static const wchar_t windows_1252[] = /* as far as it is not Latin-1 */
         L"\x20ac\x81\x201a\x192\x201e\x2026\x2020\x2021\x2c6\x2030\x160\x2039\x152\x8d\x17d\x8f"
         L"\x90\x2018\x2019\x201c\x201d\x2022\x2013\x2014\x2dc\x2122\x161\x203a\x153\x9d\x17e\x178";
-    struct text *converted = text_new(), *plain = text_new(), *tidy = text_new();
+    static const wchar_t windows_1251[] = /* as far as it is not the Russian alphabet */
+        L"\x402\x403\x201a\x453\x201e\x2026\x2020\x2021\x20ac\x2030\x409\x2039\x40a\x40c\x40b\x40f"
+        L"\x452\x2018\x2019\x201c\x201d\x2022\x2013\x2014\x98\x2122\x459\x203a\x45a\x45c\x45b\x45f"
+        L"\xa0\x40e\x45e\x408\xa4\x490\xa6\xa7\x401\xa9\x404\xab\xac\xad\xae\x407"
+        L"\xb0\xb1\x406\x456\x491\xb5\xb6\xb7\x451\x2116\x454\xbb\x458\x405\x455\x457";
+
+    if (charset == CHARSET_CYRILLIC)
+        return byte < 0xc0 ? (u32)windows_1251[byte - 0x80] : 0x410U + byte - 0xc0;
+    return byte < 0xa0 ? (u32)windows_1252[byte - 0x80] : byte;
+}
+
+/* Whether a reference's path has characters that only a browser could decode. */
+static bool markup_is_unreadable(const struct markup *markup, struct reference reference)
+{
     struct span path = span_before(reference.raw, '?');
+    for (size_t i = 0; markup->charset == CHARSET_UNKNOWN && i < path.n; i++)
+        if ((u8)path.p[i] >= 0x80)
+            return true;
+    return false;
+}
+
+/* A reference as a browser resolves it. Its path is in UTF-8, and its query in the page's own
+ * character set. */
+static struct span markup_address(const struct markup *markup, struct reference reference)
+{
+    struct text *converted = text_new(), *plain = text_new();
+    struct span path = span_before(reference.raw, '?');
+    bool is_legacy = markup->charset == CHARSET_LATIN1 || markup->charset == CHARSET_CYRILLIC;
 
     for (struct span rest = path; rest.n;) {
         u8 byte = (u8)rest.p[0];
-        size_t n = markup->is_latin1 ? 0 : text_printable(rest);
+        size_t n = byte < 0x80 ? 1 : is_legacy ? 0 : text_printable(rest);
         text_add_bytes(converted, rest.p, n);
         if (!n)
-            markup_add_utf8(converted,
-                            byte >= 0x80 && byte < 0xa0 ? (u32)windows_1252[byte - 0x80] : byte);
+            markup_add_utf8(converted, markup_decode(markup->charset, byte));
         rest = span_from(rest, MAX(n, 1));
     }
     text_add_span(converted, span_from(reference.raw, path.n));
+
     reference.raw = text_span(converted);
     markup_unescape(plain, reference, MARKUP_LOOKAHEAD + 1);
-
-    struct span address = span_trim(text_span(plain));
-    for (size_t i = 0, query = span_find(address, "?"); i < address.n; i++)
-        if (!strchr("\t\r\n", address.p[i]))
-            text_add_bytes(tidy, address.p[i] == '\\' && i < query ? "/" : &address.p[i], 1);
-    return text_span(tidy);
+    return span_trim(text_span(plain));
 }
 
 /* ---- CSS and scripts. Each scanner stops at or after `limit`, and returns where that is. ---- */
@@ -7116,46 +7184,70 @@ static size_t markup_scan_css(struct markup *markup, struct span css, size_t lim
     return at;
 }
 
-/* Whether a string may be an address: it starts as one does, or ends in the type of a file. */
+/* Whether a string may be an address: it starts as one does, ends in the type of a file, or names a
+ * folder of fonts. */
 static bool markup_may_be_address(struct span string)
 {
     struct span ending = span_after_last(span_before(span_before(string, '#'), '?'), '.');
     bool has_type = span_has(string, '.') && ending.n > 1 && ending.n < 12 && http_is_token(ending);
-    return has_type || span_any(string, span_starts, "http: https: / \\/ \\u002F ./ ../");
+    return has_type || span_contains(string, "/fonts/") ||
+           span_any(string, span_starts, "http: https: / \\/ \\u002F ./ ../");
+}
+
+/* The length of the quotation mark that a text starts with, or 0. In an attribute it may be escaped. */
+static size_t markup_quote_length(struct span text, int escapes)
+{
+    if (text.n && span_is_in(text.p[0], "\"'`"))
+        return 1;
+    return escapes & ESCAPES_HTML && span_starts(text, "&quot;") ? strlen("&quot;") : 0;
+}
+
+/* Passes over a word that has the next string loaded as a module or a page, if the text starts with one. */
+static bool markup_cut_loader(struct span *rest)
+{
+    static const char *const words[] = {"from", "import", "location.replace"};
+    for (int i = 0; i < COUNT(words); i++) {
+        if (rest->p[0] != words[i][0] || !span_starts(*rest, words[i]))
+            continue;
+        *rest = span_from(*rest, strlen(words[i]));
+        for (int blanks = 0; blanks < 8 && rest->n && span_is_in(rest->p[0], "( "); blanks++)
+            *rest = span_from(*rest, 1);
+        return true;
+    }
+    return false;
 }
 
 static size_t markup_scan_script(struct markup *markup, struct span script, size_t limit,
                                  int escapes)
 {
+    bool in_map = markup->language == LANGUAGE_IMPORT_MAP;
     size_t at = 0;
     for (; at < limit; at++) {
-        struct span rest = span_from(script, at), word = span_of("");
-        if (span_is_in(rest.p[0], "fiu")) { /* it may start one of these words */
-            word = span_of(span_starts(rest, "from")     ? "from"
-                           : span_starts(rest, "import") ? "import"
-                                                         : "");
-            rest = span_from(rest, word.n);
-            for (int i = 0; word.n && i < 8 && rest.n && span_is_in(rest.p[0], "( "); i++)
-                rest = span_from(rest, 1);
-        }
-        size_t opening =
-            span_starts(rest, "url(") ? strlen("url(") : rest.n && span_is_in(rest.p[0], "\"'`");
-        if (!opening)
+        struct span rest = span_from(script, at);
+        if (!span_is_in(rest.p[0], "filu}&\"'`"))
+            continue;
+
+        /* An address starts after a quotation mark, after url(, or as in `${scheme}//host`. */
+        bool loaded = markup_cut_loader(&rest) || in_map, in_brackets = span_starts(rest, "url(");
+        size_t opening = in_brackets ? strlen("url(") : markup_quote_length(rest, escapes);
+        if (!(opening += span_starts(rest, "}//")))
             continue;
 
         /* A string may hold a piece of a page, whose own quotes then have backslashes. */
         struct span string = span_from(rest, opening);
-        size_t most = MIN(string.n, MARKUP_LOOKAHEAD - 32), n = 0;
-        while (n < most && !span_is_in(string.p[n], opening > 1 ? "\"'`\n<>{)" : "\"'`\n<>{"))
+        size_t most = MIN(string.n, MARKUP_LOOKAHEAD - 48), n = 0;
+        while (n < most && !markup_quote_length(span_from(string, n), escapes) &&
+               !span_is_in(string.p[n], in_brackets ? "\n<>{)" : "\n<>{"))
             n++;
-        bool whole = n < most && span_is_in(string.p[n], "\"'`)"),
-             templated = n && string.p[n - 1] == '$';
-        string.n = n - (n && (string.p[n - 1] == '\\' || (templated && !whole)));
+        bool whole = n < most && !span_is_in(string.p[n], "\n<>{");
+        bool templated = !whole && n && string.p[n - 1] == '$';
+        string.n = n - (templated || (n && string.p[n - 1] == '\\'));
+
+        if (in_map && whole && span_is(string, "integrity"))
+            markup_report(markup, REFERENCE_GUARD, string, 0);
         if (!(whole || templated) || !markup_may_be_address(string))
             continue;
-
-        bool imported = word.n || markup->language == LANGUAGE_IMPORT_MAP;
-        markup_report(markup, imported && whole ? REFERENCE_MODULE : REFERENCE_STRING, string,
+        markup_report(markup, loaded && whole ? REFERENCE_MODULE : REFERENCE_STRING, string,
                       escapes | ESCAPES_SCRIPT);
         at = (size_t)(string.p - script.p) + string.n - 1;
     }
@@ -7207,6 +7299,15 @@ static void markup_scan_srcset(struct markup *markup, enum reference_kind kind, 
     }
 }
 
+/* The address in a Refresh field, or in the <meta> that stands for one. */
+static struct span markup_refresh_target(struct span value)
+{
+    span_cut(&value, span_has(value, ';') ? ';' : ',');
+    if (span_starts(span_trim(value), "url"))
+        span_cut(&value, '=');
+    return span_cut_value(&value, "");
+}
+
 static enum reference_kind markup_href_kind(const struct tag *tag)
 {
     if (span_is(tag->name, "base"))
@@ -7215,7 +7316,7 @@ static enum reference_kind markup_href_kind(const struct tag *tag)
         return REFERENCE_LINK;
     bool needed = span_any(tag->rel, span_contains, "stylesheet icon preload manifest");
     if (span_is(tag->name, "link") && !needed)
-        return span_contains(tag->rel, "prefetch") ? REFERENCE_MODULE : REFERENCE_LINK;
+        return span_contains(tag->rel, "prefetch") ? REFERENCE_STRING : REFERENCE_LINK;
     return REFERENCE_PART;
 }
 
@@ -7234,10 +7335,7 @@ static void markup_scan_attribute(struct markup *markup, const struct tag *tag,
     } else if (span_ends(name, "srcset")) {
         markup_scan_srcset(markup, is_data ? REFERENCE_STRING : REFERENCE_PART, value);
     } else if (span_is(name, "content") && span_is(tag->equiv, "refresh")) {
-        span_cut(&value, span_has(value, ';') ? ';' : ',');
-        if (span_starts(span_trim(value), "url"))
-            span_cut(&value, '=');
-        markup_report(markup, REFERENCE_PART, span_cut_value(&value, ""), ESCAPES_HTML);
+        markup_report(markup, REFERENCE_PART, markup_refresh_target(value), ESCAPES_HTML);
     } else if (span_among(name, "href xlink:href")) {
         markup_report(markup, markup_href_kind(tag), value, ESCAPES_HTML);
     } else if (span_among(name, "action formaction")) {
@@ -7284,8 +7382,8 @@ static size_t markup_scan_tag(struct markup *markup, struct span html)
         return 0;
 
     attributes.n = (size_t)(rest.p - attributes.p);
-    if (span_is(tag.name, "meta") && span_contains(attributes, "charset"))
-        markup->is_latin1 |= markup_names_latin1(attributes);
+    if (span_is(tag.name, "meta") && !span_contains(attributes, "name="))
+        markup_declare_charset(markup, attributes);
     while (markup_next_attribute(&attributes, &attribute))
         markup_scan_attribute(markup, &tag, attribute);
 
@@ -7319,6 +7417,8 @@ static size_t markup_scan_html(struct markup *markup, struct span html, bool las
 static size_t markup_scan_stretch(struct markup *markup, struct span text, bool last)
 {
     size_t end = markup->ending[0] ? span_find(text, markup->ending) : text.n;
+    if (markup->ending[0] == '-') /* a comment may also end so */
+        end = span_find((struct span){text.p, end}, "--!>");
     bool closed = end < text.n;
     size_t limit = closed || last ? end : end - MIN(end, MARKUP_LOOKAHEAD), n = limit;
 
@@ -7342,13 +7442,39 @@ static void markup_copy_up_to(struct markup *markup, const char *place)
     markup->copied = MAX(place, markup->copied);
 }
 
+/* Adds a piece of a body to what is pending. A byte order mark outranks any declaration. UTF-16 is
+ * turned into UTF-8, whose own mark then tells a browser so. */
+static void markup_take(struct markup *markup, struct span data)
+{
+    if (!markup->begun && span_starts(data, "\xef\xbb\xbf"))
+        markup->charset = CHARSET_UTF8;
+    else if (!markup->begun && span_any(data, span_starts, "\xff\xfe \xfe\xff"))
+        markup->charset = data.p[0] == '\xff' ? CHARSET_UTF16_LITTLE : CHARSET_UTF16_BIG;
+    markup->begun = true;
+    if (markup->charset < CHARSET_UTF16_LITTLE) {
+        text_add_span(&markup->pending, data);
+        return;
+    }
+
+    for (size_t i = 0; i < data.n; i++) {
+        u32 place = markup->unit_size++ ^ (markup->charset == CHARSET_UTF16_BIG);
+        markup->unit |= (u32)(u8)data.p[i] << 8 * place;
+        u32 first = markup->unit & 0xffff, second = markup->unit >> 16;
+        bool is_pair = first >> 10 == 0xd800 >> 10;
+        if (markup->unit_size < (is_pair ? 4 : 2))
+            continue;
+        markup_add_utf8(&markup->pending,
+                        is_pair ? 0x10000 + ((first & 0x3ff) << 10 | (second & 0x3ff)) : first);
+        markup->unit = markup->unit_size = 0;
+    }
+}
+
 /* Takes the next piece of a body, or with none its end. */
 static void markup_feed(struct markup *markup, struct span data)
 {
-    text_add_span(&markup->pending, data);
+    markup_take(markup, data);
     struct span rest = text_span(&markup->pending);
     markup->copied = rest.p;
-    markup->is_latin1 &= !span_starts(rest, "\xef\xbb\xbf");
 
     size_t done = 0;
     for (size_t n = 1; n && rest.n; rest = span_from(rest, n)) {
@@ -16997,12 +17123,22 @@ static void gateway_add_link(struct text *out, const struct request *request, st
     }
 }
 
+/* Where a reference in a lesson's head leads a browser. */
+static const char *gateway_lesson_link(const struct request *request, struct span reference)
+{
+    struct text *real = text_new();
+    http_resolve(&request->url, reference, real);
+    return text_string(text_of("%s%.*s", gateway_lesson_address(text_span(real)),
+                               SPAN(span_from(reference, span_find(reference, "#")))));
+}
+
 /* A lesson's page may use the addresses of lessons and no other, the node's own least of all. */
 static void gateway_add_lesson_fields(struct text *out, const struct request *request,
                                       const struct head *head)
 {
-    struct span origin = http_value(&request->head, "Origin");
-    struct text *next = text_new();
+    struct span origin = http_value(&request->head, "Origin"),
+                refresh = http_value(head, "Refresh");
+    struct span target = markup_refresh_target(refresh);
     i64 port = setting(SETTING_HTTP_PORT);
 
     text_format(out,
@@ -17014,11 +17150,13 @@ static void gateway_add_lesson_fields(struct text *out, const struct request *re
         text_format(
             out, "Access-Control-Allow-Origin: %.*s\r\nAccess-Control-Allow-Credentials: true\r\n",
             SPAN(origin));
-    if (http_has(head, "Location") &&
-        http_resolve(&request->url, http_value(head, "Location"), next))
-        text_format(out, "Location: %s%.*s\r\n", gateway_lesson_address(text_span(next)),
-                    SPAN(span_from(http_value(head, "Location"),
-                                   span_find(http_value(head, "Location"), "#"))));
+    if (http_has(head, "Location"))
+        text_format(out, "Location: %s\r\n",
+                    gateway_lesson_link(request, http_value(head, "Location")));
+    if (target.n)
+        text_format(out, "Refresh: %.*s; url=%s\r\n",
+                    SPAN(span_before(span_before(refresh, ';'), ',')),
+                    gateway_lesson_link(request, target));
 }
 
 /* Copies the fields of an answer but for those in `except`, and those that would act on the node's
@@ -17112,9 +17250,10 @@ static struct rewrite rewrite_begin(const struct request *request, const struct 
                                     struct span origins)
 {
     struct span type = http_value(response, "Content-Type");
-    struct rewrite rewrite = {{markup_language(response), .found = rewrite_reference},
-                              .origins = origins,
-                              .secure = request->url.secure};
+    struct rewrite rewrite = {
+        {markup_language(response, request->url.path), .found = rewrite_reference},
+        .origins = origins,
+        .secure = request->url.secure};
     bool rewrites = request->gateway.rewrites && response->status == 200;
     if (rewrites && span_is(http_value(response, "Content-Encoding"), "gzip"))
         rewrite.inflater = calloc(1, sizeof *rewrite.inflater);
@@ -23200,9 +23339,11 @@ struct haul {
     struct call *call; /* has the last answer's head */
     struct inflate *inflater;
     struct sha256 hash;
-    struct text *start, *base,
-        *why;          /* the start of its body; what references start from; a failure */
-    i64 bytes, length; /* as it is sent */
+    struct text *start;                /* of its body */
+    struct text *base;                 /* what its references start from */
+    struct text *why;                  /* it has failed */
+    struct text *fonts, *font_folders; /* see fetch_note_font */
+    i64 bytes, length;                 /* as it is sent */
     bool from_origin, asks_password, has_base;
     bool is_aside; /* its references are not followed, and it is not for the set */
 };
@@ -23261,18 +23402,32 @@ static bool fetch_is_given(const struct row *row)
     return row->role == ROLE_GIVEN || row->role == ROLE_MOVED;
 }
 
-/* Queues a URL, or lists it as beyond the crawl. One that has been seen is queued again only if it was
- * not followed, or was a mere guess and is now known to be needed. */
+/* Whether a URL that has been seen is to be queued again: it was not followed, it was a mere guess
+ * and is now known to be needed, or it was a linked page and has now been met as a frame of a nearer one. */
+static bool fetch_is_news(const struct fetch *fetch, const struct build_place *seen,
+                          const struct row *row)
+{
+    struct row earlier;
+    if (row->kind == ROW_BEYOND)
+        return false;
+    if (seen->kind == ROW_BEYOND)
+        return true;
+    if (seen->role == ROLE_GUESS)
+        return seen->kind != ROW_FILE && row->role != ROLE_GUESS;
+    return seen->role == ROLE_PAGE && row->role == ROLE_PART &&
+           build_row_at(fetch->build, seen, &earlier) && row->depth < earlier.depth;
+}
+
+/* Queues a URL, or lists it as beyond the crawl. */
 static void fetch_add(struct fetch *fetch, struct row row)
 {
     row.url = span_of(text_encoded(span_before(row.url, '#'), "\"<>"));
     const struct build_place *seen = build_place(fetch->build, manifest_key(row.url));
     if (seen->at >= fetch->build->begun_at) {
-        bool unfollowed = seen->kind == ROW_BEYOND;
-        bool surer = seen->kind != ROW_FILE && seen->role == ROLE_GUESS && row.role != ROLE_GUESS;
-        if (row.kind == ROW_BEYOND || !(unfollowed || surer))
+        if (!fetch_is_news(fetch, seen, &row))
             return;
         fetch->progress.count -= seen->kind == ROW_DUE;
+        fetch->stored -= seen->kind == ROW_FILE;
     }
     if (row.kind == ROW_BEYOND && (!fetch->pin || fetch->beyond++ >= FETCH_BEYOND))
         return;
@@ -23317,7 +23472,7 @@ static void fetch_follow_url(struct haul *haul, enum reference_kind kind, struct
         bool likely =
             kind == REFERENCE_MODULE || span_among(ending, FETCH_PARTS) || (is_page && at_home);
         row.role = ROLE_GUESS;
-        row.depth += is_page && kind != REFERENCE_FORM;
+        row.depth += is_page && kind == REFERENCE_STRING;
         if (!fetch->pin || !likely || row.depth > fetch->wants.depth)
             return;
     }
@@ -23331,6 +23486,31 @@ static void fetch_follow_url(struct haul *haul, enum reference_kind kind, struct
         row = (struct row){ROW_BEYOND, row.role, url,
                            .text = span_of("it is more links away than the depth")};
     fetch_add(fetch, row);
+}
+
+/* A script such as MathJax names its fonts in one place and their folder in another, and joins them as it
+ * runs. Notes a string that is one or the other, and returns whether it is. */
+static bool fetch_note_font(struct haul *haul, struct span address, struct span url)
+{
+    struct span ending = rules_extension(address);
+    bool is_font = span_starts(address, "%%") && span_starts(ending, "woff");
+    bool is_folder = !ending.n && span_contains(address, "/fonts/");
+    struct text *list = is_font ? haul->fonts : haul->font_folders;
+    struct span word = is_font ? rules_file_name(address) : url;
+
+    if ((is_font || is_folder) && list->n < (is_font ? 4 * KIB : KIB / 2))
+        text_format(list, " %s", text_encoded(word, ","));
+    return is_font || is_folder;
+}
+
+/* Tries each of a script's fonts in each of its folders. */
+static void fetch_follow_fonts(struct haul *haul)
+{
+    for (struct span folders = text_span(haul->font_folders), folder;
+         span_next_word(&folders, &folder);)
+        for (struct span fonts = text_span(haul->fonts), font; span_next_word(&fonts, &font);)
+            fetch_follow_url(haul, REFERENCE_STRING,
+                             text_span(text_of("%.*s/%.*s", SPAN(folder), SPAN(font))));
 }
 
 /* The markup's callback. */
@@ -23356,8 +23536,18 @@ static void fetch_follow(struct markup *markup, struct reference reference)
     if (reference.kind == REFERENCE_BASE && !haul->has_base)
         text_set(haul->base, text_span(url));
     haul->has_base |= reference.kind == REFERENCE_BASE;
-    if (reference.kind != REFERENCE_BASE)
-        fetch_follow_url(haul, reference.kind, text_span(url));
+    if (reference.kind == REFERENCE_BASE ||
+        (in_script && fetch_note_font(haul, address, text_span(url))))
+        return;
+    if (reference.kind == REFERENCE_PART && haul->fetch->pin &&
+        markup_is_unreadable(markup, reference)) {
+        build_add(haul->fetch->build,
+                  &(struct row){
+                      ROW_LACKING, ROLE_PART, span_of(text_encoded(text_span(url), "")),
+                      .text = span_of("its name is in a character set that p2pcache cannot read")});
+        return;
+    }
+    fetch_follow_url(haul, reference.kind, text_span(url));
 
     /* An import map may lead a bare name into one of its folders, with the name's start cut off. */
     struct text *folders = &haul->fetch->module_folders;
@@ -23382,8 +23572,13 @@ static void fetch_follow(struct markup *markup, struct reference reference)
 
 static struct haul fetch_new_haul(struct fetch *fetch, const struct row *row, struct call *call)
 {
-    struct haul haul = {
-        .fetch = fetch, .row = row, .call = call, .start = text_new(), .why = text_new()};
+    struct haul haul = {.fetch = fetch,
+                        .row = row,
+                        .call = call,
+                        .start = text_new(),
+                        .why = text_new(),
+                        .fonts = text_new(),
+                        .font_folders = text_new()};
     haul.base = text_of("%.*s", SPAN(row->url));
     return haul;
 }
@@ -23423,10 +23618,28 @@ static bool fetch_send(const struct fetch *fetch, struct call *call, const struc
     return call_send(call, request);
 }
 
+/* Gets ready to read the references in a body of some language, and follows the one in its head. */
+static void fetch_begin_markup(struct haul *haul, const struct head *head, enum language language)
+{
+    struct markup *markup = &haul->markup;
+    markup->language = head->status < 300 ? language : LANGUAGE_NONE;
+    if (!markup->language || haul->fetch->wants.depth < 0)
+        return;
+
+    markup->found = fetch_follow;
+    markup_declare_charset(markup, http_value(head, "Content-Type"));
+    markup_report(markup, REFERENCE_PART, markup_refresh_target(http_value(head, "Refresh")), 0);
+}
+
 /* Takes the next piece of a body, as it is meant. */
 static bool fetch_take(struct haul *haul, struct span data)
 {
     struct fetch *fetch = haul->fetch;
+    const struct head *head = &haul->call->head;
+    if (!haul->start->n && !haul->is_aside && !http_has(head, "Content-Type") &&
+        markup_looks_like_page(data))
+        fetch_begin_markup(haul, head, LANGUAGE_HTML);
+
     if (haul->start->n < (haul->is_aside ? FETCH_START_BYTES : KIB))
         text_add_span(haul->start, data);
     if (haul->markup.language == LANGUAGE_HTML)
@@ -23473,15 +23686,6 @@ static bool fetch_read_body(struct haul *haul)
         return text_fail(haul->why, "the download was cut short");
     return !haul->inflater || !haul->bytes || haul->inflater->state == INFLATE_ENDED ||
            text_fail(haul->why, "its compression is broken");
-}
-
-/* Gets ready to read the references in a body of some type. */
-static void fetch_begin_markup(struct haul *haul, const struct head *head)
-{
-    haul->markup.language = head->status < 300 ? markup_language(head) : LANGUAGE_NONE;
-    haul->markup.is_latin1 = markup_names_latin1(http_value(head, "Content-Type"));
-    if (haul->markup.language && haul->fetch->wants.depth >= 0)
-        haul->markup.found = fetch_follow;
 }
 
 /* Whether a set has no use for the page that has come: a script's guess has met a site's page for all
@@ -23532,7 +23736,7 @@ static bool fetch_load(struct haul *haul, const char *fields, bool sent)
         if (fetch_is_astray(haul))
             return true;
         if (!haul->bytes && !haul->is_aside)
-            fetch_begin_markup(haul, head);
+            fetch_begin_markup(haul, head, markup_language(head, haul->row->url));
         if (fetch->pin && span_among(http_value(head, "Content-Encoding"), "gzip x-gzip") &&
             !(haul->inflater = calloc(1, sizeof *haul->inflater)))
             return text_fail(haul->why, "out of memory");
@@ -23544,8 +23748,10 @@ static bool fetch_load(struct haul *haul, const char *fields, bool sent)
 
 static void fetch_end_haul(struct haul *haul)
 {
-    if (haul->markup.found && !haul->why->n)
+    if (haul->markup.found && !haul->why->n) {
         markup_feed(&haul->markup, span_of(""));
+        fetch_follow_fonts(haul);
+    }
     text_free(&haul->markup.pending);
     inflate_free(haul->inflater);
     haul->inflater = NULL;
@@ -23683,7 +23889,7 @@ static bool fetch_reuse(struct haul *haul, const struct row *known)
     if (!here)
         return false;
 
-    fetch_begin_markup(haul, &head);
+    fetch_begin_markup(haul, &head, markup_language(&head, known->url));
     struct object *file = haul->markup.found ? file_open(known->digest) : NULL;
     for (size_t n, at = 0; file && (n = file_read(file, (i64)at, block)); at += n)
         markup_feed(&haul->markup, (struct span){(char *)block, n});
@@ -23750,6 +23956,8 @@ static void fetch_into_set(struct haul *haul, struct row *result)
 
     struct row file = {ROW_FILE, result->role, result->url, manifest_describe(head, haul->inflater),
                        .length = (i64)haul->hash.length};
+    if (!http_has(head, "Content-Type") && markup_looks_like_page(text_span(haul->start)))
+        file.text = text_span(text_of("%.*s\tContent-Type: text/html", SPAN(file.text)));
     seal_sha256_end(&haul->hash, file.digest);
     if (build_unspool(haul->fetch->build, &file))
         *result = file;
@@ -23837,9 +24045,18 @@ static struct row fetch_note_problem(struct haul *haul)
 /* Does an errand, and enters what came of it in the build. */
 static void fetch_do_errand(struct fetch *fetch, struct errand *errand)
 {
+    /* While its request was under way, it may have turned out to be nearer or more needed. */
+    struct row latest;
+    if (build_row_at(fetch->build, build_place(fetch->build, manifest_key(errand->row.url)),
+                     &latest)) {
+        errand->row.role = latest.role;
+        errand->row.depth = latest.depth;
+    }
+
     struct haul haul = fetch_new_haul(fetch, &errand->row, &errand->call);
     i64 bytes_before = fetch->progress.bytes;
     struct row result = fetch_visit(&haul, errand), old;
+    result.depth = errand->row.depth;
     struct head head = fetch->pin ? manifest_head(&result) : errand->call.head;
     if (fetch->state == FETCH_CANCELLED)
         text_add(haul.why, "cancelled");
@@ -25193,7 +25410,8 @@ static bool lesson_open(struct client *client, const struct find *find, struct g
 
     /* A site's own dates and tags could make a browser keep a file of another version. */
     http_add_status_line(shown, 1, head.status, head.reason);
-    http_copy_only(shown, &head, "Content-Type Content-Encoding Content-Disposition Location");
+    http_copy_only(shown, &head,
+                   "Content-Type Content-Encoding Content-Disposition Location Refresh");
     if (!gateway.rewrites)
         text_format(shown, "ETag: \"%s\"\r\nAccept-Ranges: bytes\r\n",
                     text_hex(gateway.digest, SHA256_SIZE));
@@ -25299,7 +25517,8 @@ static bool lesson_run(struct job *job, struct wait *wait)
         struct head head = manifest_head(&find.row);
         if (lesson_open(client, &find,
                         (struct gateway){GATE_LESSON, TRUST_ROOM,
-                                         .rewrites = markup_language(&head) && find.origins.n}))
+                                         .rewrites = markup_language(&head, find.row.url) &&
+                                                     find.origins.n}))
             client = NULL;
         else
             reply_fail_exchange(client, NULL, false);

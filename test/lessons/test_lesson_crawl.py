@@ -46,6 +46,20 @@ class Parts(TeacherTestCase):
         self.assertEqual(self.asked(), ["/1.html", "/2.html", "/3.html", "/4.js", "/5.js"])
         self.assertTrue(self.row["complete"])
 
+    def test_a_picture_whose_name_cannot_be_read_leaves_the_lesson_incomplete(self):
+        self.page("<meta charset=shift_jis><img src=地図.png>".encode("shift_jis"))
+        self.pin(check=False)
+        self.assertIn("character set", self.ann.cli("pins", self.url).stdout)
+        self.assertFalse(self.row["complete"])
+
+    def test_a_page_that_is_first_met_far_away_is_still_followed_from_near_by(self):
+        self.page("<a href=far.html></a><iframe src=frame.html></iframe>")
+        slow = self.page("<iframe src=far.html></iframe>", "/frame.html", rate=100)
+        self.page("<a href=next.html></a>", "/far.html")
+        last = self.page("last", "/next.html")
+        self.pin(depth=1)
+        self.assertHeld(self.ann, [slow, last])
+
     def test_frames_without_end_do_not_make_a_load_without_end(self):
         self.web.route("*", lambda request: request.reply(
             200, {"Content-Type": "text/html"}, "<iframe src=in/></iframe>".ljust(KIB)))

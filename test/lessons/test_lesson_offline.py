@@ -116,7 +116,8 @@ class Kinds:
             <img src="plot?n=1"><img src="plot?n=2"><img src=plot><img src="plot?a=b+c&d=%2F">
             <script>const quiz = 'quiz.json'
             fetch(quiz + '?_=' + Date.now()).then(r => r.json()).then(say)
-            fetch('marks.json?t=' + Date.now()).then(r => r.json()).then(say)</script>""")
+            .then(() => fetch('marks.json?t=' + Date.now())).then(r => r.json()).then(say)
+            </script>""")
         self.pictures("/plot?n=1 /plot?n=2 /plot /plot?a=b+c&d=%2F")
         self.file("/quiz.json", '"one"')
         self.file("/marks.json", '"two"')
@@ -162,16 +163,16 @@ class Kinds:
         self.page(f"""<IMG SRC = a.png><img/src='b.png'/><img alt="a > b"src="  c.png\n">
             <img src=d.png src=other.png><img src="e&#46;png?a=1&amp;b=2&copy=3">
             <img src="&eacute;t&#xE9;.png"><img src="my picture.png"><image src=f.png>
-            <!--><img src=g.png><!-- a ---><img src=h.png><textarea><!--</textarea><img src=i.png>
-            <script>'<!--'</script><img src="x/../j.png#part"><img src="k.png?q=a b">
-            <img src="SCHEME&#58;&#x2F;&sol;CDN/l.png"><img src="//CDN/x\\m.png">
+            <!--><img src=g.png><!-- a --!><img src=h.png><textarea><!--</textarea><img src=i.png>
+            <script>'<!--'</script><img src="x/%2e%2E/j.png#part"><img src="k.png?q='a b'">
+            <img src="SCHEME&#58;&#x2F;&sol;CDN/l.png"><img src="\\\\CDN\\m.png">
             <img src="{self.cdn.url().title()}n.png"><img src="SCHEME://CDN:{port}/o.png">
-            <img src="SCHEME://CDN/\np.png"><img src=SCHEME://CDN/q/><img src="SCHEME://CDN?r">
+            <img src="SCHEME://\nCDN/p.png"><img src=SCHEME://CDN/q/><img src="SCHEME://CDN?r">
             <img src="s[1]|^.png"><img src="t%20%c3%a9%2Fu.png"><img src="100%.png">""")
         self.pictures("/a.png /b.png /c.png /d.png /e.png?a=1&b=2&copy=3 /%C3%A9t%C3%A9.png "
-                      "/my%20picture.png /f.png /g.png /h.png /i.png /j.png /k.png?q=a%20b "
+                      "/my%20picture.png /f.png /g.png /h.png /i.png /j.png /k.png?q=%27a%20b%27 "
                       "/t%20%c3%a9%2Fu.png /100%.png")
-        self.pictures("/l.png /x/m.png /n.png /o.png /p.png /q/ /?r", self.cdn)
+        self.pictures("/l.png /m.png /n.png /o.png /p.png /q/ /?r", self.cdn)
         odd, = self.pictures("/s[1]|^.png")  # browsers disagree on what to escape here
         self.site.route("*", lambda request: odd(request) if request.path.startswith(("/s[", "/s%"))
                         else request.reply(404))
@@ -183,6 +184,7 @@ class Kinds:
             <svg><image href="//CDN/e.png"/><image xlink:href="f.png"/><use href="icons.svg#i"/>
                 <style>svg { background: url(//CDN/g.png) }</style><title/></svg>
             <object data=plan.svg></object><embed src=//CDN/map.svg>
+            <iframe srcdoc="<img src=&quot;SCHEME://CDN/h.png&quot;>"></iframe>
             <link rel="Alternate  StyleSheet" title=dark href=dark.css>
             <link rel=preload as=style href=//CDN/late.css onload="this.rel='stylesheet'">""")
         svg = '<svg xmlns="http://www.w3.org/2000/svg" width="9" height="9">%s</svg>'
@@ -192,7 +194,7 @@ class Kinds:
         self.file("/dark.css", "p { color: red }")
         self.file("/late.css", "body { background: url(k.png) }", web=self.cdn)
         self.pictures("/d.png /f.png")
-        self.pictures("/a.png /b.png /c.png /e.png /g.png /i.png /j.png /k.png", self.cdn)
+        self.pictures("/a.png /b.png /c.png /e.png /g.png /h.png /i.png /j.png /k.png", self.cdn)
         self.check()
 
     def test_a_base_on_a_second_host(self):
@@ -309,6 +311,18 @@ class Kinds:
         self.pictures("/%C3%A7.jpg /a.png", self.cdn)
         self.check(says="Été Ça Ñu 表示")
 
+    def test_a_page_in_utf_16(self):
+        self.file("/", "\ufeff<p>Été <img src=é.png><img src=SCHEME://CDN/a.png>",
+                  encoding="utf-16-le")
+        self.pictures("/%C3%A9.png")
+        self.pictures("/a.png", self.cdn)
+        self.check(says="Été")
+
+    def test_a_page_in_windows_1251(self):
+        self.file("/", "<meta charset=windows-1251>Урок <img src=карта.png>", encoding="cp1251")
+        self.pictures(urllib.parse.quote("/карта.png"))
+        self.check(says="Урок")
+
     # ---- A part lies past the depth, or on another host
 
     def test_frames_within_frames(self):
@@ -321,12 +335,23 @@ class Kinds:
         self.pictures("/a.png")
         self.check(says="one two three four")
 
+    def test_fonts_whose_folder_a_script_names_elsewhere(self):
+        self.page("<script src=//CDN/lib/maths.js></script>")
+        self.file("/lib/maths.js", """const face = 'url("%%URL%%/Main.woff")'
+            const folder = new URL('output/fonts/woff', document.currentScript.src)
+            fetch(face.slice(5, -2).replace('%%URL%%', folder)).then(r => r.text()).then(say)""",
+                  web=self.cdn)
+        self.file("/lib/output/fonts/woff/Main.woff", "letters", web=self.cdn)
+        self.check(says="letters")
+
     def test_a_start_page_that_leads_on(self):
         self.file("/", """<meta content="0;URL='SCHEME://SITE/en/'" http-equiv=Refresh>""",
                   needed=False)
-        self.file("/en/", "<meta http-equiv=refresh content='0; SCHEME://CDN/v2/'>",
+        self.file("/en/", "<p>Wait", {"Refresh": self.spell("0; url=SCHEME://CDN/v2/")},
                   needed=False)
-        self.page("Arrived <img src=a.png>", "/v2/", web=self.cdn)
+        self.file("/v2/", "<script>onload = () => location.replace('start.html')</script>",
+                  web=self.cdn, needed=False)
+        self.page("Arrived <img src=a.png>", "/v2/start.html", web=self.cdn)
         self.pictures("/v2/a.png", self.cdn)
         self.check(says="Arrived")
 
@@ -334,13 +359,17 @@ class Kinds:
 
     def test_integrity(self):
         script, style = "show('SCHEME://CDN/a.png')", "body { background: url(//CDN/b.png) }"
-        sums = tuple(digest(self.spell(text)) for text in (script, style))
+        module = "show('SCHEME://CDN/c.png')"
+        sums = [digest(self.spell(text)) for text in (script, style, module)]
         self.page("""<script src=SCHEME://CDN/a.js crossorigin integrity=%s></script>
             <link INTEGRITY = '%s' crossorigin=anonymous rel=stylesheet href=//CDN/a.css>
-            <p>Write integrity="sha384-x".</p>""" % sums)
+            <script type=importmap>{"integrity": {"./b.js": "%s"}}</script>
+            <script type=module>import './b.js'</script><p>Write integrity="sha384-x".</p>"""
+                  % tuple(sums))
         self.file("/a.js", script, web=self.cdn)
         self.file("/a.css", style, web=self.cdn)
-        self.pictures("/a.png /b.png", self.cdn)
+        self.file("/b.js", module)
+        self.pictures("/a.png /b.png /c.png", self.cdn)
         self.check()
 
     def test_a_policy_in_the_page(self):
@@ -359,9 +388,9 @@ class Kinds:
     def test_addresses_that_a_script_puts_together(self):
         self.page("""<script>show(location.protocol + '//CDN/a.png')
             show((location.protocol == 'https:' ? 'https:' : 'http:') + '//CDN/c.png')
-            show(location.origin + '/d.png')
+            show(location.origin + '/d.png'); show(`${location.protocol}//CDN/e.png`)
             show(new URL('SCHEME://CDN/f.png').href)</script>""")
-        self.pictures("/a.png /c.png /f.png", self.cdn)
+        self.pictures("/a.png /c.png /e.png /f.png", self.cdn)
         self.pictures("/d.png")
         self.check()
 
@@ -423,12 +452,12 @@ class Kinds:
         self.file("/", HEAD + """<script src=a.js></script><img src=b><img src=lost.png>
             <script src=//THIRD/analytics.js async></script><iframe src=frame></iframe>""",
                   cache_control="no-store", etag=None, modified=None)
-        self.file("/a.js", "show('//CDN/a.png')", {"Content-Type": "application/x-javascript"})
+        self.file("/a.js", "show('SCHEME://CDN/a.png')", {"Content-Type": "text/plain"})
         self.file("/b", png(5, 5), {"Content-Type": "application/octet-stream"},
                   cache_control="private")
-        self.file("/frame", "<p>Framed <img src=//CDN/c.png>", {"Content-Type": "TEXT/HTML ;"})
+        self.file("/frame", "<html><p>Sniffed <img src=//CDN/c.png>", {"Content-Type": None})
         self.pictures("/a.png /c.png", self.cdn)
-        self.check(says="Framed")
+        self.check(says="Sniffed")
 
 
 class OverHttp(Kinds, harness.TestCase):
