@@ -46,13 +46,14 @@ clean:
 # Each has a folder in .build/, a compiler with its flags, and the Debian packages that it needs.
 
 # SMALL keeps a binary under 600 KB. Unlike -Os, it leaves the cipher and the checksum their speed.
-# For the three builds that have -Os too, that is not enough.
+# For the builds that have -Os too, that is not enough.
 SMALL    = -O2 -Wall -Wextra -fno-inline-functions -fno-inline-small-functions -fno-ipa-cp \
            -fno-partial-inlining -fno-optimize-strlen -freorder-blocks-algorithm=simple \
            -falign-functions=1 -falign-jumps=1 -falign-labels=1 -fno-asynchronous-unwind-tables \
            -ffunction-sections -fdata-sections -Wl,--gc-sections
 ASSERTS  = -DP2PCACHE_ASSERTS
 SANITIZE = -O1 -g -fno-omit-frame-pointer -pthread $(ASSERTS)
+ALONE    = -static -fno-pie -no-pie -pthread
 HARDENED = -D_FORTIFY_SOURCE=2 -fstack-protector-strong -fPIE -pie -Wl,-z,relro,-z,now
 NO_SSE   = -march=i686 -mtune=generic -mno-sse
 XP       = -Wl,--major-os-version,5,--minor-os-version,1 \
@@ -66,10 +67,10 @@ cc.asan     = clang $(SANITIZE) -fsanitize=address,undefined -fno-sanitize-recov
 cc.tsan     = clang $(SANITIZE) -fsanitize=thread
 cc.fuzz     = $(cc.asan) -fsanitize=fuzzer
 cc.coverage = gcc -O0 -g -pthread --coverage -fprofile-update=atomic -fprofile-abs-path $(ASSERTS)
-cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) -static -pthread
-cc.i686     = i386-linux-musl-gcc $(SMALL) -Os $(NO_SSE) -static -pthread
-cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -Os -static -pthread
-cc.arm      = arm-linux-musleabi-gcc $(SMALL) -Os -static -pthread
+cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) $(ALONE)
+cc.i686     = i386-linux-musl-gcc $(SMALL) $(NO_SSE) $(ALONE)
+cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -Os $(ALONE)
+cc.arm      = arm-linux-musleabi-gcc $(SMALL) -Os $(ALONE)
 cc.deb      = $(CC) $(CPPFLAGS) $(CFLAGS) $(HARDENED) -s -pthread
 cc.win32    = i686-w64-mingw32-gcc $(SMALL) -fno-data-sections $(WINDOWS) $(NO_SSE) $(XP)
 cc.win64    = x86_64-w64-mingw32-gcc -O2 -Wall -Wextra $(WINDOWS) -s

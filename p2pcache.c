@@ -123,9 +123,11 @@ enum { RELEASE = 300, RELEASE_OF_SNAPSHOTS = 300 };
 #define __USE_MINGW_ANSI_STDIO 1
 #define FD_SETSIZE 2400
 #define SECURITY_WIN32
+#define SCHANNEL_USE_BLACKLISTS /* for SCH_CREDENTIALS */
 #include <winsock2.h>
 #include <ws2tcpip.h>
 #include <windows.h>
+#include <winternl.h>
 #include <aclapi.h>
 #include <process.h>
 #include <schannel.h>
@@ -150,11 +152,12 @@ enum { RELEASE = 300, RELEASE_OF_SNAPSHOTS = 300 };
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <pthread.h>
-#include <signal.h>
+
 #include <spawn.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -164,6 +167,7 @@ enum { RELEASE = 300, RELEASE_OF_SNAPSHOTS = 300 };
 #include <unistd.h>
 #endif
 
+#include <signal.h>
 #include <stdarg.h>
 #include <stdbool.h>
 #include <stddef.h>
@@ -314,7 +318,8 @@ struct os_thread {
 #define OS_SLASH "\\"
 
 enum { POLLIN = 1, POLLOUT = 4, POLLERR = 8 };
-enum { OS_CALLS = 5 }; /* before Windows 7, a whole machine may have ten connections half open */
+enum { OS_LINE = 32768 }; /* the most characters in a command line or a variable */
+enum { OS_CALLS = 5 };    /* before Windows 7, a whole machine may have ten connections half open */
 enum { OS_UDP_CONNRESET = 12 }; /* SIO_UDP_CONNRESET's number among the vendor controls */
 
 struct pollfd {
@@ -626,6 +631,13 @@ static bool os_remove(const char *path)
 {
     wchar_t wide[OS_PATH];
     return DeleteFileW(os_widen(path, wide));
+}
+
+/* Gives a file a second name. */
+static bool os_link(const char *from, const char *to)
+{
+    wchar_t old_name[OS_PATH], new_name[OS_PATH];
+    return CreateHardLinkW(os_widen(to, new_name), os_widen(from, old_name), NULL);
 }
 
 static bool os_rename(const char *from, const char *to)
@@ -1289,18 +1301,33 @@ static bool os_tls_pass_proxy(struct os_tls *tls)
     return (open && tls->in[strlen("HTTP/1.1 ")] == '2') || os_tls_fail(tls, words);
 }
 
+/* Offers TLS 1.2 and what is newer. Windows before 10 knows only the older way to ask, and only 1.2. */
+static bool os_tls_acquire(struct os_tls *tls)
+{
+    const DWORD flags = SCH_CRED_MANUAL_CRED_VALIDATION | SCH_CRED_NO_DEFAULT_CREDS;
+    TLS_PARAMETERS limits = {.grbitDisabledProtocols =
+                                 ~(DWORD)(SP_PROT_TLS1_2_CLIENT | SP_PROT_TLS1_3_CLIENT)};
+    SCH_CREDENTIALS newer = {SCH_CREDENTIALS_VERSION, .dwFlags = flags, .cTlsParameters = 1,
+                             .pTlsParameters = &limits};
+    SCHANNEL_CRED older = {SCHANNEL_CRED_VERSION, .grbitEnabledProtocols = SP_PROT_TLS1_2_CLIENT,
+                           .dwFlags = flags};
+    void *options[] = {&newer, &older};
+
+    for (int i = os_is_before(10, 0); i < COUNT(options); i++)
+        if (!OS_SSPI(AcquireCredentialsHandleA)(NULL, UNISP_NAME_A, SECPKG_CRED_OUTBOUND, NULL,
+                                                options[i], NULL, NULL, &tls->credentials, NULL))
+            return true;
+    return os_tls_fail(tls, "Windows does not offer TLS 1.2");
+}
+
+/* Begins a connection, or goes on where the server has sent a further message of the handshake. */
 static bool os_tls_shake_hands(struct os_tls *tls)
 {
     const ULONG wanted = ISC_REQ_SEQUENCE_DETECT | ISC_REQ_REPLAY_DETECT | ISC_REQ_CONFIDENTIALITY |
                          ISC_REQ_ALLOCATE_MEMORY | ISC_REQ_STREAM | ISC_REQ_USE_SUPPLIED_CREDS;
-    SCHANNEL_CRED options = {SCHANNEL_CRED_VERSION, .grbitEnabledProtocols = SP_PROT_TLS1_2_CLIENT,
-                             .dwFlags =
-                                 SCH_CRED_MANUAL_CRED_VALIDATION | SCH_CRED_NO_DEFAULT_CREDS};
-    SECURITY_STATUS status =
-        OS_SSPI(AcquireCredentialsHandleA)(NULL, UNISP_NAME_A, SECPKG_CRED_OUTBOUND, NULL, &options,
-                                           NULL, NULL, &tls->credentials, NULL);
-    for (bool first = true, more = !status; more; first = false) {
-        if (!first && (!tls->have || status == SEC_E_INCOMPLETE_MESSAGE) && !os_tls_fill(tls))
+    SECURITY_STATUS status = SEC_E_OK;
+    for (bool first = !SecIsValidHandle(&tls->context), more = true; more; first = false) {
+        if (status && (!tls->have || status == SEC_E_INCOMPLETE_MESSAGE) && !os_tls_fill(tls))
             return os_tls_fail(tls, "the server hung up during the handshake");
         SecBuffer in[] = {{tls->have, SECBUFFER_TOKEN, tls->in}, {0}},
                   out = {0, SECBUFFER_TOKEN, NULL};
@@ -1317,7 +1344,7 @@ static bool os_tls_shake_hands(struct os_tls *tls)
             os_tls_keep_rest(tls, in, 2);
         more = status == SEC_I_CONTINUE_NEEDED || status == SEC_E_INCOMPLETE_MESSAGE;
     }
-    return !status || os_tls_fail(tls, "Windows and the server could not agree on TLS 1.2");
+    return !status || os_tls_fail(tls, "Windows and the server could not agree on TLS");
 }
 
 /* The authorities of a PEM file, as a store. */
@@ -1414,13 +1441,17 @@ static bool os_tls_decrypt(struct os_tls *tls)
         SecBuffer parts[4] = {{tls->have, SECBUFFER_DATA, tls->in}};
         SecBufferDesc message = {SECBUFFER_VERSION, COUNT(parts), parts};
         SECURITY_STATUS status = OS_SSPI(DecryptMessage)(&tls->context, &message, 0, NULL);
-        if (status)
+        if (status && status != SEC_I_RENEGOTIATE)
             return status == SEC_E_INCOMPLETE_MESSAGE;
         for (int i = 0; i < COUNT(parts); i++)
             if (parts[i].BufferType == SECBUFFER_DATA &&
                 !os_tls_send(tls, tls->inner, parts[i].pvBuffer, parts[i].cbBuffer))
                 return false;
         os_tls_keep_rest(tls, parts, COUNT(parts));
+
+        /* TLS 1.3 sends its tickets after the handshake, and Schannel wants them handed back. */
+        if (status && !(os_tls_shake_hands(tls) && os_tls_verify(tls)))
+            return false;
     }
     return true;
 }
@@ -1451,8 +1482,8 @@ static void os_tls_run(void *argument)
     SecPkgContext_StreamSizes sizes;
     SecInvalidateHandle(&tls->context);
     SecInvalidateHandle(&tls->credentials);
-    bool open = (!tls->preamble[0] || os_tls_pass_proxy(tls)) && os_tls_shake_hands(tls) &&
-                os_tls_verify(tls) &&
+    bool open = (!tls->preamble[0] || os_tls_pass_proxy(tls)) && os_tls_acquire(tls) &&
+                os_tls_shake_hands(tls) && os_tls_verify(tls) &&
                 !OS_SSPI(QueryContextAttributesA)(&tls->context, SECPKG_ATTR_STREAM_SIZES, &sizes);
     while (open && os_tls_decrypt(tls)) {
         struct pollfd polls[] = {{tls->inner, POLLIN, 0}, {tls->outer, POLLIN, 0}};
@@ -1539,25 +1570,61 @@ static bool os_become(i64 user, i64 group)
 /* With no value, it is unset. */
 static void os_set_environment(const char *name, const char *value)
 {
-    wchar_t wide[OS_PATH], wide_value[OS_PATH];
-    SetEnvironmentVariableW(os_widen(name, wide), value ? os_widen(value, wide_value) : NULL);
+    static wchar_t wide_value[OS_LINE];
+    wchar_t wide[OS_PATH];
+    if (!value || MultiByteToWideChar(CP_UTF8, 0, value, -1, wide_value, OS_LINE))
+        SetEnvironmentVariableW(os_widen(name, wide), value ? wide_value : NULL);
+}
+
+/* The variable PATH, which may be far longer than a path. For one thread only. */
+static const char *os_search_path(void)
+{
+    static wchar_t wide[OS_LINE];
+    static char path[3 * OS_LINE];
+    GetEnvironmentVariableW(L"PATH", wide, OS_LINE);
+    WideCharToMultiByte(CP_UTF8, 0, wide, -1, path, sizeof path, NULL, NULL);
+    return path;
+}
+
+/* Adds a word to a command line as the C library will take it apart again: in quotes, with a backslash
+ * before each quote of its own, and with the backslashes before any quote doubled. */
+static char *os_add_word(char *end, const char *word)
+{
+    bool quoted = !*word || strpbrk(word, " \t\"&|<>^");
+    size_t slashes = 0;
+    *end = '"';
+    for (end += quoted; *word || quoted; word++) {
+        for (size_t more = *word == '"' ? slashes + 1 : *word ? 0 : slashes; more; more--)
+            *end++ = '\\';
+        slashes = *word == '\\' ? slashes + 1 : 0;
+        *end++ = *word ? *word : '"';
+        if (!*word)
+            break;
+    }
+    *end++ = ' ';
+    return end;
 }
 
 /* Runs the program at a path as the user's shell would, and returns its exit status. With `instead`, it may
- * take this process's place. The shell runs npm.cmd and the like, so it runs all. */
+ * take this process's place. What is no .exe, such as npm.cmd, is left to the shell. */
 static int os_execute(const char *path, char *const *argv, bool instead)
 {
-    char line[OS_PATH];
-    wchar_t wide[OS_PATH];
-    int n = snprintf(line, sizeof line, "\"\"%s\"", path);
+    static char line[8 * OS_LINE];
+    static wchar_t wide[OS_LINE];
+    wchar_t program[OS_PATH];
+    bool by_shell = strlen(path) < 4 || _stricmp(path + strlen(path) - 4, ".exe");
     (void)instead;
-    while (*++argv && n < OS_PATH)
-        n += snprintf(line + n, (size_t)(OS_PATH - n),
-                      **argv && !strpbrk(*argv, " \t&|<>^") ? " %s" : " \"%s\"", *argv);
-    if (n + 1 >= OS_PATH)
-        return 127;
-    strcpy(line + n, "\"");
-    return _wsystem(os_widen(line, wide));
+
+    line[0] = '"';
+    char *end = os_add_word(line + by_shell, path);
+    while (*++argv)
+        end = os_add_word(end, *argv);
+    strcpy(end - 1, by_shell ? "\"" : "");
+    if (!MultiByteToWideChar(CP_UTF8, 0, line, -1, wide, OS_LINE))
+        return 126;
+
+    signal(SIGINT, SIG_IGN); /* an interrupt is for the program alone */
+    return by_shell ? _wsystem(wide) : (int)_wspawnl(_P_WAIT, os_widen(path, program), wide, NULL);
 }
 
 /* What a child that has hung up said of the cause. */
@@ -1842,6 +1909,11 @@ static bool os_claim(os_file file)
 static bool os_remove(const char *path)
 {
     return !unlink(path);
+}
+
+static bool os_link(const char *from, const char *to)
+{
+    return !link(from, to);
 }
 
 static bool os_rename(const char *from, const char *to)
@@ -2167,6 +2239,12 @@ static void os_set_environment(const char *name, const char *value)
         unsetenv(name);
 }
 
+static const char *os_search_path(void)
+{
+    const char *path = getenv("PATH");
+    return path ? path : "/usr/bin:/bin";
+}
+
 static bool os_become(i64 user, i64 group)
 {
     gid_t only = (gid_t)group;
@@ -2179,6 +2257,8 @@ static int os_execute(const char *path, char *const *argv, bool instead)
     int status = 0;
     pid_t child = instead ? 0 : fork();
     if (!child) {
+        if (!instead)
+            prctl(PR_SET_PDEATHSIG, SIGTERM); /* whoever ends us means the program */
         setrlimit(RLIMIT_NOFILE, &os.given_files);
         umask(os.given_mask);
         signal(SIGPIPE, SIG_DFL);
@@ -3232,14 +3312,19 @@ static char *path_resolve(char out[OS_PATH], const char *folder, const char *pat
     return path_join(out, absolute ? "" : folder, path);
 }
 
-/* Finds a program in PATH, in any folder but `except`. */
-static bool path_find_program(char out[OS_PATH], const char *name, const char *except)
+/* The folders that `env` puts first in PATH have this in their names, and then the node's port. */
+#define PATH_STAND_INS "p2pcache" OS_SLASH "bin-"
+
+/* Finds a program in PATH, and passes over our own stand-ins for it. */
+static bool path_find_program(char out[OS_PATH], const char *name)
 {
-    const char *variable = getenv("PATH");
-    for (struct span rest = span_of(variable ? variable : "/usr/bin:/bin"); rest.n;) {
+    for (struct span rest = span_of(os_search_path()); rest.n;) {
         char folder[OS_PATH];
         span_copy(span_cut(&rest, OS_WINDOWS ? ';' : ':'), folder, sizeof folder);
-        for (int i = 0; folder[0] && strcmp(folder, except) != 0 && i < (OS_WINDOWS ? 3 : 1); i++) {
+        if (!folder[0] || span_contains(span_of(folder), PATH_STAND_INS))
+            continue;
+
+        for (int i = 0; i < (OS_WINDOWS ? 3 : 1); i++) {
             char file[64];
             snprintf(file, sizeof file, "%s%.4s", name, OS_WINDOWS ? &".exe.cmd.bat"[4 * i] : "");
             if (os_exists(path_join(out, folder, file)))
@@ -5780,6 +5865,7 @@ struct gateway {
     bool rewrites;
     bool has_digest;   /* the body must have `digest` */
     bool by_integrity; /* or instead the SHA-512 that npm gives in RULES_INTEGRITY */
+    bool in_lanes;     /* see GATEWAY_LANE */
     bool from_set;     /* the body is the file with `digest`, whatever the URL */
     u8 digest[SHA256_SIZE];
     struct label
@@ -7887,7 +7973,7 @@ static struct entry *catalog_victim(struct catalog *catalog, u32 now_s)
     X(HELLO) X(HELLO_RESPONSE) X(SEARCH_REQUEST) X(SEARCH_HIT) X(ASK_OTHER) X(SEARCH_MISS)         \
     X(GET_FILE) X(GET_OK) X(GET_FAILED) X(REQUEST_PEER) X(REQUEST_REPLY) X(ADVERTISEMENT)          \
     X(GOODBYE) X(ANNOUNCE) X(WITHDRAW) X(LAST_COPY) X(PURGE) X(PURGE_DONE) X(HOST) X(HOST_REPLY)   \
-    X(DATA) X(WORKING) X(END) X(NOTICE) X(ROSTER)
+    X(DATA) X(WORKING) X(END) X(NOTICE) X(ROSTER) X(DESKS)
 
 enum message_type {
 #define X(name) MESSAGE_##name,
@@ -7962,12 +8048,15 @@ struct peer {
     i64 shunned_ms;     /* if not 0, when it was caught with false bytes */
     i64 purges_told_ms, notices_told_ms;
     u64 board_heard, board_told; /* for release 2.0: see board */
+    u64 desk_occasion;           /* on which it has been told of the desks so many times: */
+    int desk_tellings;
     u32 purges_done;
     u32 good, bad;     /* transfers, for the opinion of it */
     i64 unanswered_ms; /* if not 0, when the first HELLO that it has not answered was sent */
     u16 rtt_ms, deviation_ms, known;
-    bool timed; /* its round trip has been measured */
-    bool owed;  /* it has yet to be told what we hold */
+    bool timed;  /* its round trip has been measured */
+    bool probed; /* it has been tried whether it takes connections */
+    bool owed;   /* it has yet to be told what we hold */
 };
 
 /* Every sender that has proved it has the key, peer or not. The directory names holders by their
@@ -8040,6 +8129,7 @@ struct room_hooks {
     void (*send)(struct room *room, struct address to, const u8 *datagram, size_t n);
     /* Starts to fetch an offered copy. hosting_finish must follow, if this returns true. */
     bool (*host)(struct room *room, struct hosting_task *task);
+    void (*desks)(struct wire *body); /* takes in a DESKS, if it is given */
 };
 
 struct room {
@@ -8210,6 +8300,15 @@ static int peers_online(const struct room *room)
     for (const struct peer *peer = NULL; (peer = peers_next(room, peer));)
         count++;
     return count;
+}
+
+/* Whether a peer that is on has an older release than a given one. */
+static bool peers_any_before(const struct room *room, int release)
+{
+    const struct peer *peer = NULL;
+    while ((peer = peers_next(room, peer)) && peer->card.release >= release)
+        continue;
+    return peer;
 }
 
 static struct peer *peers_random(struct room *room)
@@ -10384,6 +10483,12 @@ static void room_disconnect(struct room *room)
     room->connected = false;
 }
 
+static void room_on_desks(struct room *room, struct message *message)
+{
+    if (room->hooks.desks && peers_of(room, message->sender))
+        room->hooks.desks(&message->body);
+}
+
 static void room_receive(struct room *room, struct address from, u8 *datagram, size_t n)
 {
     static void (*const handlers[MESSAGE_TYPES])(struct room *, struct message *) = {
@@ -10406,6 +10511,7 @@ static void room_receive(struct room *room, struct address from, u8 *datagram, s
         [MESSAGE_HOST_REPLY] = hosting_on_reply,
         [MESSAGE_NOTICE] = board_on_notice,
         [MESSAGE_ROSTER] = peers_on_roster,
+        [MESSAGE_DESKS] = room_on_desks,
     };
     struct message message;
     if (room->connected && peers_accept(room, from, datagram, n, &message) &&
@@ -11975,7 +12081,7 @@ static bool store_claim(const char *folder, struct text *why)
 struct intake {
     struct object *object;
     struct writer writer;
-    i64 at;
+    i64 at, end; /* of the bytes that are to be written */
     size_t have;
     u8 block[BLOCK];
 };
@@ -12110,6 +12216,7 @@ static bool file_begin_object(struct intake *intake, struct span url, struct spa
 
     intake->writer.file = -1;
     intake->at = 0;
+    intake->end = length;
     intake->have = 0;
     return (intake->object = fits ? store_create(&new) : NULL);
 }
@@ -12138,7 +12245,7 @@ static void file_add(struct intake *intake, struct span data)
         struct block block = {intake->at, intake->block, size,
                               store_block_checksum(object, intake->at, intake->block, size)};
         bool written =
-            store_write_block(object, &intake->writer, &block, (struct range){0, ENDLESS});
+            store_write_block(object, &intake->writer, &block, (struct range){0, intake->end});
         node_lock();
         store_note_block_locked(object, &block, written);
         node_unlock();
@@ -12165,6 +12272,42 @@ static bool file_end(struct intake *intake, bool right)
     store_release_locked(object);
     node_unlock();
     return whole;
+}
+
+/* Makes a file of an object that has the same bytes, without storing those twice. With the same salt,
+ * all segments but the first are the same, so they only get a second name. That fails for a sealed copy,
+ * whose key comes from its URL, and on FAT32. */
+static bool file_adopt(struct object *twin, const u8 digest[SHA256_SIZE], i64 length)
+{
+    char from[OS_PATH], to[OS_PATH];
+    struct intake intake;
+    u8 block[BLOCK];
+    if (!twin || twin->meta.sealed || twin->meta.length != length || length <= SEGMENT ||
+        !file_begin(&intake, digest, length))
+        return false;
+
+    struct object *object = intake.object;
+    node_lock();
+    bool linked = !object->meta.sealed;
+    object->meta.salt = linked ? twin->meta.salt : object->meta.salt;
+    struct entry old = *twin->entry, new = *object->entry;
+    node_unlock();
+
+    intake.end = SEGMENT;
+    for (size_t n = 1; linked && n && intake.at < SEGMENT;)
+        file_add(&intake, (struct span){(char *)block, n = file_read(twin, intake.at, block)});
+
+    for (; linked && intake.at >= SEGMENT && intake.at < length;
+         intake.at = MIN(intake.at + SEGMENT, length)) {
+        i64 segment = intake.at / SEGMENT;
+        linked = os_link(store_path(from, &old, segment), store_path(to, &new, segment));
+        node_lock();
+        object->entry->last_segment = (u16)segment;
+        catalog_grow(&node.catalog, object->entry,
+                     store_kb(SEGMENT_SUMS + MIN(length - intake.at, SEGMENT)));
+        node_unlock();
+    }
+    return file_end(&intake, linked) && file_verify(digest);
 }
 
 /* ================================================================================================
@@ -12746,9 +12889,9 @@ static enum tls_kind tls_find(char path[OS_PATH])
     os_lock(&tls.lock);
     bool old_openssl = tls.old_openssl, old_curl = tls.old_curl;
     os_unlock(&tls.lock);
-    return !old_openssl && path_find_program(path, "openssl", "") ? TLS_OPENSSL
-           : !old_curl && path_find_program(path, "curl", "")     ? TLS_CURL
-                                                                  : TLS_NONE;
+    return !old_openssl && path_find_program(path, "openssl") ? TLS_OPENSSL
+           : !old_curl && path_find_program(path, "curl")     ? TLS_CURL
+                                                              : TLS_NONE;
 }
 
 /* A slot for a child, or NULL. `crowded` says whether other servers' children are in the way. */
@@ -16878,6 +17021,12 @@ static const struct gate_row {
 
 #define GATEWAY_DIGEST "sha256-"
 
+/* cargo opens only two connections to a host that does not speak HTTP/2. So under /lanes/ it is sent on to
+ * one of several names for the node, which curl resolves by itself. */
+#define GATEWAY_LANE ".lane.localhost"
+
+enum { GATEWAY_LANES = 4 };
+
 /* With this field, which no page can send, the node asks for a URL that is to go into a set. The value
  * "site" is for what release 2.0 has pinned, and takes the room's word for it. */
 #define GATEWAY_PINNED "P2pcache-Pinned"
@@ -16885,14 +17034,18 @@ static const struct gate_row {
 /* A set's files are always asked for with these, so that there is one variant of each. */
 #define GATEWAY_SET_FIELDS "User-Agent: p2pcache\r\nAccept: */*\r\n"
 
+static bool gateway_is_own_host(struct span host)
+{
+    u32 ip;
+    return span_ends(host, GATEWAY_LANE) || (address_parse_ip(host, &ip) && address_is_own(ip));
+}
+
 /* Whether a request comes from a page of another site, or by a name that merely resolves to us. */
 static bool gateway_is_foreign(const struct head *request)
 {
     struct span host = http_value(request, "Host"), origin = http_value(request, "Origin");
     struct url url;
-    u32 ip;
-    if (host.n && !(http_parse_authority(host, 80, &url) && address_parse_ip(url.host, &ip) &&
-                    address_is_own(ip)))
+    if (host.n && !(http_parse_authority(host, 80, &url) && gateway_is_own_host(url.host)))
         return true;
     return http_has(request, "Origin") && !(span_starts(origin, "http://") &&
                                             span_alike(span_from(origin, strlen("http://")), host));
@@ -17018,7 +17171,7 @@ static struct span gateway_lesson_url(struct span address)
     struct url url;
     u32 ip;
     if (!http_parse_url(address, &url) || url.secure || !span_ends(url.host, ".localhost") ||
-        url.port != setting(SETTING_HTTP_PORT))
+        span_ends(url.host, GATEWAY_LANE) || url.port != setting(SETTING_HTTP_PORT))
         return span_of("");
 
     struct text *real = text_of("//");
@@ -17052,8 +17205,25 @@ static struct label gateway_ticket(struct span place)
     return label_format("%016llx", seal_fingerprint(text_decoded(place), secret));
 }
 
-/* Maps a request to its https:// URL if it is for one of the gates. Returns the status of a refusal
- * and its cause, or 0. */
+/* npm can send tarballs through the node only by putting one registry's address before their paths. So
+ * that address may end in a folder "~ @SCOPE=HOST ...", without blanks, that says where they really are. */
+static struct span gateway_npm_place(struct span place)
+{
+    struct span path = place, registry = span_cut_at(&path, "/~@"), scopes = span_cut(&path, '/');
+    if (registry.n == place.n)
+        return place;
+
+    while (scopes.n) {
+        struct span host = span_cut(&scopes, '@'), scope = span_cut(&host, '=');
+        if (span_contains(text_span(text_of("/%.*s", SPAN(path))),
+                          text_string(text_of("/@%.*s/", SPAN(scope)))))
+            registry = host;
+    }
+    return text_span(text_of("%.*s/%.*s", SPAN(registry), SPAN(path)));
+}
+
+/* Maps a request to its https:// URL if it is for one of the gates. Returns 0, or the status of a refusal
+ * with its cause, or that of a redirect with its address. */
 static int gateway_enter(struct request *request, const char **cause)
 {
     const struct head *head = &request->head;
@@ -17068,12 +17238,12 @@ static int gateway_enter(struct request *request, const char **cause)
         from_page = false; /* its Referer is for the server */
     }
     if (!url->secure) {
-        u32 ip;
         bool own = span_starts(head->target, "/") ||
-                   (url->port == setting(SETTING_HTTP_PORT) && address_parse_ip(url->host, &ip) &&
-                    address_is_own(ip));
+                   (url->port == setting(SETTING_HTTP_PORT) && gateway_is_own_host(url->host));
         place = span_from(url->host.n ? url->path : head->target, 1);
         struct span name = span_cut(&place, '/');
+        if ((gateway.in_lanes = span_is(name, "lanes")))
+            name = span_cut(&place, '/');
         if (span_among(name, "course record")) {
             struct span which = span_cut(&place, '/');
             gateway.course = label_format("%.*s/%.*s/", SPAN(name), (int)MIN(which.n, 50), which.p);
@@ -17096,7 +17266,15 @@ static int gateway_enter(struct request *request, const char **cause)
              "link that was pasted before the node last started must be pasted again";
     if (request->remote || from_page || (!url->secure && gateway_is_foreign(head)))
         return 403;
-    *cause = gateway_map(request, gateway, place);
+    if (gateway.in_lanes && !span_contains(http_value(head, "Host"), GATEWAY_LANE)) {
+        *cause = text_string(text_of("http://%llu" GATEWAY_LANE ":%lld%.*s",
+                                     wire_checksum(place.p, place.n, 0) % GATEWAY_LANES,
+                                     setting(SETTING_HTTP_PORT),
+                                     SPAN(url->host.n ? url->path : head->target)));
+        return 307;
+    }
+    *cause =
+        gateway_map(request, gateway, gateway.gate == GATE_NPM ? gateway_npm_place(place) : place);
     return *cause ? 400 : 0;
 }
 
@@ -17111,9 +17289,9 @@ static void gateway_add_link(struct text *out, const struct request *request, st
         http_parse_url(text_span(resolved), &url) && url.secure) {
         struct span path = {url.path.p, span_find(url.path, "?")};
         path.n -= span_after_last(path, '/').n;
-        text_format(out, "http://%s/%s%s/%.*s%.*s", label_address(settings_proxy_address()).s,
-                    request->gateway.course.s, gate_rows[request->gateway.gate].name,
-                    SPAN(url.authority), SPAN(path));
+        text_format(out, "http://%s/%s%s%s/%.*s%.*s", label_address(settings_proxy_address()).s,
+                    request->gateway.in_lanes ? "lanes/" : "", request->gateway.course.s,
+                    gate_rows[request->gateway.gate].name, SPAN(url.authority), SPAN(path));
         if (digest.n)
             text_format(out, GATEWAY_DIGEST "%.*s/", SPAN(digest));
         text_add_span(out, span_from(url.path, path.n));
@@ -20014,14 +20192,26 @@ static bool search_start(const struct request *request, struct client *client, b
  * still counts. A node has no lasting identity, since disks are cloned: a desk is known by its address,
  * or if that has changed, by its name and by counters that have not gone back.
  *
- * p2pcache.desks has a line for each, in numbers:  IP PORT LAST-SEEN COUNTER,... BASE,... NAME
- * ============================================================================================= */
+  * Nodes that meet tell each other of the desks that are off, so that all come to the same totals:
+ *
+ *   DESKS   address:6  silence  forgotten:1  name  n  n times: counter base;   and so on for further desks
+ *
+ * p2pcache.desks has a line for each, in numbers:  IP PORT LAST-SEEN FORGOTTEN COUNTER,... BASE,... NAME
+* ============================================================================================= */
 
-enum { DESKS = 256, DESK_SEEN_MS = 10 * MINUTE };
+enum {
+    DESKS = 256,
+    DESK_TELLINGS = 3,
+    DESK_SEEN_MS = 10 * MINUTE,
+    DESK_WIRE_MAX = 64 + 16 * COUNTERS
+};
+
+#define DESK_MOST (1LL << 50) /* of a counter, so that sums cannot overflow */
 
 struct desk {
     char name[33];
     struct address address;
+    bool forgotten;          /* it is not shown, but still counts */
     i64 seen_ms, trouble_ms; /* the second is since when it has been in trouble, or 0 */
     i64 counters[COUNTERS];  /* as its card last had them */
     i64 base[COUNTERS];      /* what they have lost by a power cut or a new cache folder */
@@ -20030,8 +20220,9 @@ struct desk {
 static struct {
     struct desk all[DESKS];
     int count;
-    i64 nobodys
-        [COUNTERS]; /* of desks that are forgotten, or that an earlier release had summed up */
+    u64 forgettings;
+    /* Of desks that have made way for others, or that an earlier release had summed up. */
+    i64 nobodys[COUNTERS];
     i64 gained[COUNTERS]; /* by all of them, while this node watched */
     i64 trouble_ms;       /* this machine's own */
     bool changed;         /* since they were saved */
@@ -20052,53 +20243,71 @@ static const struct peer *desk_online_peer_locked(const struct desk *desk)
     return peers_is_online(peer) ? peer : NULL;
 }
 
-/* What it has counted stays in the room's totals. */
+/* Whether a desk is to be shown as off. */
+static bool desk_is_missed_locked(const struct desk *desk)
+{
+    ASSERT_LOCKED();
+    return !desk->forgotten && !desk_online_peer_locked(desk);
+}
+
 static void desk_forget_locked(struct desk *desk)
 {
     ASSERT_LOCKED();
     struct peer *peer = peers_at(&node.room, desk->address);
     if (peer && !peers_is_online(peer))
         peers_forget(&node.room, peer);
-    for (int i = 0; i < COUNTERS; i++)
-        desks.nobodys[i] += desk->counters[i] + desk->base[i];
-    *desk = desks.all[--desks.count];
-    desks.changed = true;
+    desk->forgotten = desks.changed = true;
+    desks.forgettings++;
 }
 
-/* A peer's desk. In a full table, a new one takes the place of the one that was seen longest ago. */
+/* Adds a desk. In a full table, it takes the place of the one that was seen longest ago. */
+static struct desk *desk_add(const struct desk *new)
+{
+    struct desk *desk = desks.all + desks.count;
+    if (desks.count == DESKS) {
+        desk = desks.all;
+        for (struct desk *other = desks.all; other < desks.all + DESKS; other++)
+            desk = other->seen_ms < desk->seen_ms ? other : desk;
+    }
+
+    for (int i = 0; i < COUNTERS; i++) {
+        i64 change = desk->counters[i] + desk->base[i] - new->counters[i] - new->base[i];
+        desks.nobodys[i] = MAX(desks.nobodys[i] + change, 0);
+    }
+    desks.count += desks.count < DESKS;
+    *desk = *new;
+    return desk;
+}
+
+/* Whether one machine's counters could have come to be others. */
+static bool desk_may_become(const i64 *earlier, const i64 *later)
+{
+    return earlier[COUNTER_ORIGIN_BYTES] <= later[COUNTER_ORIGIN_BYTES] &&
+           earlier[COUNTER_PEER_BYTES] <= later[COUNTER_PEER_BYTES] &&
+           earlier[COUNTER_LOCAL_BYTES] <= later[COUNTER_LOCAL_BYTES];
+}
+
 static struct desk *desk_of_locked(const struct peer *peer)
 {
     ASSERT_LOCKED();
     const struct card *card = &peer->card;
-    struct desk *here = desk_at(peer->address), *oldest = desks.all;
+    struct desk *here = desk_at(peer->address), new = {0};
     if (here && !strcmp(here->name, card->name))
         return here;
 
     /* It may have moved, perhaps to the address that another had. */
-    for (struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
-        const struct peer *there = desk_online_peer_locked(desk);
-        oldest = desk->seen_ms < oldest->seen_ms ? desk : oldest;
-        if (!strcmp(desk->name, card->name) &&
-            (!there || strcmp(there->card.name, card->name) != 0) &&
-            desk->counters[COUNTER_ORIGIN_BYTES] <= card->counters[COUNTER_ORIGIN_BYTES] &&
-            desk->counters[COUNTER_PEER_BYTES] <= card->counters[COUNTER_PEER_BYTES]) {
-            if (here)
-                here->address = (struct address){0, 0};
-            return desk;
-        }
-    }
     if (here)
         here->address = (struct address){0, 0};
-    if (desks.count == DESKS)
-        desk_forget_locked(oldest);
-
-    struct desk *desk = &desks.all[desks.count++];
-    *desk = (struct desk){0};
-    for (int i = 0; i < COUNTERS; i++) {
-        desk->counters[i] = card->counters[i];
-        desks.nobodys[i] = MAX(desks.nobodys[i] - card->counters[i], 0);
+    for (struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
+        const struct peer *there = desk_online_peer_locked(desk);
+        bool has_left = !there || strcmp(there->card.name, card->name) != 0;
+        if (has_left && !strcmp(desk->name, card->name) &&
+            desk_may_become(desk->counters, card->counters))
+            return desk;
     }
-    return desk;
+
+    memcpy(new.counters, card->counters, sizeof new.counters);
+    return desk_add(&new);
 }
 
 /* Takes in the peers' cards. That of one which has just gone off may be news too. */
@@ -20110,7 +20319,7 @@ static void desk_update_locked(void)
         struct desk *desk = peers_is_online(peer) ? desk_of_locked(peer)
                             : peer->state         ? desk_at(peer->address)
                                                   : NULL;
-        if (!desk || !peer->card_ms)
+        if (!desk || !peer->card_ms || (!peers_is_online(peer) && peer->heard_ms < desk->seen_ms))
             continue;
 
         desks.changed |= !address_equal(desk->address, peer->address) ||
@@ -20119,6 +20328,7 @@ static void desk_update_locked(void)
         memcpy(desk->name, peer->card.name, sizeof desk->name);
         desk->address = peer->address;
         desk->seen_ms = peer->heard_ms;
+        desk->forgotten &= !peers_is_online(peer);
         for (int i = 0; i < COUNTERS; i++) {
             i64 change = peer->card.counters[i] - desk->counters[i];
             *(change < 0 ? &desk->base[i] : &desks.gained[i]) += MAX(change, -change);
@@ -20131,6 +20341,108 @@ static void desk_update_locked(void)
 
     bool troubled = node.disk_is_full || node.cannot_store || node.cannot_save;
     desks.trouble_ms = !troubled ? 0 : desks.trouble_ms ? desks.trouble_ms : clock_ms();
+}
+
+/* Takes in what another node knows of a desk that is off. In doubt that is one which is known already, so
+ * that nothing is counted twice. */
+static void desk_learn_locked(const struct desk *told)
+{
+    ASSERT_LOCKED();
+    const struct peer *self = node.room.peers;
+    struct desk *known = NULL;
+    if (!strcmp(told->name, self->card.name) &&
+        desk_may_become(told->counters, self->card.counters))
+        return;
+
+    for (struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
+        bool related =
+            desk_may_become(told->counters, desk->counters) ||
+            (desk_may_become(desk->counters, told->counters) && !desk_online_peer_locked(desk));
+        if (!strcmp(desk->name, told->name) &&
+            (address_equal(desk->address, told->address) || (related && !known)))
+            known = desk;
+    }
+    if (known && desk_online_peer_locked(known))
+        return;
+
+    if (!known) {
+        bool taken = desk_at(told->address) || address_equal(told->address, self->address);
+        known = desk_add(told);
+        known->address = taken ? (struct address){0, 0} : told->address;
+    }
+    known->forgotten |= told->forgotten && told->seen_ms > known->seen_ms - DESK_SEEN_MS;
+    known->seen_ms = MAX(known->seen_ms, told->seen_ms);
+    for (int i = 0; i < COUNTERS; i++)
+        if (told->counters[i] + told->base[i] > known->counters[i] + known->base[i]) {
+            known->counters[i] = told->counters[i];
+            known->base[i] = told->base[i];
+        }
+    desks.changed = true;
+}
+
+/* The room's `desks` hook. */
+static void desk_hear_locked(struct wire *body)
+{
+    ASSERT_LOCKED();
+    node_refresh_card_locked();
+    desk_update_locked();
+    while (wire_left(body) && !body->bad) {
+        struct desk told = {.address = wire_get_address(body)};
+        told.seen_ms = MAX(clock_ms() - wire_get_number(body), 1);
+        told.forgotten = wire_get(body, 1);
+        span_copy(wire_get_span(body), told.name, sizeof told.name);
+
+        for (i64 i = 0, count = wire_get_number(body); i < 2 * MIN(count, MESSAGE_MAX); i++) {
+            i64 value = wire_get_number(body) % DESK_MOST;
+            if (i / 2 < COUNTERS)
+                (i % 2 ? told.base : told.counters)[i / 2] = value;
+        }
+        if (!body->bad)
+            desk_learn_locked(&told);
+    }
+}
+
+static void desk_put(struct wire *wire, const struct desk *desk)
+{
+    wire_put_address(wire, desk->address);
+    wire_put_number(wire, MAX(clock_ms() - desk->seen_ms, 0));
+    wire_put(wire, 1, desk->forgotten);
+    wire_put_span(wire, span_of(desk->name));
+
+    wire_put_number(wire, COUNTERS);
+    for (int i = 0; i < COUNTERS; i++) {
+        wire_put_number(wire, desk->counters[i]);
+        wire_put_number(wire, desk->base[i]);
+    }
+}
+
+/* Tells a few peers of the desks that are off: each after its start, and again when one is forgotten. Nothing
+ * answers that, so it is said several times. */
+static void desk_tell_locked(void)
+{
+    ASSERT_LOCKED();
+    struct room *room = &node.room;
+    int told = 0;
+    for (struct peer *peer = NULL; told < 4 && (peer = peers_next(room, peer));) {
+        u64 occasion = room->known[peer->known].boot + desks.forgettings;
+        if (peer->desk_occasion != occasion)
+            peer->desk_tellings = 0;
+        if (peer->desk_tellings == DESK_TELLINGS || peer->card.release < RELEASE_OF_SNAPSHOTS)
+            continue;
+        peer->desk_occasion = occasion;
+        peer->desk_tellings++;
+        told++;
+
+        for (const struct desk *desk = desks.all; desk < desks.all + desks.count;) {
+            struct draft draft;
+            struct wire *wire = peers_draft(&draft, MESSAGE_DESKS, 1);
+            for (; desk < desks.all + desks.count && wire_left(wire) > DESK_WIRE_MAX; desk++)
+                if (!desk_online_peer_locked(desk))
+                    desk_put(wire, desk);
+            if (wire->at > MESSAGE_HEADER)
+                peers_send(room, &draft, peer);
+        }
+    }
 }
 
 /* The sum of one counter over the other machines. */
@@ -20149,7 +20461,8 @@ static void desk_save(void)
     struct text *text = text_new();
     node_lock();
     for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
-        text_format(text, "%u %u %lld", desk->address.ip, desk->address.port, desk->seen_ms);
+        text_format(text, "%u %u %lld %d", desk->address.ip, desk->address.port, desk->seen_ms,
+                    desk->forgotten);
         for (int i = 0; i < 2 * COUNTERS; i++)
             text_format(text, "%c%lld", i % COUNTERS ? ',' : ' ',
                         (i < COUNTERS ? desk->counters : desk->base)[i % COUNTERS]);
@@ -20177,19 +20490,19 @@ static void desk_restore(const i64 totals[COUNTERS])
         desk.address.ip = (u32)span_number(span_cut(&line, ' '));
         desk.address.port = (u16)span_number(span_cut(&line, ' '));
         desk.seen_ms = span_number(span_cut(&line, ' '));
+        desk.forgotten = span_is(span_cut(&line, ' '), "1");
         struct span counted = span_cut(&line, ' '), base = span_cut(&line, ' ');
         if (desk.seen_ms <= 0 || !line.n)
             continue;
 
         for (int i = 0; i < COUNTERS; i++) {
-            desk.counters[i] = span_number(span_cut(&counted, ',')) % (1LL << 50);
-            desk.base[i] = span_number(span_cut(&base, ',')) % (1LL << 50);
-            desk.counters[i] = MAX(desk.counters[i], 0);
-            desk.base[i] = MAX(desk.base[i], 0);
-            desks.nobodys[i] = MAX(desks.nobodys[i] - desk.counters[i] - desk.base[i], 0);
+            i64 counter = span_number(span_cut(&counted, ',')),
+                lost = span_number(span_cut(&base, ','));
+            desk.counters[i] = MAX(counter, 0) % DESK_MOST;
+            desk.base[i] = MAX(lost, 0) % DESK_MOST;
         }
         span_copy(text_decoded(line), desk.name, sizeof desk.name);
-        desks.all[desks.count++] = desk;
+        desk_add(&desk);
     }
 }
 
@@ -20635,18 +20948,37 @@ static void consistency_note(const struct client *client)
     node_unlock();
 }
 
-/* Tries again the peer that has been unreachable longest, so that no request has to. */
+/* The peer that comes next after this node in the order of their IDs, or NULL. */
+static struct peer *consistency_neighbour_locked(void)
+{
+    ASSERT_LOCKED();
+    u64 own = node.room.peers[0].place;
+    struct peer *next = NULL;
+    for (struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        if (!next || peer->place - own < next->place - own)
+            next = peer;
+    return next;
+}
+
+/* Tries again the peer that has been unreachable longest, so that no request has to. Each node also tries
+ * one neighbour unasked, so that a firewall is noticed before the class needs that machine. */
 static void consistency_probe(void)
 {
-    const struct peer *oldest = NULL;
     node_lock();
-    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
-        if (peer->unreachable_ms && (!oldest || peer->unreachable_ms < oldest->unreachable_ms))
-            oldest = peer;
-    bool due = oldest && clock_ms() - MAX(oldest->unreachable_ms, consistency_probed_ms) >=
+    struct peer *chosen = consistency_neighbour_locked();
+    if (chosen && chosen->probed)
+        chosen = NULL;
+    for (struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        if (peer->unreachable_ms && (!chosen || peer->unreachable_ms < chosen->unreachable_ms))
+            chosen = peer;
+
+    bool due = chosen && clock_ms() - MAX(chosen->unreachable_ms, consistency_probed_ms) >=
                              CONSISTENCY_PROBE_MS;
-    struct address address = due ? oldest->address : (struct address){0, 0};
+    struct address address = due ? chosen->address : (struct address){0, 0};
+    if (due)
+        chosen->probed = true;
     node_unlock();
+
     if (due) {
         link_probe(address);
         consistency_probed_ms = clock_ms();
@@ -20753,6 +21085,7 @@ static void consistency_run(void *unused)
             bool away = consistency_is_away();
             node_lock();
             node.is_away = away;
+            desk_tell_locked();
             consistency_follow_board_locked();
             node_unlock();
 
@@ -20986,6 +21319,18 @@ static i64 report_unexplained(const i64 *counters_)
                0);
 }
 
+/* The reason for the most bytes from origins, which is then set to none. Returns 0 once all are. */
+static int report_take_largest_reason(i64 *counters_)
+{
+    int largest = COUNTER_REASONS;
+    for (int i = COUNTER_REASONS; i < COUNTERS; i++)
+        largest = counters_[i] > counters_[largest] ? i : largest;
+
+    bool any = counters_[largest];
+    counters_[largest] = 0;
+    return any ? largest : 0;
+}
+
 static int report_percent(i64 part, i64 whole)
 {
     return whole ? (int)(100.0 * (double)part / (double)whole + 0.5) : 0;
@@ -21034,6 +21379,7 @@ static struct trouble report_trouble_locked(const struct peer *peer)
         return (struct trouble){{"cannot store: run doctor there"},
                                 "Its disk or its CacheSize may be the cause",
                                 false};
+
     if (own)
         return (struct trouble){{""}, "", false};
 
@@ -21136,8 +21482,9 @@ static void report_peers_locked(struct text *out, enum format format,
         report_desk_locked(&sheet, &own, self);
     }
     for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
-        sheet.more = button && !desk_online_peer_locked(desk) ? button(desk) : "<td></td>";
-        report_desk_locked(&sheet, desk, peers_at(&node.room, desk->address));
+        sheet.more = button && desk_is_missed_locked(desk) ? button(desk) : "<td></td>";
+        if (!desk->forgotten)
+            report_desk_locked(&sheet, desk, peers_at(&node.room, desk->address));
     }
     sheet_end(&sheet,
               "No other machine has been found yet. Start p2pcache on another, with the same key.");
@@ -21272,9 +21619,10 @@ static void report_stats_locked(struct text *out, enum format format)
     text_add(out, one.counters[COUNTER_ORIGIN_BYTES]
                       ? "\nWhy this machine needed the Internet (`p2pcache why URL` tells more):\n"
                       : "");
-    for (int i = COUNTER_REASONS; i < COUNTERS; i++)
-        if (one.counters[i])
-            text_format(out, "%10s  %s\n", label_bytes(one.counters[i]).s, counter_rows[i].help);
+    i64 left[COUNTERS];
+    memcpy(left, one.counters, sizeof left);
+    for (int i; (i = report_take_largest_reason(left));)
+        text_format(out, "%10s  %s\n", label_bytes(one.counters[i]).s, counter_rows[i].help);
     if (report_unexplained(one.counters))
         text_format(out, "%10s  Not recorded\n", label_bytes(report_unexplained(one.counters)).s);
     report_warnings_locked(out);
@@ -21435,7 +21783,7 @@ static void report_checks_locked(struct text *out)
     struct text *absent = text_new();
     int off = 0;
     for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
-        if (!desk_online_peer_locked(desk) && off++ < 4)
+        if (desk_is_missed_locked(desk) && off++ < 4)
             text_format(absent, "%s%s (last seen %s ago)", absent->n ? ", " : "", desk->name,
                         label_duration(MAX(clock_ms() - desk->seen_ms, 0)).s);
     if (off)
@@ -22077,7 +22425,7 @@ static void page_answers_locked(struct text *out)
     int off = 0, lessons = 0, ready = 0, faults = 0, notes = 0, on = peers_online(&node.room) + 1;
     report_checks_locked(checks);
     for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++)
-        if (!desk_online_peer_locked(desk) && off++ < 3)
+        if (desk_is_missed_locked(desk) && off++ < 3)
             text_format(absent, "%s%s",
                         absent->n ? ", " : "Off: ", text_escaped(span_of(desk->name), FORMAT_HTML));
     text_add(absent, off > 3  ? label_format(" and %d more", off - 3).s
@@ -22129,6 +22477,12 @@ static void page_answers_locked(struct text *out)
     text_add(out, checks->n ? "</div>\n" : "");
 }
 
+static void page_add_reason(struct sheet *sheet, const char *reason, i64 bytes)
+{
+    sheet_words(sheet, reason);
+    sheet_bytes(sheet, bytes);
+}
+
 static void page_savings_locked(struct text *out)
 {
     ASSERT_LOCKED();
@@ -22167,18 +22521,15 @@ static void page_savings_locked(struct text *out)
     static const struct column columns[] = {{"reason", "Why the room has needed the line", -1},
                                             {"bytes", "Size", 8}};
     struct sheet sheet = sheet_begin(out, FORMAT_HTML, columns, COUNT(columns));
-    for (int i = COUNTER_REASONS; i <= COUNTERS + 1; i++) {
-        i64 used = i < COUNTERS    ? room.counters[i]
-                   : i == COUNTERS ? bytes[TIER_TUNNEL]
-                                   : report_unexplained(room.counters);
-        if (used) {
-            sheet_words(&sheet, i < COUNTERS ? counter_rows[i].help
-                                : i == COUNTERS
-                                    ? "A browser's or a program's own HTTPS, which cannot be shared"
-                                    : "Not recorded, as by an older release");
-            sheet_bytes(&sheet, used);
-        }
-    }
+    struct totals left = room;
+    if (bytes[TIER_TUNNEL])
+        page_add_reason(&sheet, "A browser's or a program's own HTTPS, which cannot be shared",
+                        bytes[TIER_TUNNEL]);
+    for (int i; (i = report_take_largest_reason(left.counters));)
+        page_add_reason(&sheet, counter_rows[i].help, room.counters[i]);
+    if (report_unexplained(room.counters))
+        page_add_reason(&sheet, "Not recorded, as by an older release",
+                        report_unexplained(room.counters));
     sheet_end(&sheet, "");
     text_add(out, "</div>\n");
 }
@@ -24325,8 +24676,8 @@ static bool fetch_publish(struct fetch *fetch, struct span lines, bool replace, 
  * whose Value names a list: an object at MIGRATE_LISTS with a line for each URL. A * before that says
  * that the user gave it, and " gzip" after it names a variant. Release 1.0 has only the pins.
  *
- * Each object is copied into a file, pinned on disk and entered in the build before it is let go. So
- * no more than one is there twice, and a kill at any moment loses nothing. The old notice stays, for
+  * Each object is made a file, pinned on disk and entered in the build before it is let go. So
+ * no more than one is there twice, mostly not even that (see file_adopt), and a kill at any moment loses nothing. The old notice stays, for
  * the machines that have not been upgraded.
  * ============================================================================================= */
 
@@ -24426,9 +24777,17 @@ static bool migrate_copy(struct call *call, struct row *row)
     if (file_claim(row->digest, row->length))
         return true;
 
+    struct id id = migrate_id(row->url);
+    node_lock();
+    const struct entry *pin = migrate_find_pin_locked(&id);
+    struct object *old = pin ? store_open_locked(&id, pin->variant) : NULL;
+    node_unlock();
+
     migrate_discount(row->url, true);
-    bool copied = file_begin(&intake, row->digest, row->length) &&
-                  file_end(&intake, migrate_read(call, row, &intake));
+    bool copied = file_adopt(old, row->digest, row->length) ||
+                  (file_begin(&intake, row->digest, row->length) &&
+                   file_end(&intake, migrate_read(call, row, &intake)));
+    store_release(old);
     migrate_discount(row->url, false);
     return copied;
 }
@@ -24981,6 +25340,7 @@ static int keeper_await_holders(struct span url, const struct fetch_options *wan
 #define FOLDER_RESERVED "\"#%&'()*+,:;<=>?@[\\]^`{|}" /* what is escaped in a name */
 
 enum { FOLDER_ZIPS = 8 }; /* at a time, since each holds a worker */
+enum { FOLDER_NAMES = BUILD_PLACES };
 
 static int folder_zips;
 
@@ -25113,12 +25473,37 @@ static void folder_add_zip_header(struct text *out, const struct row *row, struc
     folder_add_numbers(out, "2222244422", common);
     folder_add_numbers(out, offset < 0 ? "" : "22244", (const i64[]){0, 0, 0, 0, offset});
 
-    /* Windows refuses some characters in a name, and takes a backslash for a folder's end. */
-    for (size_t i = 0; i < path->n;) {
-        size_t n =
-            strchr("\\:*?\"<>|", path->p[i]) ? 0 : text_printable(span_from(text_span(path), i));
-        text_add_bytes(out, n ? path->p + i : "_", MAX(n, 1));
-        i += MAX(n, 1);
+    text_add_span(out, text_span(path));
+}
+
+/* Makes a path one that Windows can unpack. It refuses some characters, and does not tell capitals from
+ * small letters. So a name that it would take for an earlier one gets a number. `seen` has FOLDER_NAMES places. */
+static void folder_fit_name(struct text *path, u32 *seen)
+{
+    struct text *fit = text_new();
+    for (struct span rest = text_span(path); rest.n;) {
+        size_t n = span_is_in(rest.p[0], "\\:*?\"<>|") ? 0 : text_printable(rest);
+        text_add_bytes(fit, n ? rest.p : "_", MAX(n, 1));
+        rest = span_from(rest, MAX(n, 1));
+    }
+
+    struct span name = span_after_last(text_span(fit), '/');
+    size_t stem = fit->n - (span_has(name, '.') ? span_after_last(name, '.').n + 1 : 0);
+    for (int number = 1;; number++) {
+        struct text *lower = text_new();
+        text_set(path, (struct span){fit->p, stem});
+        text_format(path, "%s%s", number > 1 ? label_format(" (%d)", number).s : "",
+                    text_string(fit) + stem);
+        text_add_lower(lower, text_span(path));
+
+        u64 mark = wire_checksum(lower->p, lower->n, 0);
+        u32 place = (u32)(mark >> 32) % FOLDER_NAMES, tag = (u32)mark | 1;
+        while (seen[place] && seen[place] != tag)
+            place = (place + 1) % FOLDER_NAMES;
+        if (!seen[place] || path->failed) {
+            seen[place] = tag;
+            return;
+        }
     }
 }
 
@@ -25138,13 +25523,16 @@ static bool folder_zip_pass(struct client *client, struct object *manifest, stru
     struct rows rows;
     struct row row;
     u8 buffer[BLOCK];
-    bool sound = true;
+    u32 *seen = calloc(FOLDER_NAMES, sizeof *seen);
+    bool sound = seen;
 
     *zip = (struct zip){0};
     manifest_seek(&rows, manifest, 0);
-    for (const struct scratch *mark = workspace; sound && folder_next(&rows, folder, &row, path);
+    for (const struct scratch *mark = workspace;
+         sound && zip->files < BUILD_ROWS && folder_next(&rows, folder, &row, path);
          text_free_since(mark)) {
         struct text *header = text_new();
+        folder_fit_name(path, seen);
         folder_add_zip_header(header, &row, path, pass == ZIP_DIRECTORY ? zip->files_size : -1);
         i64 local_size = (i64)header->n - (pass == ZIP_DIRECTORY ? DIRECTORY_ENTRY_EXTRA : 0);
         *zip = (struct zip){zip->files + 1, zip->files_size + local_size + row.length,
@@ -25160,6 +25548,7 @@ static bool folder_zip_pass(struct client *client, struct object *manifest, stru
         sound = sound && n == IO_END;
     }
     call_hang_up(&call);
+    free(seen);
     return sound && manifest_was_read(&rows);
 }
 
@@ -25291,14 +25680,15 @@ static struct build *walk_begin_build(struct span url, struct text *why)
     return build;
 }
 
-/* Fetches one URL, and what it redirects to, into a build. Returns whether that has it now. */
-static bool walk_fetch(struct build *build, struct span url, struct span page, bool with_parts,
-                       struct text *why)
+/* Fetches one URL, and what it redirects to, into a build. Returns ROW_FILE if that has it now,
+ * ROW_LEFT_OUT if the server says that there is none, and else ROW_LACKING. */
+static enum row_kind walk_fetch(struct build *build, struct span url, struct span page,
+                                bool with_parts, struct text *why)
 {
     struct fetch *fetch = malloc(sizeof *fetch);
     struct row row;
     if (!fetch)
-        return text_fail(why, "out of memory");
+        return text_fail(why, "out of memory"), ROW_LACKING;
 
     *fetch = fetch_begin(build, true,
                          (struct fetch_options){with_parts ? 0 : -1, ENDLESS, .watch = walk_watch,
@@ -25311,11 +25701,12 @@ static bool walk_fetch(struct build *build, struct span url, struct span page, b
     free(fetch);
 
     if (build_find(build, url, &row))
-        return true;
+        return ROW_FILE;
     if (build_row_at(build, place, &row))
         text_add_span(why, row.text);
+    enum row_kind kind = place->kind == ROW_LEFT_OUT ? ROW_LEFT_OUT : ROW_LACKING;
     place->kind = ROW_VOID;
-    return false;
+    return kind;
 }
 
 /* Publishes the set with what a build adds to it. Its other files are no newer than they were. */
@@ -25376,10 +25767,11 @@ static bool walk_find(struct span url, struct span page, struct find *find)
         struct span plain = text_span(text_of("http:%.*s", SPAN(url)));
         bool may = !origin_is_own(host) || origin_is_own(home);
         bool may_be_plain = !span_starts(real, "http:") && span_starts(build->set.url, "http:");
-        found = may &&
-                (walk_fetch(build, real, referer, false, text_new()) ||
-                 (may_be_plain && walk_fetch(build, plain, referer, false, text_new()))) &&
-                build_find(build, url, &find->row);
+        found =
+            may &&
+            (walk_fetch(build, real, referer, false, text_new()) == ROW_FILE ||
+             (may_be_plain && walk_fetch(build, plain, referer, false, text_new()) == ROW_FILE)) &&
+            build_find(build, url, &find->row);
 
         node_lock();
         if (found)
@@ -25588,17 +25980,15 @@ static struct row course_record(struct span url)
     struct build *build = recording.build;
     struct text *why = text_new();
     struct row row = {0};
-    if (build_find(build, url, &row) ||
-        (recording.adding && set_has_file(build->manifest, url, &row)) ||
-        (walk_fetch(build, url, span_of(""), false, why) && build_find(build, url, &row))) {
+    bool known = build_find(build, url, &row) ||
+                 (recording.adding && set_has_file(build->manifest, url, &row));
+    enum row_kind kind = known ? ROW_FILE : walk_fetch(build, url, span_of(""), false, why);
+    if (known || build_find(build, url, &row)) {
         recording.asked++;
         return row;
     }
 
-    bool absent = span_any(text_span(why), span_contains, "403 404 410") &&
-                  span_starts(text_span(why), "the server answers");
-    row =
-        (struct row){absent ? ROW_LEFT_OUT : ROW_LACKING, ROLE_ADDED, url, .text = text_span(why)};
+    row = (struct row){kind, ROLE_ADDED, url, .text = text_span(why)};
     build_add(build, &row);
     return row;
 }
@@ -25678,10 +26068,14 @@ static bool course_run(struct job *job, struct wait *wait)
     return false;
 }
 
-/* What `env` must know of the node: whether it has a parent, and a line "NAME TITLE" for each course. */
+/* What `env` must know of the node: a line with whether it has a parent and the bytes that it has had
+ * from peers, and a line "NAME TITLE" for each course. */
 static void course_list(struct text *out)
 {
-    text_add(out, setting_text(SETTING_PARENT_PROXY)[0] ? "parent\n" : "direct\n");
+    i64 values[COUNTERS];
+    counter_read_all(values);
+    text_format(out, "%s=%lld\n", setting_text(SETTING_PARENT_PROXY)[0] ? "parent" : "direct",
+                values[COUNTER_PEER_BYTES]);
     for (struct set set = {0}; set_next(&set);)
         if (set_is(&set, "course"))
             text_format(out, "%.*s %.*s\n", SPAN(span_after_last(set.url, '/')),
@@ -25855,7 +26249,7 @@ static int order_forget(struct order *order)
     int count = 0;
     node_lock();
     for (struct desk *desk = desks.all + desks.count; desk-- > desks.all;)
-        if (!desk_online_peer_locked(desk) &&
+        if (desk_is_missed_locked(desk) &&
             (span_is(name, desk->name) || span_is(name, label_address(desk->address).s))) {
             desk_forget_locked(desk);
             count++;
@@ -25864,8 +26258,7 @@ static int order_forget(struct order *order)
     if (!count)
         return order_say(order, 404, "No machine that is off has the name or the address %.*s.",
                          SPAN(name));
-    return order_say(order, 200,
-                     "This machine has forgotten %.*s, until that is switched on again.",
+    return order_say(order, 200, "The room has forgotten %.*s, until that is switched on again.",
                      SPAN(name));
 }
 
@@ -25922,7 +26315,7 @@ static int order_purge(struct order *order)
     struct request request = {0};
     struct text *url = text_new(), *name = text_new();
     struct span typed = order_field(order, "url");
-    bool all = order_field(order, "all").n, has_old = false;
+    bool all = order_field(order, "all").n;
     order_spell_url(order, url);
 
     /* Some clients send what is not ASCII as it is, and so each spelling is an object. */
@@ -25953,8 +26346,7 @@ static int order_purge(struct order *order)
     node_lock();
     int peers = peers_online(&node.room) - unconfirmed;
     i64 copies = node.room.purged_here + node.room.purged_there - before;
-    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
-        has_old |= peer->card.release < RELEASE_OF_SNAPSHOTS;
+    bool has_old = peers_any_before(&node.room, RELEASE_OF_SNAPSHOTS);
     store_reap_locked();
     node_unlock();
 
@@ -25975,12 +26367,11 @@ static int order_purge(struct order *order)
                          "Nothing was purged: there was no copy of %s on this machine or on %s. "
                          "Check the address.%s",
                          what, label_count(peers, "other").s, later);
-    return order_say(order, 200, "Purged %s %s: %lld %s%s.%s", what, where, copies,
-                     copies == 1 ? "copy" : "copies",
-                     has_old  ? ", not counting those of older releases"
-                     : in_set ? ", not counting those of sets"
-                              : "",
-                     later);
+    return order_say(
+        order, 200, "Purged %s %s: %lld %s%s.%s%s", what, where, copies,
+        copies == 1 ? "copy" : "copies", in_set ? ", not counting those of sets" : "",
+        has_old ? " Machines with an older release drop theirs too, but do not say how many." : "",
+        later);
 }
 
 static int order_set(struct order *order)
@@ -26309,16 +26700,20 @@ static int order_conclude(struct order *order, struct span url, struct progress 
 
     int holders = keeper_await_holders(
         url, &(struct fetch_options){.watch = order_watch, .watcher = order}, progress);
-    i64 files = set_number(&set, "Objects"), lacking = set_number(&set, "Lacking");
+    i64 lacking = set_number(&set, "Lacking");
     if (lacking)
         order_say(order, 200, "It is incomplete: it lacks %s.", label_count(lacking, "file").s);
     if (holders > 1 || set_number(&set, "Copies") == 1)
         return order_say(order, 200, "Pinned on %s, until `p2pcache pins --remove` takes it away.",
                          holders == 2 ? "two machines" : label_count(holders, "machine").s);
-    return order_say(order, 200,
-                     "Pinned, but %lld of %lld only on this machine so far. A second copy is made "
-                     "when another can take it.",
-                     files, files);
+    node_lock();
+    bool has_old = peers_any_before(&node.room, RELEASE_OF_SNAPSHOTS);
+    node_unlock();
+    return order_say(
+        order, 200,
+        "Pinned, but only on this machine so far. A second copy is made when another can take "
+        "it.%s",
+        has_old ? " Machines with an older release cannot, until you install again there." : "");
 }
 
 static i64 order_number(const struct order *order, const char *name, i64 otherwise)
@@ -26587,8 +26982,10 @@ static int order_add(struct order *order)
 
     fetch_spell(file, order_field(order, "file"));
     struct build *build = walk_begin_build(set.url, why);
-    bool added = build && walk_fetch(build, text_span(file), set_field(&set, "Start"), true, why) &&
-                 walk_publish(build, why);
+    bool added =
+        build &&
+        walk_fetch(build, text_span(file), set_field(&set, "Start"), true, why) == ROW_FILE &&
+        walk_publish(build, why);
     build_end(build, false);
     if (!added)
         return order_say(order, 409, "%s is not added: %s.", text_string(file), text_string(why));
@@ -26911,11 +27308,7 @@ static void checkup_store(struct text *out)
     node_lock();
     store_measure_locked();
     node_refresh_card_locked();
-    if (store.told_fault && !node.cannot_store)
-        report_finding(out, FINDING_FIX,
-                       "Writing to the cache has failed since the node started. Check the disk and "
-                       "the folder's permissions. Installing again mends those of a service.");
-    else if (!report_trouble_locked(node.room.peers).note.s[0])
+    if (!report_trouble_locked(node.room.peers).note.s[0])
         report_finding(
             out, FINDING_OK, "The cache holds %s of %s, and the disk has room for %s more.",
             label_bytes(node.catalog.size * KIB).s, label_bytes(node.catalog.capacity * KIB).s,
@@ -27008,18 +27401,6 @@ static void checkup_solitude_locked(struct text *out)
                        port);
 }
 
-static void checkup_peer(struct text *out, const struct peer *peer)
-{
-    struct label address = label_address(peer->address);
-    const char *name = peer->card.name;
-    if (link_probe(peer->address))
-        report_finding(out, FINDING_OK, "%s (%s) answers on UDP and TCP.", name, address.s);
-    else
-        report_finding(out, FINDING_NOTE,
-                       "%s (%s) answers on UDP but not on TCP. Open TCP port %u in its firewall.",
-                       name, address.s, peer->address.port);
-}
-
 /* Whoever is silent is given the time to miss a roll call. */
 static void checkup_write(struct text *out)
 {
@@ -27042,8 +27423,9 @@ static void checkup_write(struct text *out)
     for (int i = 1; i < node.room.peer_top; i++) {
         struct peer peer = node.room.peers[i];
         node_unlock();
-        if (peers_is_online(&peer) && !peer.shunned_ms)
-            checkup_peer(out, &peer);
+        if (peers_is_online(&peer) && !peer.shunned_ms && link_probe(peer.address))
+            report_finding(out, FINDING_OK, "%s (%s) answers on UDP and TCP.", peer.card.name,
+                           label_address(peer.address).s);
         node_lock();
     }
 
@@ -27454,6 +27836,8 @@ static void listener_route(struct slot *slot)
         reply_fail(
             client, 508,
             "The request has come back to this proxy. Check ParentProxy, here and on the parent");
+    } else if (refusal == 307) {
+        reply_redirect(client, span_of(cause), span_of(""));
     } else if (refusal) {
         reply_fail(client, refusal, cause);
     } else if (of_lesson) {
@@ -27964,7 +28348,8 @@ static u32 run_table_size(void)
 static bool run_open_room_locked(struct text *why)
 {
     ASSERT_LOCKED();
-    struct room_hooks hooks = {node_now_ms_locked, node_send, download_host_locked};
+    struct room_hooks hooks = {node_now_ms_locked, node_send, download_host_locked,
+                               desk_hear_locked};
     const char *addresses = setting_text(SETTING_ADDRESS_FILE);
     if (!catalog_init(&node.catalog, run_table_size(), 0) ||
         !room_init(&node.room, &node.catalog, hooks,
@@ -28270,6 +28655,25 @@ static int remote_peers(const struct invocation *invocation)
     return remote_report(invocation, "peers");
 }
 
+/* On a desktop, pkexec asks for an administrator's password. It then runs `open` as root, which prints the token. */
+static void remote_ask_for_token(void)
+{
+    char program[OS_PATH], line[OS_PATH] = "";
+    bool on_desktop = os_environment("DISPLAY", line) || os_environment("WAYLAND_DISPLAY", line);
+    if (OS_WINDOWS || !on_desktop || os_is_administrator() || !path_find_program(line, "pkexec") ||
+        !os_program_path(program) || strchr(program, '\''))
+        return;
+
+    FILE *output =
+        os_capture(text_string(text_of("pkexec '%s' open -c /dev/null -o HTTPPort=%lld 2>/dev/null",
+                                       program, setting(SETTING_HTTP_PORT))));
+    struct span token = span_of(output && fgets(line, sizeof line, output) ? line : "");
+    span_cut_at(&token, "?token=");
+    call_token = label_format("%.*s", SPAN(span_trim(token)));
+    if (output)
+        pclose(output);
+}
+
 /* The address has the token, which other users could read in a list of processes. So the browser is
  * given a file that only this user can read, and that leads there. */
 static int remote_open(const struct invocation *invocation)
@@ -28278,6 +28682,8 @@ static int remote_open(const struct invocation *invocation)
     (void)invocation;
     if (!remote_require(false))
         return EXIT_FAILED;
+    if (!call_token.s[0])
+        remote_ask_for_token();
 
     const char *url =
         text_string(text_of("http://%s/%s%s", label_address(settings_proxy_address()).s,
@@ -28289,13 +28695,13 @@ static int remote_open(const struct invocation *invocation)
         log_print("That is the page without its buttons. For those, %s.\n",
                   OS_WINDOWS ? "run this as administrator"
                              : "open the address that `sudo p2pcache open` prints");
-    if (!OS_WINDOWS && os_environment("SUDO_USER", path))
+    if (!OS_WINDOWS && (os_environment("SUDO_USER", path) || os_environment("PKEXEC_UID", path)))
         return EXIT_OK; /* no browser is to run as root */
 
     bool opened =
         run_user_folder(OS_FOLDER_CACHE, folder) && os_make_folders(folder, true) &&
         os_save(path_join(path, folder, "open.html"), page->p, page->n, OS_PRIVATE) &&
-        !strpbrk(path, "'\"") && (OS_WINDOWS || path_find_program(program, "xdg-open", "")) &&
+        !strpbrk(path, "'\"") && (OS_WINDOWS || path_find_program(program, "xdg-open")) &&
         os_run(
             text_string(text_of(
                 OS_WINDOWS ? "explorer \"%s\"" : "xdg-open '%s' >/dev/null 2>&1 </dev/null", path)),
@@ -29313,14 +29719,14 @@ static int pack_import(const struct invocation *invocation)
  * env: sending package tools through the node. Each tool is asked which repository it uses, and that
  * address is wrapped in one of the node's gates.
  *
- * A variable would outrank a project's settings, and outlive the node. So where it can, `env` gives a
- * tool a script of its name, in a folder that goes first in PATH. That runs `p2pcache with`, which
- * decides at each call, in the project's folder and with the command line in view. If anything is in
- * doubt, the tool runs just as it would have. Variables are left for the tools that no script can
- * reach, and for Windows.
- * ============================================================================================= */
+  * A variable would outrank a project's settings, and outlive the node. So `env` gives each tool a
+ * stand-in of its name, in a folder that goes first in PATH: a script, or on Windows a copy of this
+ * program. That runs `p2pcache with`, which decides at each call, in the project's folder and with the
+ * command line in view. If anything is in doubt, the tool runs just as it would have.
+* ============================================================================================= */
 
-/* A variable that leads to the node keeps what it was before under this prefix. */
+/* A variable that leads to the node keeps what it was before under this prefix. The list also has those
+ * that release 2.0 may have left in a shell. */
 #define ENV_WAS "P2PCACHE_WAS_"
 #define ENV_COURSE "P2PCACHE_COURSE"   /* what comes before a gate's name: see struct gateway */
 #define ENV_SCRATCH "P2PCACHE_SCRATCH" /* where the tools have their caches during a recording */
@@ -29329,6 +29735,7 @@ static int pack_import(const struct invocation *invocation)
     "GOPROXY "                                                                                     \
     "CONDA_CHANNEL_ALIAS CONDA_CHANNELS CONDA_DEFAULT_CHANNELS MAMBA_CHANNEL_ALIAS "               \
     "MAMBA_CHANNELS MAMBA_DEFAULT_CHANNELS"
+#define ENV_PATH_SEPARATOR (OS_WINDOWS ? ";" : ":")
 #define ENV_LOGIN "it logs in to its repository, so nothing of that is shared"
 #define ENV_PROXY "it uses a proxy. To share, name that in ParentProxy"
 
@@ -29336,14 +29743,16 @@ static struct {
     struct text variables; /* a line of NAME=value each */
     struct text notes;
     struct text courses;        /* see course_list */
-    char folder[OS_PATH];       /* of the scripts */
+    char folder[OS_PATH];       /* of the stand-ins */
     char course[OS_PATH];       /* see ENV_COURSE */
     const char *name;           /* of the tool that is being dealt with */
     char path[OS_PATH];         /* of its program */
     const char *by;             /* words that come before any question to that, or NULL */
-    bool wants_variables;       /* since the shell is none that runs the scripts */
     char **words;               /* its command line, or NULL if this is not for one call */
+    const char *command;        /* the first of those that is no option */
     const char *first_words[4]; /* to go before its own */
+    bool in_lanes;              /* see GATEWAY_LANE */
+    i64 began_s;                /* when it was started */
 } env;
 
 /* What the tool prints if it is asked something. */
@@ -29396,6 +29805,13 @@ static bool env_leave_out(const char *why)
     return false;
 }
 
+/* What stands for "https://" in an address that is reached through the node. */
+static const char *env_gate_address(enum gate gate)
+{
+    return text_string(text_of("http://%s/%s%s%s/", label_address(settings_proxy_address()).s,
+                               env.in_lanes ? "lanes/" : "", env.course, gate_rows[gate].name));
+}
+
 /* Adds an address as it is reached through the node, if it can be. One with a login is never printed. */
 static bool env_wrap(struct text *out, struct span url, enum gate gate)
 {
@@ -29409,8 +29825,7 @@ static bool env_wrap(struct text *out, struct span url, enum gate gate)
             !strchr("-._~/:@+=[]", place.p[i]))
             return env_leave_out("its repository's address has unusual characters");
 
-    text_format(out, "http://%s/%s%s/%.*s", label_address(settings_proxy_address()).s, env.course,
-                gate_rows[gate].name, SPAN(place));
+    text_format(out, "%s%.*s", env_gate_address(gate), SPAN(place));
     return true;
 }
 
@@ -29433,7 +29848,7 @@ static bool env_set_wrapped(const char *name, struct span list, const char *sepa
     size_t notes = env.notes.n;
     for (struct span item; span_next_word(&list, &item);) {
         text_add(value, value->n ? separator : "");
-        if (span_has(item, '@'))
+        if (span_has(set_authority(item), '@'))
             return env_leave_out(ENV_LOGIN);
         if (!env_wrap(value, item, gate))
             text_add_span(value, item);
@@ -29454,12 +29869,28 @@ static bool env_is_typed(bool (*relation)(struct span, const char *), const char
     return false;
 }
 
-/* ---- The tools. Each function looks at one, and sets what sends it through the node. ---- */
+/* Whether a file that the command line names has one of some words, or cannot be looked into. */
+static bool env_is_in_typed_file(const char *list)
+{
+    for (char **word = env.words; word && *++word;) {
+        struct span name = span_of(*word);
+        struct text *text = text_of("\n");
+        name = span_starts(name, "--") ? env_after(name, "=")
+                                       : span_from(name, span_starts(name, "-") ? 2 : 0);
+        if (!strcmp(*word, "-") || span_ends(name, ".toml"))
+            return true;
 
-#define ENV_INDEX_OPTIONS "-i --index-url --extra-index-url --index --default-index"
+        /* In a list of requirements, a line that starts with a dash may bring in another file. */
+        if (!span_any(name, span_ends, ".whl .gz .zip") && text_load(text, name.p) &&
+            (span_any(text_span(text), span_contains, list) ||
+             (span_contains(text_span(text), "\n-") && !span_any(name, span_ends, ".yml .yaml"))))
+            return true;
+    }
+    return false;
+}
 
-/* Wraps the Python indexes that are named on the command line. */
-static void env_wrap_typed_indexes(void)
+/* Wraps the addresses that follow some options on the command line. */
+static void env_wrap_typed(const char *options, enum gate gate)
 {
     for (char **word = env.words; word && *++word;) {
         struct span url = span_of(*word), option = span_of(word[-1]);
@@ -29468,20 +29899,26 @@ static void env_wrap_typed_indexes(void)
             option = span_cut(&url, '=');
             text_format(wrapped, "%.*s=", SPAN(option));
         }
-        if (span_among(option, ENV_INDEX_OPTIONS) && env_wrap(wrapped, url, GATE_PYPI))
+        if (span_among(option, options) && env_wrap(wrapped, url, gate))
             *word = wrapped->p;
     }
 }
 
-/* One of pip's settings, from the last of the sections that pip reads which has it. A new pip lists each
- * file's value, without saying which one counts. That gives "?". */
+/* ---- The tools. Each function looks at one, and sets what sends it through the node. ---- */
+
+#define ENV_INDEX_OPTIONS "-i --index-url --extra-index-url --index --default-index"
+
+/* One of pip's settings, as `pip config list` has it. A variable outranks the command's own section, and
+ * that outranks the global one. If several files give it, newer pips list each value without saying
+ * which one counts, and then this returns "?". */
 static struct span env_pip_setting(struct span settings_, const char *name)
 {
-    const char *const sections[] = {":env:", env.words ? env.words[1] : "install", "global"};
+    const char *const sections[] = {":env:", env.command, "global"};
     struct text *value = text_new();
     for (int i = 0; i < COUNT(sections) && !value->n; i++) {
-        struct span rest = env_after(settings_, label_format("\n%s.%s='", sections[i], name).s);
-        if (env_after(rest, label_format("\n%s.%s='", sections[i], name).s).n)
+        struct label start = label_format("\n%s.%s='", sections[i], name);
+        struct span rest = env_after(settings_, start.s);
+        if (env_after(rest, start.s).n)
             return span_of("?");
         for (rest = span_before(rest, '\''); rest.n;)
             text_format(value, "%s ", text_escaped(span_cut_at(&rest, "\\n"), FORMAT_TEXT));
@@ -29500,33 +29937,17 @@ static void env_point_pip(void)
         return;
     }
 
-    if (span_is(index, "?") && (!env.words || !strcmp(env.words[1], "install"))) {
-        struct span usual =
-            env_after(env_after(env_ask("install --help"), "--index-url"), "(default");
+    /* The command's help names the index that does count as its default. */
+    if (span_is(index, "?")) {
+        struct span help = env_ask(label_format("%s --help", env.command).s);
+        struct span usual = env_after(env_after(help, "--index-url"), "(default");
         index = span_starts(span_trim(usual), "https://") ? env_address(usual) : index;
     }
     env_set_wrapped("PIP_INDEX_URL", index.n ? index : span_of("https://pypi.org/simple"), " ",
                     GATE_PYPI);
     env_set_wrapped("PIP_EXTRA_INDEX_URL", env_pip_setting(settings_, "extra-index-url"), " ",
                     GATE_PYPI);
-    env_wrap_typed_indexes();
-}
-
-/* Whether a file on the command line may name an index, which a variable would outrank. */
-static bool env_files_may_name_index(void)
-{
-    for (char **word = env.words; word && *++word;) {
-        struct span name = span_of(*word);
-        struct text *text = text_of("\n");
-        name = span_starts(name, "--") ? env_after(name, "=")
-                                       : span_from(name, span_starts(name, "-") ? 2 : 0);
-        if (!strcmp(*word, "-") || span_ends(name, ".toml") ||
-            (!span_any(name, span_ends, ".whl .gz .zip") && text_load(text, name.p) &&
-             (span_contains(text_span(text), "\n-") ||
-              span_contains(text_span(text), "index-url"))))
-            return true;
-    }
-    return false;
+    env_wrap_typed(ENV_INDEX_OPTIONS, GATE_PYPI);
 }
 
 /* Only `uv pip install` and `sync`: every other command may write the index's address to a file. */
@@ -29534,7 +29955,8 @@ static void env_point_uv(void)
 {
     text_add(&env.notes, "Of uv, only `uv pip install` and `uv pip sync` are shared: uv.lock would "
                          "get the node's address.\n");
-    if (!env.words || !env.words[2] || !span_among(span_of(env.words[2]), "install sync") ||
+    if (!env.words || strcmp(env.words[1], "pip") != 0 || !env.words[2] ||
+        !span_among(span_of(env.words[2]), "install sync") ||
         env_is_typed(span_starts,
                      "--config-file --no-config --directory --project --offline --no-index"))
         return;
@@ -29544,12 +29966,12 @@ static void env_point_uv(void)
     struct span given = env_after(settings_, "given: Some("), url = env_address(given);
     bool has_others = given.n && (span_contains(given, "given: Some(") ||
                                   !span_contains(settings_, "default: true"));
-    if (env_files_may_name_index())
+    if (env_is_in_typed_file("index-url")) /* a variable would outrank that */
         return;
     if (!typed && !has_others)
         env_set_wrapped("UV_DEFAULT_INDEX", given.n ? url : span_of("https://pypi.org/simple"), " ",
                         GATE_PYPI);
-    env_wrap_typed_indexes();
+    env_wrap_typed(ENV_INDEX_OPTIONS, GATE_PYPI);
 }
 
 /* Whether a text has addresses on a registry's host that are not that registry's. */
@@ -29577,8 +29999,79 @@ static bool env_project_nests(void)
     return false;
 }
 
-/* npm and pnpm leave the real address in their lock files. npm replaces one host as it asks, which by
- * default is the public registry's, and then keeps no more than the host of a URL that is typed. */
+static bool env_npm_logs_in(struct span settings_, struct span registry)
+{
+    return span_contains(settings_,
+                         text_string(text_of("//%.*s/", SPAN(set_authority(registry))))) &&
+           span_any(settings_, span_contains, "_auth _password");
+}
+
+/* Wraps the registries that scopes have of their own. Returns them as gateway_npm_place wants them. */
+static struct span env_wrap_npm_scopes(struct span settings_)
+{
+    struct text *scopes = text_new();
+    for (struct span rest = settings_; (rest = env_after(rest, "\n@")).n;) {
+        struct span line = span_before(rest, '\n'), scope = span_before(line, ':'),
+                    url = env_address(line);
+        if (!http_is_token(scope) || !span_starts(span_from(line, scope.n), ":registry"))
+            continue;
+        if (env_npm_logs_in(settings_, url))
+            env_leave_out(ENV_LOGIN);
+        else if (env_set_wrapped(label_format("npm_config_@%.*s:registry", SPAN(scope)).s, url, "",
+                                 GATE_NPM))
+            text_format(scopes, "@%.*s=%.*s", SPAN(scope), SPAN(set_authority(url)));
+    }
+    return text_span(scopes);
+}
+
+/* Whether the node would take each tarball of a lock file from where npm itself does. */
+static bool env_lock_fits(struct span lock, struct span registry, struct span scopes)
+{
+    struct text *with_scopes = text_of("%.*s/~%.*s", SPAN(set_authority(registry)), SPAN(scopes));
+    for (struct span url; (url = rewrite_value(lock, "\"resolved\"")).n;) {
+        struct span place = env_after(url, "https://"), path = place, host = span_cut(&path, '/');
+        struct span taken =
+            gateway_npm_place(text_span(text_of("%s/%.*s", with_scopes->p, SPAN(path))));
+        bool is_main =
+            span_starts(taken, text_string(text_of("%.*s/", SPAN(set_authority(registry)))));
+        bool is_usual = span_is(host, "registry.npmjs.org") ||
+                        span_starts(url, text_escaped(registry, FORMAT_TEXT));
+        if (is_main ? !is_usual : !span_equal(taken, place))
+            return false;
+        lock = span_from(lock, (size_t)(url.p - lock.p));
+    }
+    return lock.n;
+}
+
+/* npm leaves the real addresses in its lock file, and takes tarballs from those. But it can be told to put
+ * the registry's address in place of one host, or of every host. The second is right only if all tarballs
+ * are known beforehand, as for `npm ci`. */
+static void env_point_npm_tarballs(struct span registry, struct span scopes, struct span lock,
+                                   bool is_ambiguous)
+{
+    bool is_ci = span_among(span_of(env.command), "ci clean-install");
+    if (scopes.n && is_ci && env_lock_fits(lock, registry, scopes)) {
+        registry = text_span(text_of("%.*s%s~%.*s/", SPAN(registry),
+                                     span_ends(registry, "/") ? "" : "/", SPAN(scopes)));
+        if (env_set_wrapped("npm_config_registry", registry, "", GATE_NPM))
+            env_set("npm_config_replace_registry_host", "always");
+        return;
+    }
+
+    if (is_ambiguous) {
+        env_leave_out("it has several registries on one host");
+        return;
+    }
+    if (scopes.n)
+        text_add(&env.notes,
+                 "The packages of an npm scope's own registry are shared only by `npm ci`.\n");
+    if (env_set_wrapped("npm_config_registry", registry, "", GATE_NPM) &&
+        !span_contains(lock, "//registry.npmjs.org/"))
+        env_set("npm_config_replace_registry_host",
+                text_escaped(span_before(set_authority(registry), ':'), FORMAT_TEXT));
+}
+
+/* With a URL on its command line, npm would keep no more than the host of the registry's address. */
 static void env_point_npm(void)
 {
     char scratch[OS_PATH];
@@ -29588,66 +30081,176 @@ static void env_point_npm(void)
         env_is_typed(span_is, "-C") || (env.words && !env.course[0] && env_project_nests()))
         return;
 
-    struct span url = env_address(env_ask("config get registry")),
-                settings_ = env_ask("config list");
-    struct span host = span_before(set_authority(url), ':');
-    const char *own = text_string(text_of("//%.*s/", SPAN(set_authority(url))));
+    struct span settings_ = env_ask("config list"),
+                url = env_address(env_after(settings_, "\nregistry"));
+    url = url.n ? url : env_address(env_ask("config get registry"));
     if (env.words)
         text_load(lock, "package-lock.json");
+    bool is_ambiguous = env_names_neighbour(env_after(settings_, ":registry"), url) ||
+                        env_names_neighbour(text_span(lock), url);
 
-    if (span_contains(settings_, own) && span_any(settings_, span_contains, "_auth _password")) {
+    if (env_npm_logs_in(settings_, url)) {
         env_leave_out(ENV_LOGIN);
     } else if (span_contains(settings_, "proxy") &&
                !env_is_ours(env_address(env_after(settings_, "proxy")))) {
         env_leave_out("its own settings name a proxy");
-    } else if (!is_pnpm && url.n &&
-               (env_names_neighbour(env_after(settings_, ":registry"), url) ||
-                env_names_neighbour(text_span(lock), url) ||
-                span_contains(settings_, "replace-registry-host"))) {
-        env_leave_out("it has several registries on one host");
-    } else if (env_set_wrapped("npm_config_registry", url, "", GATE_NPM)) {
-        if (is_pnpm)
-            env_set_wrapped("pnpm_config_registry", url, "", GATE_NPM);
-        else if (!span_contains(text_span(lock), "//registry.npmjs.org/"))
-            env_set("npm_config_replace_registry_host", text_escaped(host, FORMAT_TEXT));
+    } else if (is_pnpm) {
+        env_wrap_npm_scopes(settings_);
+        env_set_wrapped("npm_config_registry", url, "", GATE_NPM);
+        env_set_wrapped("pnpm_config_registry", url, "", GATE_NPM);
+    } else if (span_contains(settings_, "replace-registry-host")) {
+        env_leave_out("its own settings say which host to replace");
+    } else if (url.n) {
+        env_point_npm_tarballs(url, env_wrap_npm_scopes(settings_), text_span(lock), is_ambiguous);
     }
 
-    if (is_pnpm && os_environment(ENV_SCRATCH, scratch))
-        for (int i = 0; i < 2; i++)
-            env_set(i ? "npm_config_store_dir" : "pnpm_config_store_dir",
-                    text_string(text_of("%s/pnpm", scratch)));
+    if (is_pnpm && os_environment(ENV_SCRATCH, scratch)) {
+        env_set("npm_config_store_dir", text_string(text_of("%s/pnpm", scratch)));
+        env_set("pnpm_config_store_dir", text_string(text_of("%s/pnpm", scratch)));
+    }
 }
 
+/* Adds those of conda's settings, in YAML, that are or are not under some names. The first get their
+ * addresses wrapped. */
+static void env_add_conda_settings(struct text *out, struct span yaml, const char *names,
+                                   bool named)
+{
+    for (bool among = false; yaml.n;) {
+        struct span line = http_cut_line(&yaml), url = env_address(line);
+        if (line.n && span_is_letter(line.p[0]))
+            among = span_among(span_before(line, ':'), names);
+        if (among != named)
+            continue;
+
+        struct text *wrapped = text_new();
+        if (named && env_wrap(wrapped, url, GATE_CONDA))
+            text_format(out, "%.*s%s\n", (int)(url.p - line.p), line.p, wrapped->p);
+        else
+            text_format(out, "%.*s\n", SPAN(line));
+    }
+}
+
+/* A variable names one more file of settings. For mamba that takes the place of all others. conda adds its
+ * lists to theirs, so it is told instead that its channels have moved. */
 static void env_point_conda(void)
 {
+    static const char *const channels[] = {
+        "channel_alias channels default_channels custom_channels mirrored_channels",
+        "channel_alias custom_channels"};
+    char path[OS_PATH];
     bool is_conda = !strcmp(env.name, "conda");
-    struct span settings_ =
-        env_ask(is_conda ? "config --show channel_alias channels default_channels proxy_servers"
-                         : "config list channel_alias channels default_channels proxy_servers -a");
-    static const char *const lists[][2] = {{"\ndefault_channels:", "DEFAULT_CHANNELS"},
-                                           {"\nchannels:", "CHANNELS"}};
-    const char *prefix = is_conda ? "CONDA" : "MAMBA";
-    if (span_starts(env_after(env_after(settings_, "\nproxy_servers:"), "\n"), "  http")) {
+    struct text *file = text_new();
+
+    /* A package that is named by its address may come without a hash. */
+    if (env_is_typed(span_contains,
+                     ".conda .tar.bz2 --clone --offline --rc-file --no-rc --no-env") ||
+        env_is_in_typed_file("@EXPLICIT .conda .tar.bz2") || env_is_typed(span_is, "export list"))
+        return;
+    if (os_environment("CONDARC", path) || os_environment("MAMBARC", path)) {
+        env_leave_out("CONDARC or MAMBARC is set");
+        return;
+    }
+
+    struct span shown = env_ask(text_string(text_of(
+        is_conda ? "config --show %s channels proxy_servers" : "config list -a %s proxy_servers",
+        channels[is_conda])));
+    if (span_starts(env_after(env_after(shown, "\nproxy_servers:"), "\n"), "  http")) {
         env_leave_out("its own settings name a proxy");
         return;
     }
 
+    size_t notes = env.notes.n;
+    env_add_conda_settings(file, shown, channels[is_conda], true);
+    if (is_conda) {
+        struct span custom = env_after(shown, "\ncustom_channels:");
+        text_format(file, "migrated_channel_aliases:\n  - %.*s\nmigrated_custom_channels:%.*s\n",
+                    SPAN(env_address(env_after(shown, "channel_alias:"))),
+                    SPAN(span_cut_at(&custom, "\nproxy_servers:")));
+    } else if (env.words) {
+        env_add_conda_settings(file, env_ask("config list"), channels[is_conda], false);
+    }
+
+    path_join(path, env.folder, label_format("%016llx.yml", wire_checksum(file->p, file->n, 0)).s);
+    if (env.words && env.notes.n == notes && env_is_ours(text_span(file)) &&
+        os_make_folders(env.folder, true) &&
+        (os_exists(path) || os_save(path, file->p, file->n, OS_PRIVATE))) {
+        env_set(is_conda ? "CONDARC" : "MAMBARC", path);
+        env_wrap_typed("-c --channel", GATE_CONDA);
+    }
     text_format(&env.notes,
-                "%s needs the node to be running, and its explicit lists get the node's address.\n",
+                "If your shell sets up %s later than `p2pcache env`, evaluate that again.\n",
                 env.name);
-    env_set_wrapped(label_format("%s_CHANNEL_ALIAS", prefix).s,
-                    env_address(env_after(settings_, "channel_alias:")), "", GATE_CONDA);
-    for (int i = 0; i < COUNT(lists); i++) {
-        struct span lines = env_after(env_after(settings_, lists[i][0]), "\n");
-        struct text *items = text_new();
-        for (struct span item; span_starts(item = span_trim(span_cut(&lines, '\n')), "- ");)
-            text_format(items, "%.*s ", SPAN(span_before(span_from(item, 2), ' ')));
-        env_set_wrapped(label_format("%s_%s", prefix, lists[i][1]).s, text_span(items), ",",
-                        GATE_CONDA);
+}
+
+/* Puts the real addresses back into a file of conda's that has the node's. */
+static void env_restore_addresses(const char *path)
+{
+    enum { PIECE = 64 * 1024 };
+    const char *ours = env_gate_address(GATE_CONDA), *draft = text_string(text_of("%s.new", path));
+    struct text *piece = text_new(), *restored = text_new();
+    os_file in = os_open(path, OS_READ), out = in < 0 ? -1 : os_open(draft, OS_PUBLIC);
+    bool sound = out >= 0, changed = false;
+
+    for (i64 read = 0, written = 0; sound && read < os_size(in); written += (i64)restored->n) {
+        struct span rest = {text_reserve(piece, PIECE), 0};
+        rest.n = rest.p ? os_read(in, piece->p, PIECE, read) : 0;
+        if (rest.n == PIECE && span_has(rest, '\n'))
+            rest.n -= span_after_last(rest, '\n').n;
+        read += (i64)rest.n;
+        sound = rest.n;
+
+        for (text_clear(restored); span_contains(rest, ours); changed = true) {
+            text_add_span(restored, span_cut_at(&rest, ours));
+            text_add(restored, "https://");
+        }
+        text_add_span(restored, rest);
+        sound = sound && !restored->failed && os_write(out, restored->p, restored->n, written);
+    }
+
+    if (in >= 0)
+        os_close(in);
+    if (out >= 0)
+        os_close(out);
+    if (!(sound && changed && os_rename(draft, path)))
+        os_remove(draft);
+}
+
+/* Restores a new record in conda-meta, and the one in the package cache that it was made from. */
+static void env_restore_record(void *folder, const char *name, i64 size, i64 modified_s)
+{
+    char path[OS_PATH];
+    const struct scratch *mark = workspace;
+    struct text *record = text_new();
+    if (size > 0 && modified_s >= env.began_s) {
+        env_restore_addresses(path_join(path, folder, name));
+        text_load(record, path);
+        struct span cached = rewrite_value(text_span(record), "\"extracted_package_dir\"");
+        if (cached.n)
+            env_restore_addresses(
+                text_string(text_of("%.*s/info/repodata_record.json", SPAN(cached))));
+    }
+    text_free_since(mark);
+}
+
+/* conda notes where each package came from, and its explicit lists print that. */
+static void env_tidy_after_conda(void)
+{
+    char path[OS_PATH] = "";
+    struct text *prefixes = text_new();
+    os_environment(OS_WINDOWS ? "USERPROFILE" : "HOME", path);
+    text_load(prefixes, path_join(path, path, ".conda/environments.txt"));
+    if (os_environment("CONDA_PREFIX", path))
+        text_format(prefixes, "\n%s", path);
+    text_format(prefixes, "\n%s/..", path_folder(path, env.path)); /* the base */
+
+    for (struct span rest = text_span(prefixes); rest.n;) {
+        struct span prefix = http_cut_line(&rest);
+        snprintf(path, sizeof path, "%.*s/conda-meta", SPAN(prefix));
+        os_list(path, env_restore_record, path);
     }
 }
 
-/* Go falls back to its own list when the node is stopped, but not from a course. It checks a module's hash unless told not to,
+/* Go falls back to its own list if the node stops, but not from a course. It checks a module's hash unless told not to,
  * and then no peer's copy may be used. A course may be, since its files came from the server. */
 static void env_point_go(void)
 {
@@ -29664,6 +30267,17 @@ static void env_point_go(void)
                 text_string(text_of("%s%s%.*s", value->p, env.course[0] ? "," : "|", SPAN(list))));
 }
 
+/* Whether cargo's curl resolves names under .localhost by itself, and sends them to no other proxy. */
+static bool env_cargo_takes_lanes(struct span version)
+{
+    char proxy[OS_PATH];
+    struct span minor = span_trim(env_after(version, "libcurl:"));
+    i64 major = span_number(span_cut(&minor, '.'));
+    return 100 * major + span_number(span_before(minor, '.')) >= 785 && !env.course[0] &&
+           settings_proxy_address().ip == 0x7f000001 &&
+           (!os_environment("http_proxy", proxy) || env_is_ours(span_of(proxy)));
+}
+
 /* No variable reaches cargo's source. It tells its default to nobody, and knows sparse indexes from 1.68. */
 static void env_point_cargo(void)
 {
@@ -29671,8 +30285,9 @@ static void env_point_cargo(void)
     if (!env.words || env_is_typed(span_starts, "--config --registry --offline --frozen"))
         return;
 
-    struct span settings_ = env_ask("-Zunstable-options config get"),
-                minor = env_after(env_ask("--version"), "cargo 1.");
+    struct span settings_ = env_ask("-Zunstable-options config get"), version = env_ask("-Vv");
+    struct span minor = env_after(version, "cargo 1.");
+    env.in_lanes = env_cargo_takes_lanes(version);
     struct span source = rewrite_value(settings_, "source.crates-io.replace-with"),
                 url = span_of("sparse+https://index.crates.io/");
     if (source.n)
@@ -29699,17 +30314,21 @@ static void env_point_yarn(void)
 static const struct env_tool {
     const char *names;
     void (*point)(void);
-    const char *
-        commands; /* for which it decides at each call; without any, a variable is all that it gets */
+    const char *commands; /* that may go through the node; without any, it gets no stand-in */
+    bool checks_alone;    /* the node never sees the hashes of its packages */
+    void (*tidy)(void);   /* is called after a call that went through the node */
 } env_tools[] = {
-    {"pip3 pip", env_point_pip, "install download wheel"},
-    {"uv", env_point_uv, "pip"},
-    {"npm pnpm", env_point_npm, "install i add ci clean-install update up install-test it fetch"},
+    {"pip3 pip", env_point_pip, "install download wheel", false, NULL},
+    {"uv", env_point_uv, "pip", false, NULL},
+    {"npm", env_point_npm, "install i add ci clean-install update up install-test it", false, NULL},
+    {"pnpm", env_point_npm, "install i add update up install-test it fetch", true, NULL},
     {"cargo", env_point_cargo,
-     "build b check c run r test t bench doc d fetch add remove update generate-lockfile tree"},
-    {"conda mamba micromamba", env_point_conda, NULL},
-    {"go", env_point_go, NULL},
-    {"yarn", env_point_yarn, NULL},
+     "build b check c run r test t bench doc d fetch add remove update generate-lockfile tree",
+     false, NULL},
+    {"conda mamba micromamba", env_point_conda, "create install update upgrade env", true,
+     env_tidy_after_conda},
+    {"go", env_point_go, "build generate get install list mod run test vet work", true, NULL},
+    {"yarn", env_point_yarn, NULL, false, NULL},
 };
 
 /* ---- For all tools ---- */
@@ -29739,6 +30358,7 @@ static bool env_begin(void)
 /* Asks the node for its courses, and chooses one if a title is given. */
 static bool env_choose_course(const char *title)
 {
+    text_clear(&env.courses);
     if (call_ask("/courses", NULL, &env.courses) != 200 && !title)
         return false;
 
@@ -29786,52 +30406,78 @@ static const char *env_line_for(const char *name)
                 label_ip(settings_proxy_address().ip).s, setting(SETTING_HTTP_PORT), name));
 }
 
-/* Gives the tool its script. If p2pcache is gone, that runs the tool itself. */
-static bool env_write_script(void)
+/* A tool's stand-in. A script runs the tool itself if p2pcache is gone. */
+static struct text *env_stand_in(const char *name)
 {
-    char path[OS_PATH], program[OS_PATH] = "";
-    if (OS_WINDOWS || env.wants_variables || !os_program_path(program) ||
-        strpbrk(program, "'\"$`\\") || strpbrk(env.folder, "'\"$`\\:"))
-        return false;
-
-    struct text *script =
-        text_of("#!/bin/sh\n[ -x \"%s\" ] && exec %s\nPATH=${PATH#*\"%s:\"}\nexec %s \"$@\"\n",
-                program, env_line_for(env.name), env.folder, env.name);
-    return env.folder[0] && os_make_folders(env.folder, true) &&
-           os_save(path_join(path, env.folder, env.name), script->p, script->n, OS_PROGRAM);
+    char program[OS_PATH] = "";
+    struct text *text = text_new();
+    os_program_path(program);
+    if (OS_WINDOWS)
+        text->failed = !text_load(text, program);
+    else
+        text_format(text,
+                    "#!/bin/sh\n[ -x \"%s\" ] && exec %s\nPATH=${PATH#*\"%s:\"}\nexec %s \"$@\"\n",
+                    program, env_line_for(name), env.folder, name);
+    text->failed |= !OS_WINDOWS && (strpbrk(program, "'\"$`\\") || strpbrk(env.folder, "'\"$`\\:"));
+    return text;
 }
 
-/* Fills env.variables and env.notes, and writes the scripts. Returns whether there are any. */
-static bool env_gather(void)
+static char *env_stand_in_path(char out[OS_PATH], const char *name)
+{
+    return path_join(out, env.folder, label_format(OS_WINDOWS ? "%s.exe" : "%s", name).s);
+}
+
+/* Gives some tools their stand-ins. Returns whether any has one. */
+static bool env_write_stand_ins(struct span names)
+{
+    char path[OS_PATH];
+    bool any = false;
+    for (struct span word; span_next_word(&names, &word);) {
+        const char *name = env.name = text_escaped(word, FORMAT_TEXT);
+        struct text *new = env_stand_in(name), *old = text_new();
+        text_load(old, env_stand_in_path(path, name));
+        bool written =
+            !new->failed &&env.folder[0] &&
+            (span_equal(text_span(old), text_span(new)) ||
+             (os_make_folders(env.folder, true) && os_save(path, new->p, new->n, OS_PROGRAM)));
+        any |=
+            written || env_leave_out("its stand-in cannot be written to the user's cache folder");
+    }
+    return any;
+}
+
+/* Looks at each tool that is installed, and returns the names of those that are to have a stand-in. This
+ * fills env.notes. In a course it sets pip's variables too, since that must reach any pip, wherever it is. */
+static struct span env_gather(void)
 {
     char home[OS_PATH] = "";
-    bool has_scripts = false;
+    struct text *found = text_new();
     os_environment("HOME", home);
+    env.command = "install";
 
     for (const struct env_tool *tool = env_tools; tool < env_tools + COUNT(env_tools); tool++) {
         struct span rest = span_of(tool->names);
         for (struct span name; span_next_word(&rest, &name);) {
+            /* At login, ~/.local/bin is not yet in PATH. */
             env.name = text_escaped(name, FORMAT_TEXT);
-            const char *local =
-                text_string(text_of(".local/bin/%s", env.name)); /* not yet in PATH at login */
-            if (!path_find_program(env.path, env.name, env.folder) &&
+            const char *local = text_string(text_of(".local/bin/%s", env.name));
+            if (!path_find_program(env.path, env.name) &&
                 !(home[0] && os_exists(path_join(env.path, home, local))))
                 continue;
 
-            /* A scripted tool is looked at now only for the notes. But a course must reach any pip, wherever it is. */
-            bool scripted = tool->commands && env_write_script();
             size_t before = env.variables.n;
-            has_scripts |= scripted;
-            if (tool->commands && !scripted && tool->point != env_point_pip &&
-                tool->point != env_point_npm)
-                env_leave_out("no variable sends it through the node and spares its lock file");
-            else if (env_heed_proxy())
+            if (OS_WINDOWS &&
+                tool->point == env_point_conda) /* no program could activate an environment */
+                env_leave_out("on Windows it is shared only with `p2pcache with --` before it");
+            else if (tool->commands)
+                text_format(found, " %s", env.name);
+            if (env_heed_proxy())
                 tool->point();
-            if (scripted && !(tool->point == env_point_pip && env.course[0]))
+            if (tool->point != env_point_pip || !env.course[0])
                 text_truncate(&env.variables, before);
         }
     }
-    return has_scripts;
+    return text_span(found);
 }
 
 /* Sets the variables in this process, for a program that it runs. */
@@ -29854,64 +30500,113 @@ static void env_print_notes(void)
 
 /* ---- The commands ---- */
 
-/* Finds the program that a command line names. A script of ours is passed over if it is `past_scripts`. */
-static bool env_find_program(char path[OS_PATH], const char *name, bool past_scripts)
+/* Finds the program that a command line names. On Windows the shell may know more, but for a tool it
+ * would only find the stand-in again. */
+static bool env_find_program(char path[OS_PATH], const char *name)
 {
     if (strpbrk(name, "/\\") ? span_copy(span_of(name), path, OS_PATH)
-                             : path_find_program(path, name, past_scripts ? env.folder : ""))
+                             : path_find_program(path, name))
         return true;
-    return OS_WINDOWS ? span_copy(span_of(name), path, OS_PATH)
-                      : log_problem("%s: command not found", name);
+    for (const struct env_tool *tool = env_tools; tool < env_tools + COUNT(env_tools); tool++)
+        if (!OS_WINDOWS || span_among(span_of(name), tool->names))
+            return log_problem("%s: command not found", name);
+    return span_copy(span_of(name), path, OS_PATH);
 }
 
-/* Runs one tool. It prints nothing of its own, and whatever fails, the tool runs. */
-static int env_with(const struct invocation *invocation)
+/* Takes in a command line. Returns the row of its tool, if it is a command that may go through the node.
+ * The tool's own words may come after `python -m` or after cargo's `+toolchain`. */
+static const struct env_tool *env_take_call(char **words, int count)
 {
-    char program[OS_PATH], **words = invocation->words;
-    const char *title = invocation->flags[FLAG_COURSE];
-    if (!invocation->count)
-        return log_problem("with takes a command, as in: p2pcache with -- pip install numpy"),
-               EXIT_USAGE;
-    env_begin();
-    if (!env_find_program(program, words[0], true))
-        return 127;
-
-    /* The tool's own words may come after `python -m` or before cargo's `+toolchain`. */
-    bool by_python = invocation->count > 2 && !strcmp(words[1], "-m");
-    int chain = invocation->count > 1 && words[1][0] == '+';
-    env.words = words + (by_python ? 2 : chain);
-    env.name = span_after_last(span_of(words[by_python ? 2 : 0]), '/').p;
-    span_copy(span_of(program), env.path, sizeof env.path);
+    bool by_python = count > 2 && !strcmp(words[1], "-m"),
+         has_chain = count > 1 && words[1][0] == '+';
+    struct span name =
+        span_after_last(span_after_last(span_of(words[by_python ? 2 : 0]), '/'), '\\');
+    env.name = text_escaped(OS_WINDOWS ? span_before(name, '.') : name, FORMAT_TEXT);
+    env.words = words + (by_python ? 2 : has_chain);
     if (by_python)
         env.by = "-m pip ";
-    else if (chain && !strpbrk(words[1], "'\"$`\\&|;<>() "))
+    else if (has_chain && !strpbrk(words[1], "'\"$`\\&|;<>() "))
         env.by = text_string(text_of("%s ", words[1]));
-    os_environment(ENV_COURSE, env.course);
 
-    bool running = env_choose_course(title);
-    if (title && !running)
-        return EXIT_FAILED;
-    for (const struct env_tool *tool = env_tools; running && tool < env_tools + COUNT(env_tools);
+    char **command = env.words + 1;
+    while (*command && **command == '-')
+        command++;
+    env.command = *command;
+    for (const struct env_tool *tool = env_tools; *command && tool < env_tools + COUNT(env_tools);
          tool++)
-        if (span_among(span_of(env.name), tool->names) && env.words[1] &&
-            (!tool->commands || span_among(span_of(env.words[1]), tool->commands)) &&
-            env_heed_proxy())
-            tool->point();
-    env_apply();
+        if (tool->commands && span_among(span_of(env.name), tool->names) &&
+            span_among(span_of(*command), tool->commands))
+            return tool;
+    return NULL;
+}
 
-    char **all = calloc((size_t)invocation->count + COUNT(env.first_words) + 1, sizeof *all),
-         **next = all;
-    for (int i = 0; all && i < invocation->count; i++) {
-        *next++ = i ? words[i] : program;
-        for (int k = 0; i == chain && k < COUNT(env.first_words) && env.first_words[k]; k++)
+/* Runs a command line with the variables and the words that have been chosen for it. */
+static int env_execute(char **words, int count, bool instead)
+{
+    char **all = calloc((size_t)count + COUNT(env.first_words) + 1, sizeof *all), **next = all;
+    for (int i = 0; all && i < count; i++) {
+        *next++ = i ? words[i] : env.path;
+        for (int k = 0; words + i == env.words && k < COUNT(env.first_words) && env.first_words[k];
+             k++)
             *next++ = (char *)env.first_words[k];
     }
-    int status = os_execute(program, all ? all : words, true);
+
+    env_apply();
+    env.began_s = os_wall_ms() / SECOND - 2; /* file systems round their times */
+    int status = os_execute(env.path, all ? all : words, instead);
     free(all);
     return status;
 }
 
-/* A virtual environment or ~/.local/bin may go before the scripts in PATH, but a function of the shell goes before that. */
+/* Runs a command line, and sends it through the node if it is a tool's and that is safe. With `instead`, it
+ * may take this process's place.
+ *
+ * If a tool that alone knows its hashes fails, it may have refused a peer's bytes. A file then says so
+ * to its next call, which goes direct. */
+static int env_run(char **words, int count, const char *title, bool instead)
+{
+    char warning[OS_PATH];
+    struct text *later = text_new();
+    const struct env_tool *tool = env_take_call(words, count);
+    if (!env_find_program(env.path, words[0]))
+        return 127;
+
+    bool running = (tool || title) && env_choose_course(title);
+    if (title && !running)
+        return EXIT_FAILED;
+    path_join(warning, env.folder, label_format("%s.failed", env.name).s);
+    if (!tool || !running || (!env.course[0] && os_remove(warning)) || !env_heed_proxy())
+        return env_execute(words, count, instead);
+
+    tool->point();
+    int status = env_execute(words, count, instead && !tool->checks_alone);
+    if (tool->tidy)
+        tool->tidy();
+
+    bool had_from_peers = status && tool->checks_alone && !env.course[0] &&
+                          call_ask("/courses", NULL, later) == 200 &&
+                          !span_equal(span_before(text_span(later), '\n'),
+                                      span_before(text_span(&env.courses), '\n'));
+    if (had_from_peers && os_save(warning, "", 0, OS_PRIVATE))
+        log_problem(
+            "if %s has refused a package for its checksum, run it again: it will then go direct.",
+            env.name);
+    return status;
+}
+
+/* Whatever fails, the tool runs. */
+static int env_with(const struct invocation *invocation)
+{
+    if (!invocation->count)
+        return log_problem("with takes a command, as in: p2pcache with -- pip install numpy"),
+               EXIT_USAGE;
+
+    env_begin();
+    os_environment(ENV_COURSE, env.course);
+    return env_run(invocation->words, invocation->count, invocation->flags[FLAG_COURSE], true);
+}
+
+/* A virtual environment or ~/.local/bin may go before the stand-ins in PATH, but a function of the shell goes before that. */
 static void env_print_functions(void)
 {
     char path[OS_PATH], program[OS_PATH] = "";
@@ -29920,13 +30615,22 @@ static void env_print_functions(void)
     for (struct span word; span_next_word(&rest, &word);) {
         const char *name = text_escaped(word, FORMAT_TEXT);
         if (span_any(word, span_starts, "pip python")
-                ? path_find_program(path, "python3", env.folder)
+                ? path_find_program(path, "python3")
                 : os_exists(path_join(path, env.folder, name)))
             log_print("alias %s >/dev/null 2>&1 || eval '%s() { if %s[ -x \"%s\" ]; then %s; else "
                       "command %s \"$@\"; fi; }'\n",
                       name, name,
                       span_starts(word, "python") ? "[ \"${1-} ${2-}\" = \"-m pip\" ] && " : "",
                       program, env_line_for(name), name);
+    }
+
+    /* `conda init` has defined functions that run these by their full paths. */
+    for (int i = 0; i < 2; i++) {
+        const char *name = i ? "mamba" : "conda",
+                   *variable = i ? "\"$MAMBA_EXE\"" : "\"$CONDA_EXE\"";
+        log_print("! [ -x \"${%s_EXE-}\" ] || __%s_exe() { if [ -x \"%s\" ]; then %s; else %s "
+                  "\"$@\"; fi; }\n",
+                  i ? "MAMBA" : "CONDA", name, program, env_line_for(variable), variable);
     }
 }
 
@@ -29954,8 +30658,7 @@ static int env_command(const struct invocation *invocation)
             (env_is_ours(span_of(path)) || !names.n))
             text_format(earlier, "%.*s ", SPAN(name));
     env_begin();
-    env.wants_variables = syntax != SH;
-    bool has_scripts = env_gather();
+    bool has_stand_ins = env_write_stand_ins(env_gather());
     if (env.course[0])
         env_set(ENV_COURSE, env.course);
     names = text_span(earlier);
@@ -29974,13 +30677,15 @@ static int env_command(const struct invocation *invocation)
                                       : "$env:%.*s = '%s'\n",
                       SPAN(name), text_encoded(value, syntax == CMD ? "\"" : "'"));
     }
-    os_environment("PATH", path);
-    if (has_scripts && !span_starts(span_of(path), env.folder))
-        log_print("export PATH='%s':\"$PATH\"\n", env.folder);
-    if (has_scripts)
+    if (has_stand_ins && !span_starts(span_of(os_search_path()), env.folder))
+        log_print(syntax == SH    ? "export PATH='%s%s'\"$PATH\"\n"
+                  : syntax == CMD ? "set \"PATH=%s%s%%PATH%%\"\n"
+                                  : "$env:PATH = \"%s%s$env:PATH\"\n",
+                  env.folder, ENV_PATH_SEPARATOR);
+    if (has_stand_ins && syntax == SH && !OS_WINDOWS)
         env_print_functions();
 
-    if (!env.variables.n && !has_scripts)
+    if (!env.variables.n && !has_stand_ins)
         text_add(&env.notes, "No package tool with an https:// repository was found.\n");
     env_print_notes();
     return EXIT_OK;
@@ -30020,9 +30725,9 @@ static void record_set_variables(const char *scratch)
     env_set("GOFLAGS", text_string(text_of("%s -modcacherw", old)));
     env_set(ENV_COURSE, env.course);
 
-    const char *path = getenv("PATH");
-    if (env_gather())
-        env_set("PATH", text_string(text_of("%s:%s", env.folder, path ? path : "")));
+    if (env_write_stand_ins(env_gather()))
+        env_set("PATH",
+                text_string(text_of("%s%s%s", env.folder, ENV_PATH_SEPARATOR, os_search_path())));
     env_apply();
 }
 
@@ -30049,7 +30754,7 @@ static bool record_leave_sudo(void)
 
 static int record_command(const struct invocation *invocation)
 {
-    char temporary[OS_PATH] = "", scratch[OS_PATH], program[OS_PATH];
+    char temporary[OS_PATH] = "", scratch[OS_PATH];
     struct text *form = remote_set_form(invocation), *said = text_new();
     struct label name = label_format("p2pcache-record-%llx", seal_random_number());
     struct progress progress = {0};
@@ -30077,9 +30782,8 @@ static int record_command(const struct invocation *invocation)
     env_choose_course(NULL);
     span_copy(env_after(ticket, " "), env.course, sizeof env.course);
     record_set_variables(scratch);
-    int status = env_find_program(program, invocation->words[0], false)
-                     ? os_execute(program, invocation->words, false)
-                     : 127;
+
+    int status = env_run(invocation->words, invocation->count, NULL, false);
     record_remove(temporary, name.s, OS_IS_FOLDER, 0);
 
     conn_send_all(call.conn.sock, text_of(status ? "drop\n" : "publish\n"), MINUTE);
@@ -30988,18 +31692,30 @@ static void install_point_linux_https(void)
                        "Dir::Bin::Methods::https \"" INSTALL_ETC "/apt-https\";\n");
 }
 
-/* On Windows the variables are this user's, as the tools answer now. */
+/* The Command Prompt runs a line from the registry at each start, and that puts the stand-ins first in PATH. */
 static void install_point_windows_https(void)
 {
-    char name[64], text[OS_PATH];
-    env_begin();
-    env_gather();
-    for (struct span rest = text_span(&env.variables); rest.n;) {
-        span_copy(span_cut(&rest, '='), name, sizeof name);
-        span_copy(span_cut(&rest, '\n'), text, sizeof text);
-        journal_set_text("HKCU\\Environment", name, text);
+    const char *key = os_is_administrator() ? "HKLM\\Software\\Microsoft\\Command Processor"
+                                            : "HKCU\\Software\\Microsoft\\Command Processor";
+    char path[OS_PATH];
+    struct os_value old;
+    if (os_registry_read(key, "AutoRun", &old) && old.size > 2 && !journal_has("value", key)) {
+        log_print("The Command Prompt has an AutoRun of its own, so packages are shared only after "
+                  "`p2pcache env`.\n");
+        return;
     }
-    log_print("%s", text_string(&env.notes));
+
+    env_begin();
+    path_join(env.folder, install.folder, label_format("bin-%lld", setting(SETTING_HTTP_PORT)).s);
+    journal_make_folder(env.folder, "folder");
+    for (struct span names = env_gather(), word; span_next_word(&names, &word);) {
+        const char *name = text_escaped(word, FORMAT_TEXT);
+        journal_write_file(env_stand_in_path(path, name), env_stand_in(name), OS_PROGRAM);
+    }
+    journal_set_text(key, "AutoRun", text_string(text_of("set \"PATH=%s;%%PATH%%\"", env.folder)));
+    log_print("%sIn PowerShell, packages are shared after: p2pcache env --shell powershell | "
+              "Invoke-Expression\n",
+              text_string(&env.notes));
 }
 
 /* Adds the /24 of each listed peer, since one teaches the node the others around it. */
@@ -31504,10 +32220,7 @@ static void doctor_check_clients(struct text *out)
 
 static void doctor_check_tools(struct text *out)
 {
-    char path[OS_PATH] = "";
-    bool pointed = env_begin();
-    os_environment("PATH", path);
-    if (pointed || (env.folder[0] && strstr(path, env.folder)))
+    if (env_begin() || strstr(os_search_path(), PATH_STAND_INS))
         report_finding(out, FINDING_OK, "Package tools point at this node.");
     else
         report_finding(
@@ -31833,6 +32546,22 @@ static int main_load_settings(struct arguments *arguments)
     return status;
 }
 
+/* Runs a tool, if this program is a copy that stands in for one. */
+static bool main_stand_in(char **argv, int argc, int *status)
+{
+    char program[OS_PATH] = "";
+    os_program_path(program);
+    struct span name = env_after(span_of(program), PATH_STAND_INS),
+                port = span_cut(&name, OS_SLASH[0]);
+    if (!OS_WINDOWS || !name.n ||
+        !settings_option(text_span(text_of("HTTPPort=%.*s", SPAN(port))), text_new()))
+        return false;
+
+    argv[0] = text_of("%.*s", SPAN(span_before(name, '.')))->p;
+    *status = env_with(&(struct invocation){.words = argv, .count = argc});
+    return true;
+}
+
 static int main_dispatch(struct arguments *arguments, char **argv)
 {
     if (!main_parse(arguments, argv))
@@ -31867,7 +32596,11 @@ int main(int argc, char **argv)
     if (!arguments.invocation.words || !arguments.options || !seal_init())
         return log_problem("cannot get memory or random numbers: %s.", os_error()), EXIT_FAILED;
     memset(arguments.invocation.words, 0, ((size_t)argc + 1) * sizeof(char *));
-    int status = main_dispatch(&arguments, argv);
+    int status;
+    if (main_stand_in(argv, argc, &status))
+        return status;
+
+    status = main_dispatch(&arguments, argv);
     if (status && arguments.invocation.clicked) {
         log_print("Press Enter to close this window.\n");
         getchar();

@@ -1,11 +1,13 @@
 """A message reports what happened, and not what was asked for."""
 
+import os
 from pathlib import Path
 
 import harness
 from harness.lessons import Course, pins, press, wait_for_pin
 from harness.line import ONLY_IF_CACHED, report, wait_for_peers, wait_until_idle
 from harness.pair import PairTestCase
+from harness.stick import copy_program
 from harness.watching import Page, own_page, page_text, token, wait_for_page
 
 
@@ -115,3 +117,17 @@ class GettingIn(harness.TestCase):
         way_in = Path(opened.read_text().strip())
         self.assertIn(node.url(own_page(node)), way_in.read_text())
         self.assertEqual(way_in.stat().st_mode & 0o077, 0)
+
+    @harness.only_on(*harness.NATIVE)
+    def test_open_asks_an_ordinary_user_of_a_desktop_for_the_password(self):
+        if os.geteuid():
+            self.skipTest("needs root, to be another user")
+        node, tools = self.node(), self.folder()
+        tools.chmod(0o755)
+        program = copy_program(tools / "stick")
+        (tools / "pkexec").write_text(f"#!/bin/sh\necho 'Status page: {node.url(own_page(node))}'")
+        (tools / "pkexec").chmod(0o755)
+        for display in {}, {"DISPLAY": ":99"}:
+            said = program.run("open", "-o", f"HTTPPort={node.http_address[1]}", home=tools,
+                               env={"PATH": tools, **display}, user=65534, group=65534).stdout
+            self.assertEqual(token(node) in said, bool(display), said)

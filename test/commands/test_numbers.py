@@ -188,6 +188,30 @@ class Restarts(harness.TestCase):
             self.assertRoomSaved(node, 300_000)
         self.assertEqual(self.bob.stats()["machine"]["bytes_saved"], 200_000)
 
+    def test_a_machine_that_was_off_learns_what_an_absent_one_saved(self):
+        def wait_for_total(node):
+            wait_until(lambda: report(node, "stats")["room"]["bytes_saved"] == 300_000,
+                       f"{node} to count Bob's last hit")
+
+        cat = self.nodes.add()
+        self.ann.stop()
+        self.assertServed(self.bob.get(self.file.url), self.file, "local")
+        wait_for_total(cat)
+        self.bob.stop()
+        wait_for_total(self.ann.start())
+
+    def test_a_forgotten_machine_leaves_every_list_and_still_counts(self):
+        self.assertRoomSaved(self.ann, 200_000)
+        self.bob.stop()
+        wait_for_peers(self.ann, [])
+        cat = self.node(Peers=self.ann.address)
+        wait_until(lambda: len(report(cat, "peers")) == 2, "Cat to hear of Bob")
+        self.ann.cli("peers", "--forget", self.bob.address)
+        wait_until(lambda: len(report(cat, "peers")) == 1, "Cat to forget Bob too")
+        self.assertEqual(len(report(self.ann.restart(), "peers")), 1)
+        for node in self.ann, cat:
+            self.assertRoomSaved(node, 200_000)
+
     @harness.only_on(*harness.NATIVE)
     def test_a_power_cut_keeps_what_the_other_machines_saved(self):
         desks = self.ann.restart().cache / "p2pcache.desks"

@@ -143,12 +143,20 @@ class Node:
         with self._cleanup:
             self._cleanup.callback(self._review_output)
             if self.running and self.program.is_windows:
-                # A clean stop costs a second process, and has no leak check to run. Nobody waits
-                # for the ports, which Wine's server may keep when it loses a busy program.
-                self.process.kill()
-                self.process.wait()
-                self.process = None
+                self._stop_by_request()
             self.stop()
+
+    def _stop_by_request(self):
+        """As `stop` does, without the cost of a second process. A kill is the last resort: Wine's
+        server, which all tests share, does not always survive losing a busy program."""
+        self.thaw()
+        with contextlib.suppress(OSError, AssertionError, subprocess.TimeoutExpired):
+            token = (self.cache / f"p2pcache.token-{self.http_address[1]}").read_text()
+            if self.request("POST", "/stop", body=f"token={token}").status == 200:
+                self.process.wait(PATIENCE_S)
+        self.process.kill()
+        self.process.wait()
+        self.process = None
 
     def _review_output(self):
         logging.info("---- output of %s\n%s", self, self.output[-3000:])

@@ -67,8 +67,12 @@ class Shared:
         wait_until(lambda: faults.counters(self.nodes[0])["served_bytes"], "Ann to tell her lie")
         if type(self.bob) in (tools.Pip, tools.Uv, tools.Npm, tools.Cargo):  # the node mends it
             self.assertTrue(self.bob.payloads() == {payload("alpha", SIZE)}, done.stderr)
-        else:
-            self.assertFalse(payload("forged", SIZE) in self.bob.payloads())
+            return
+        self.assertFalse(payload("forged", SIZE) in self.bob.payloads())
+        if self.TOOL is not tools.Apt:
+            self.assertIn("run it again", done.stderr)
+            self.bob.forget()
+            self.assertInstalls(self.bob, "alpha")
 
 
 class Direct:

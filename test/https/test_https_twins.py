@@ -23,7 +23,7 @@ LOGIN = base64.b64encode(b"ann:secret").decode()
 
 # These differ from one run to the next, or from one folder to another.
 UNSTEADY = ("*.pyc", "*/RECORD", "*/uv_cache.json", "*/.modules.yaml", "*/.pnpm-workspace-state*",
-            "env/conda-meta/*")
+            "env/conda-meta/history", "env/conda-meta/created_at")
 
 
 @dataclasses.dataclass
@@ -134,7 +134,7 @@ class Twins(harness.TestCase):
         variables = user.variables()
         if row.then:
             row.then(self)
-        through = self.outcome(user, variables + row.script)
+        through = self.outcome(user, variables + "THROUGH=1\n" + row.script)
 
         self.assertEqual(through.status, direct.status)
         self.assertTrue(through.payloads == direct.payloads, "another build was installed")
@@ -191,7 +191,7 @@ class Pip(Twins):
         "a typed proxy": Row(f"{PIP} --proxy $PROXY beta", shared=False),
         "a report": Row(f"{PIP} --report report.json beta", shared=False),
         "a lock file": Row("pip lock beta", shared=False),
-        "an index for downloads only": Row("pip -q download beta", shared=False, files={
+        "an index for downloads only": Row("pip -q download beta", files={
             ".pip/pip.conf": "[download]\nindex-url = $OTHER\n"}),
         "several extra indexes": Row(f"{PIP} -i $MAIN/none beta", {
             ".pip/pip.conf": "[global]\nextra-index-url =\n  $MAIN/nil\n  $OTHER\n"}),
@@ -278,9 +278,16 @@ class Npm(Twins):
     TOOL, NAMES = tools.Npm, ("alpha", "beta", "@lab/gamma")
     ALWAYS = {"a plain install", "a registry in the projects settings", "a registry for a scope",
               "a login in the projects settings", "a lock file that names the public registry",
-              "a lock file that names another mirror", "a script that installs in another project"}
+              "a lock file that names another mirror", "a script that installs in another project",
+              "a lock file with a registry for a scope"}
     ROWS = {
         **rows_of("npm install"),
+        "a lock file with a registry for a scope": Row(
+            "npm ci", {"project/.npmrc": "@lab:registry=$OTHER/\n"},
+            before="npm install --package-lock-only @lab/gamma beta"),
+        "a lock file with a scope and an address": Row(
+            "npm ci", {"project/.npmrc": "@lab:registry=$OTHER/\n"}, shared=False,
+            before="npm install --package-lock-only @lab/gamma $OTHER/beta/-/beta-1.0.0.tgz"),
         "pack and view": Row("npm pack beta; npm view beta dist.tarball >seen", shared=False),
         "a lock file that names the public registry": Row("npm ci", NEEDS_BETA, before=(
             "npm install --package-lock-only\n"
@@ -300,9 +307,11 @@ class Npm(Twins):
 
 class Pnpm(Twins):
     TOOL, NAMES = tools.Pnpm, Npm.NAMES
-    ALWAYS = {"a plain install", "a registry in the projects settings"}
+    ALWAYS = {"a plain install", "a registry in the projects settings", "a registry for a scope"}
     ROWS = {
         **rows_of("pnpm add"),
+        "a registry for a scope": Row("pnpm add @lab/gamma beta",
+                                      {"project/.npmrc": "@lab:registry=$OTHER/\n"}),
         "tarballs on another host": Row(
             "pnpm add beta", {"project/.npmrc": "registry=$SPLIT/\n"}, shared=False),
         "a registry in the workspaces settings": Row("pnpm add beta", shared=False, files={
@@ -336,29 +345,47 @@ class Cargo(Twins):
     }
 
 
-MAMBA = "mamba create -y -p ./env --override-channels"
+def conda_rows_of(program):
+    """What conda and mamba have in common."""
+    create = f"{program} create -y -p ./env"
+    named = f"{create} --override-channels -c lab"
+    export = "conda list" if program == "conda" else "mamba env export"
+    return {
+        "a plain install": Row(f"{named} alpha; {export} -p ./env --explicit >list"),
+        "a typed address": Row(f"{create} --override-channels -c $OTHER/lab beta"),
+        "an address in the settings": Row(f"{create} beta", {
+            ".condarc": "channel_alias: $MAIN\nchannels:\n  - $MAIN/lab\n"}),
+        "default channels": Row(f"{create} beta", {
+            ".condarc": "channels:\n  - defaults\ndefault_channels:\n  - $OTHER/lab\n"}),
+        "a custom channel": Row(f"{named} beta", {".condarc": "custom_channels:\n  lab: $OTHER\n"}),
+        "a file of the environment": Row(f"{program} env create -y -p ./env -f needs.yml", {
+            "project/needs.yml": "channels:\n- lab\ndependencies:\n- beta\n"}),
+        "an explicit list": Row(f"{create} --file list", shared=False, files={
+            "project/list": "@EXPLICIT\n$MAIN/lab/noarch/beta-1.0-0.tar.bz2\n"}),
+        "a shell that has been set up": Row(
+            f"""export MAMBA_EXE=~/bin/mamba
+            eval "$({program} shell{'.posix hook' if program == 'conda' else ' hook -s posix'})"
+            [ -z "$THROUGH" ] || eval "$(p2pcache env)"; {named} beta; {program} activate ./env"""),
+        "a proxy for plain http": Row(f"{named} beta", env={"http_proxy": "$PROXY"}, shared=False),
+        "a proxy in the settings": Row(f"{named} beta", shared=False, files={
+            ".config/conda/condarc": "proxy_servers:\n  http: $PROXY\n  https: $PROXY\n"}),
+        "a node that has stopped": Row(f"{named} beta", shared=False, then=stop_the_node),
+    }
 
 
 class Mamba(Twins):
     TOOL = tools.Mamba
-    ALWAYS = {"a plain install", "a mirrored channel", "a proxy for plain http"}
+    ALWAYS = {"a plain install", "a mirrored channel", "a node that has stopped"}
     ROWS = {
-        "a plain install": Row(f"{MAMBA} -c lab alpha"),
-        "a typed address": Row(f"{MAMBA} -c $OTHER/lab beta", shared=False),
-        "a custom channel": Row(f"{MAMBA} -c lab beta", shared=False, files={
-            ".mambarc": "custom_channels:\n  lab: $OTHER\n"}),
-        "a mirrored channel": Row(f"{MAMBA} -c lab beta", shared=False, files={
+        **conda_rows_of("mamba"),
+        "a mirrored channel": Row("mamba create -y -p ./env --override-channels -c lab beta", {
             ".mambarc": "mirrored_channels:\n  lab:\n    - $OTHER/lab\n"}),
-        "a proxy for plain http": Row(f"{MAMBA} -c lab beta", env={"http_proxy": "$PROXY"},
-                                      shared=False),
-        "a proxy in the settings": Row(f"{MAMBA} -c lab beta", shared=False, files={
-            ".mambarc": "proxy_servers:\n  http: $PROXY\n  https: $PROXY\n"}),
     }
 
 
 class Conda(Twins):
-    TOOL, ALWAYS = tools.Conda, set()
-    ROWS = {"a plain install": Row("conda create -y -p ./env --override-channels -c lab alpha")}
+    TOOL, ALWAYS = tools.Conda, {"default channels"}
+    ROWS = conda_rows_of("conda")
 
 
 GO = "go get lab.test/alpha"
@@ -370,6 +397,8 @@ class Go(Twins):
         "a plain get": Row(GO),
         "a module that does not exist": Row("GONOSUMDB=lab.test GOPROXY=${GOPROXY:-$MAIN} "
                                             "go get lab.test/gamma", shared=False, fails=True),
+        "a setting that is made later": Row(
+            "go env -w GOPROXY=$MAIN/none; " + GO, shared=False, fails=True),
         "a proxy for plain http": Row(GO, env={"http_proxy": "$PROXY"}, shared=False),
         "a proxy for https": Row(GO, env={"https_proxy": "$PROXY"}, shared=False),
         "a node that has stopped": Row(GO, shared=False, then=stop_the_node),

@@ -158,6 +158,19 @@ class Installing(Story):
         self.assertCaches()
         self.assertUninstalls(before)
 
+    def test_the_command_prompt_gets_stand_ins_for_the_tools(self):
+        key = r"HKLM\Software\Microsoft\Command Processor"
+        (self.disk / "windows/npm.cmd").write_text("@echo registry = https://mirror.test/\r\n")
+        self.addCleanup((self.disk / "windows/npm.cmd").unlink)
+        before = self.state()
+        self.install("--https")
+        folder = f"bin-{self.machine.http_address[1]}"
+        self.assertIn(rf'set "PATH=C:\Program Files\p2pcache\{folder};%PATH%"',
+                      self.reg("query", key))
+        self.assertEqual(os.listdir(self.disk / "Program Files/p2pcache" / folder), ["npm.exe"])
+        self.assertUninstalls(before)
+        self.assertNotIn("AutoRun", self.reg("query", key))
+
     def test_without_rights_and_behind_a_filter(self):
         parent = self.node()
         self.preset("ProxyEnable", 1, "REG_DWORD")

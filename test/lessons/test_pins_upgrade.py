@@ -203,10 +203,10 @@ class Mishaps(Upgrading):
     def test_so_do_loose_pins(self):
         self.check_kills(WITH_LOOSE_PINS, None)
 
-    def check_tight_disk(self, commit):
-        """The pins take 12 MB of a 16 MB cache, and the disk has room for one more file."""
-        disk = self.own(faults.Disk(self.folder(), "14M"))
-        films = [self.web.add(f"/{number}.webm", size=MIB) for number in range(12)]
+    def check_tight_disk(self, commit, count=12):
+        """The pins take 12 MB of a 16 MB cache, and the disk has 3 MB more."""
+        disk = self.own(faults.Disk(self.folder(), "15M"))
+        films = [self.web.add(f"/{number}.webm", size=12 * MIB // count) for number in range(count)]
         node = self.old_node(commit, CacheFilePath=disk.path / "cache", CacheSize="16M",
                              MinFreeDisk=0)
         node.cli("fetch", "--pin", *(film.url for film in films))
@@ -219,6 +219,9 @@ class Mishaps(Upgrading):
 
     def test_nor_do_loose_pins(self):
         self.check_tight_disk(WITH_LOOSE_PINS)
+
+    def test_nor_does_a_set_that_is_one_film(self):
+        self.check_tight_disk(WITH_SETS, count=1)
 
 
 class Sticks(Upgrading):

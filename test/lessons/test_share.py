@@ -205,6 +205,16 @@ class Kinds(Sharing):
                           "a*b|c"])
 
     @harness.only_on(*harness.LINUX)
+    def test_names_that_windows_takes_for_one_are_told_apart_in_the_zip(self):
+        node = self.node()
+        files = {name: name.encode() for name in ("a?.txt", "a*.txt", "a_.txt", "Map", "map")}
+        self.share(node, files)
+        self.assertGives(node, "week1", files)
+        with zipfile.ZipFile(io.BytesIO(browse(node, shelved(node, "week1") + "?zip").body)) as got:
+            self.assertEqual(len({name.lower() for name in got.namelist()}), len(files))
+            self.assertCountEqual(map(got.read, got.namelist()), files.values())
+
+    @harness.only_on(*harness.LINUX)
     def test_a_name_that_is_no_text_does_not_break_the_rest(self):
         node = self.node()
         odd = {"new\nline": b"1", "tab\there": b"2", os.fsdecode(b"caf\xe9"): b"3",

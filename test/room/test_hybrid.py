@@ -61,7 +61,7 @@ class HandOver(PolicyTestCase):
         self.use(newcomer, file, "peer")
         newcomer.stop()
         self.use(hosts[0], file)
-        self.assertEqual(len(file.requests), 1)
+        self.assertEqual(file.bytes_sent, len(file.body))  # a part may be validated first
 
 
 class HomeStore(PolicyTestCase):
