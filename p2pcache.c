@@ -103,8 +103,8 @@
  * _locked needs it and asserts so, and once the threads run, the node's room and catalog are used
  * only under it. No other function needs it. The settings, the counters, the random numbers, the
  * TLS children, the access log and the token each have a lock under which no other is taken. Before
- * the node lock come walk.lock, then one of those of `sets`, and then that of a shard of the store or
- * of the ledger's files.
+ * the node lock come walk.lock, then one of those of `sets`, and then that of a shard of the
+ * store or of the ledger's files.
  */
 
 #define VERSION "3.0"
@@ -195,7 +195,10 @@ typedef long long i64;
 #define MINUTE (60 * SECOND)
 #define HOUR (60 * MINUTE)
 #define DAY (24 * HOUR)
-#define ENDLESS (1LL << 62) /* an offset or a time that is never reached, and can be added to */
+#define ENDLESS (1LL << 62) /* an offset or an amount that is never reached, and can be added to */
+#define NEVER ENDLESS       /* the same for a time */
+#define UNKNOWN ENDLESS     /* a length that is not known yet, or a figure that there is none of */
+#define LAST_TICKET ENDLESS /* a local client's, who may wait for anybody in a line */
 
 /* Test builds check the invariants, and for that keep track of who holds the node lock. */
 #ifdef P2PCACHE_ASSERTS
@@ -371,6 +374,7 @@ static void os_init(int *argc, char ***argv)
     int count = 0;
     wchar_t **wide = CommandLineToArgvW(GetCommandLineW(), &count);
     char **narrow = calloc((size_t)count + 1, sizeof *narrow);
+
     if (!wide || !narrow)
         exit(1);
     for (int i = 0; i < count; i++) {
@@ -379,6 +383,7 @@ static void os_init(int *argc, char ***argv)
             exit(1);
         WideCharToMultiByte(CP_UTF8, 0, wide[i], -1, narrow[i], size, NULL, NULL);
     }
+
     *argc = count;
     *argv = narrow;
 }
@@ -553,6 +558,7 @@ static SECURITY_ATTRIBUTES os_private_access(void)
     char *sid, rule[256];
     if (!OpenProcessToken(GetCurrentProcess(), TOKEN_QUERY, &token))
         return access;
+
     if (GetTokenInformation(token, TokenUser, &user, sizeof user, &size) &&
         ConvertSidToStringSidA(user.token.User.Sid, &sid)) {
         snprintf(rule, sizeof rule, "D:P(A;OICI;FA;;;SY)(A;OICI;FA;;;BA)(A;OICI;FA;;;%s)", sid);
@@ -570,6 +576,7 @@ static os_file os_open(const char *path, enum os_mode mode)
     SECURITY_ATTRIBUTES access = {sizeof access, NULL, FALSE};
     if (mode == OS_PRIVATE)
         access = os_private_access();
+
     DWORD rights = mode == OS_READ ? GENERIC_READ : GENERIC_READ | GENERIC_WRITE;
     DWORD creation = mode == OS_READ ? OPEN_EXISTING : mode == OS_UPDATE ? OPEN_ALWAYS : CREATE_NEW;
     HANDLE file = CreateFileW(os_widen(path, wide), rights,
@@ -900,10 +907,12 @@ static int os_select(struct pollfd *polls, int count, i64 ms)
                 (SOCKET)polls[i].fd;
         polls[i].revents = 0;
     }
+
     ms = MAX(ms, 0);
     struct timeval timeout = {(long)(ms / 1000), (long)(ms % 1000 * 1000)};
     if (!reads.fd_count && !writes.fd_count)
         return os_sleep(ms), 0;
+
     int ready = select(0, &reads, &writes, &errors, &timeout);
     for (int i = 0; ready > 0 && i < count; i++)
         polls[i].revents = (short)((FD_ISSET((SOCKET)polls[i].fd, &reads) ? POLLIN : 0) |
@@ -932,6 +941,7 @@ static int os_interfaces(struct os_interface *out, int max)
                  NULL))
         size = 0;
     os_socket_close(sock);
+
     for (size_t i = 0; i < size / sizeof *list && count < max; i++)
         if (list[i].iiFlags & IFF_UP && list[i].iiAddress.AddressIn.sin_addr.s_addr)
             out[count++] = (struct os_interface){
@@ -991,6 +1001,7 @@ static bool os_run(const char *command, bool wait)
     if (!CreateProcessW(NULL, os_widen(command, wide), NULL, NULL, FALSE,
                         wait ? CREATE_NO_WINDOW : DETACHED_PROCESS, NULL, NULL, &startup, &process))
         return false;
+
     if (wait && WaitForSingleObject(process.hProcess, INFINITE) == WAIT_OBJECT_0)
         GetExitCodeProcess(process.hProcess, &status);
     CloseHandle(process.hProcess);
@@ -1017,6 +1028,7 @@ static bool os_registry_read(const char *path, const char *name, struct os_value
     HKEY key = os_registry_open(path, false);
     DWORD type = 0, size = sizeof value->bytes - sizeof *wide;
     *value = (struct os_value){0};
+
     bool found =
         key && !RegQueryValueExW(key, os_widen(name, wide), NULL, &type, value->bytes, &size);
     if (key)
@@ -1071,14 +1083,17 @@ static bool os_has_in_path(const char *key, const char *folder, enum os_change c
     RegCloseKey(from);
     while (*item && (wcscspn(item, L";") != n || _wcsnicmp(item, wide, n)))
         item += wcscspn(item, L";") + (wcschr(item, ';') != NULL);
+
     bool had = *item;
     if ((error && error != ERROR_FILE_NOT_FOUND) || change == OS_ASK || had == (change == OS_ADD))
         return had;
+
     if (had)
         memmove(item - (item > path), item + n + (item == path && item[n]),
                 (wcslen(item + n) + 1) * sizeof *item);
     else
         wcscat(wcscat(path, path[0] ? L";" : L""), wide);
+
     HKEY to = os_registry_open(key, true);
     error = path[0] ? RegSetValueExW(to, L"Path", 0, error ? REG_EXPAND_SZ : type, (BYTE *)path,
                                      (DWORD)((wcslen(path) + 1) * sizeof *path))
@@ -1100,12 +1115,14 @@ static bool os_proxy_script(char out[OS_PATH], const char *new, bool *detects)
     DWORD size = sizeof list;
     InternetSetOptionW(NULL, INTERNET_OPTION_REFRESH, NULL, 0);
     InternetQueryOptionW(NULL, INTERNET_OPTION_PER_CONNECTION_OPTION, &list, &size);
+
     wchar_t *old = options[1].Value.pszValue;
     bool found = options[0].Value.dwValue & PROXY_TYPE_AUTO_PROXY_URL && old && os_narrow(old, out);
     *detects = options[0].Value.dwValue & PROXY_TYPE_AUTO_DETECT;
     GlobalFree(old);
     if (!new)
         return found;
+
     options[0].Value.dwValue |= PROXY_TYPE_DIRECT | PROXY_TYPE_AUTO_PROXY_URL;
     options[1].Value.pszValue = os_widen(new, wide);
     found = InternetSetOptionW(NULL, INTERNET_OPTION_PER_CONNECTION_OPTION, &list, sizeof list);
@@ -1125,6 +1142,7 @@ static void os_grant_service(const char *path, bool writable)
                      : "D:P(A;;FA;;;SY)(A;;FA;;;BA)(A;;FR;;;LS)",
             SDDL_REVISION_1, &descriptor, NULL))
         return;
+
     if (GetSecurityDescriptorDacl(descriptor, &present, &rights, &standard))
         SetNamedSecurityInfoW(os_widen(path, wide), SE_FILE_OBJECT,
                               DACL_SECURITY_INFORMATION | PROTECTED_DACL_SECURITY_INFORMATION, NULL,
@@ -1132,13 +1150,14 @@ static void os_grant_service(const char *path, bool writable)
     LocalFree(descriptor);
 }
 
-/* Runs `install` in a window of its own whenever I is entered, or P for packages too: with an administrator's rights, or
- * if they are refused, without. */
+/* Runs `install` in a window of its own whenever I is entered, or P for packages too: with an
+ * administrator's rights, or if they are refused, without. */
 static void os_await_install(void *unused)
 {
     char program[OS_PATH], words[OS_PATH + 48];
     wchar_t wide[OS_PATH];
     (void)unused;
+
     for (int key; os_program_path(program) && (key = getchar()) != EOF;) {
         snprintf(words, sizeof words, "/c \"\"%s\" install%s & pause\"", program,
                  strchr("pP", key) ? " --https" : "");
@@ -1301,7 +1320,8 @@ static bool os_tls_pass_proxy(struct os_tls *tls)
     return (open && tls->in[strlen("HTTP/1.1 ")] == '2') || os_tls_fail(tls, words);
 }
 
-/* Offers TLS 1.2 and what is newer. Windows before 10 knows only the older way to ask, and only 1.2. */
+/* Offers TLS 1.2 and what is newer. Windows before 10 knows only the older way to ask, and only
+ * 1.2. */
 static bool os_tls_acquire(struct os_tls *tls)
 {
     const DWORD flags = SCH_CRED_MANUAL_CRED_VALIDATION | SCH_CRED_NO_DEFAULT_CREDS;
@@ -1325,10 +1345,12 @@ static bool os_tls_shake_hands(struct os_tls *tls)
 {
     const ULONG wanted = ISC_REQ_SEQUENCE_DETECT | ISC_REQ_REPLAY_DETECT | ISC_REQ_CONFIDENTIALITY |
                          ISC_REQ_ALLOCATE_MEMORY | ISC_REQ_STREAM | ISC_REQ_USE_SUPPLIED_CREDS;
+
     SECURITY_STATUS status = SEC_E_OK;
     for (bool first = !SecIsValidHandle(&tls->context), more = true; more; first = false) {
         if (status && (!tls->have || status == SEC_E_INCOMPLETE_MESSAGE) && !os_tls_fill(tls))
             return os_tls_fail(tls, "the server hung up during the handshake");
+
         SecBuffer in[] = {{tls->have, SECBUFFER_TOKEN, tls->in}, {0}},
                   out = {0, SECBUFFER_TOKEN, NULL};
         SecBufferDesc ins = {SECBUFFER_VERSION, 2, in}, outs = {SECBUFFER_VERSION, 1, &out};
@@ -1340,6 +1362,7 @@ static bool os_tls_shake_hands(struct os_tls *tls)
             os_tls_send(tls, tls->outer, out.pvBuffer, out.cbBuffer);
             OS_SSPI(FreeContextBuffer)(out.pvBuffer);
         }
+
         if (status != SEC_E_INCOMPLETE_MESSAGE)
             os_tls_keep_rest(tls, in, 2);
         more = status == SEC_I_CONTINUE_NEEDED || status == SEC_E_INCOMPLETE_MESSAGE;
@@ -1356,6 +1379,7 @@ static HCERTSTORE os_tls_load_authorities(const char *path)
     char *pem = calloc(size + 1, 1), *end;
     if (pem && size)
         os_read(file, pem, size, 0);
+
     for (char *at = pem; at && (at = strstr(at, "-----BEGIN CERTIFICATE-----")) &&
                          (end = strstr(at, "-----END CERTIFICATE-----"));
          at = end) {
@@ -1367,6 +1391,7 @@ static HCERTSTORE os_tls_load_authorities(const char *path)
             OS_CRYPT(CertAddEncodedCertificateToStore)
         (store, X509_ASN_ENCODING, der, n, CERT_STORE_ADD_USE_EXISTING, NULL);
     }
+
     if (file >= 0)
         os_close(file);
     free(pem);
@@ -1383,11 +1408,13 @@ static const char *os_tls_judge(PCCERT_CHAIN_CONTEXT chain, HCERTSTORE ours, con
         ours, X509_ASN_ENCODING, 0, CERT_FIND_EXISTING,
         links->rgpElement[links->cElement - 1]->pCertContext, NULL);
     PCCERT_CONTEXT last = links->rgpElement[links->cElement - 1]->pCertContext;
+
     bool own = root && root->cbCertEncoded == last->cbCertEncoded &&
                !memcmp(root->pbCertEncoded, last->pbCertEncoded, last->cbCertEncoded);
     DWORD errors =
         chain->TrustStatus.dwErrorStatus & ~(own ? unknown : 0) &
         ~(DWORD)(CERT_TRUST_REVOCATION_STATUS_UNKNOWN | CERT_TRUST_IS_OFFLINE_REVOCATION);
+
     HTTPSPolicyCallbackData server = {{sizeof server}, AUTHTYPE_SERVER, 0, os_widen(host, name)};
     CERT_CHAIN_POLICY_PARA policy = {sizeof policy,
                                      own ? CERT_CHAIN_POLICY_ALLOW_UNKNOWN_CA_FLAG : 0, &server};
@@ -1401,6 +1428,7 @@ static const char *os_tls_judge(PCCERT_CHAIN_CONTEXT chain, HCERTSTORE ours, con
     if (errors || !OS_CRYPT(CertVerifyCertificateChainPolicy)(CERT_CHAIN_POLICY_SSL, chain, &policy,
                                                               &verdict))
         return "certificate is not valid";
+
     return verdict.dwError == (DWORD)CERT_E_CN_NO_MATCH
                ? "hostname mismatch: the certificate is for another name"
            : verdict.dwError ? "certificate is not valid for a server"
@@ -1416,6 +1444,7 @@ static bool os_tls_verify(struct os_tls *tls)
     HCERTSTORE all = OS_CRYPT(CertOpenStore)(CERT_STORE_PROV_COLLECTION, 0, 0, 0, NULL);
     PCCERT_CONTEXT certificate = NULL;
     PCCERT_CHAIN_CONTEXT chain = NULL;
+
     const char *problem = "the server's certificate cannot be read";
     if (ours && all &&
         !OS_SSPI(QueryContextAttributesA)(&tls->context, SECPKG_ATTR_REMOTE_CERT_CONTEXT,
@@ -1429,6 +1458,7 @@ static bool os_tls_verify(struct os_tls *tls)
         }
         OS_CRYPT(CertFreeCertificateContext)(certificate);
     }
+
     OS_CRYPT(CertCloseStore)(all, 0);
     OS_CRYPT(CertCloseStore)(ours, 0);
     return !problem || os_tls_fail(tls, problem);
@@ -1482,6 +1512,7 @@ static void os_tls_run(void *argument)
     SecPkgContext_StreamSizes sizes;
     SecInvalidateHandle(&tls->context);
     SecInvalidateHandle(&tls->credentials);
+
     bool open = (!tls->preamble[0] || os_tls_pass_proxy(tls)) && os_tls_acquire(tls) &&
                 os_tls_shake_hands(tls) && os_tls_verify(tls) &&
                 !OS_SSPI(QueryContextAttributesA)(&tls->context, SECPKG_ATTR_STREAM_SIZES, &sizes);
@@ -1491,6 +1522,7 @@ static void os_tls_run(void *argument)
         open = (!polls[0].revents || os_tls_encrypt(tls, &sizes)) &&
                (!polls[1].revents || os_tls_fill(tls));
     }
+
     if (SecIsValidHandle(&tls->context))
         OS_SSPI(DeleteSecurityContext)(&tls->context);
     if (SecIsValidHandle(&tls->credentials))
@@ -1514,6 +1546,7 @@ static bool os_stream_pair(int pair[2])
     pair[0] = os_socket_prepare(caller);
     pair[1] = called ? os_socket_prepare(accept(listener, &theirs.any, &size)) : -1;
     closesocket(listener);
+
     bool joined = pair[1] >= 0 && ours.v4.sin_port == theirs.v4.sin_port;
     for (int i = 0; i < 2; i++)
         if (joined)
@@ -1530,6 +1563,7 @@ static int os_tls_start(int sock, const char *host, const char *authorities, con
 {
     struct os_tls *tls = calloc(1, sizeof *tls);
     int pair[2];
+
     if (tls && os_stream_pair(pair)) {
         *tls = (struct os_tls){{os_tls_run, tls}, .users = 2, .inner = pair[1], .outer = sock};
         snprintf(tls->host, sizeof tls->host, "%s", host);
@@ -1542,6 +1576,7 @@ static int os_tls_start(int sock, const char *host, const char *authorities, con
         os_socket_close(pair[0]);
         os_socket_close(pair[1]);
     }
+
     os_socket_close(sock);
     free(tls);
     return -1;
@@ -1586,12 +1621,13 @@ static const char *os_search_path(void)
     return path;
 }
 
-/* Adds a word to a command line as the C library will take it apart again: in quotes, with a backslash
- * before each quote of its own, and with the backslashes before any quote doubled. */
+/* Adds a word to a command line as the C library will take it apart again: in quotes, with a
+ * backslash before each quote of its own, and with the backslashes before any quote doubled. */
 static char *os_add_word(char *end, const char *word)
 {
     bool quoted = !*word || strpbrk(word, " \t\"&|<>^");
     size_t slashes = 0;
+
     *end = '"';
     for (end += quoted; *word || quoted; word++) {
         for (size_t more = *word == '"' ? slashes + 1 : *word ? 0 : slashes; more; more--)
@@ -1601,12 +1637,14 @@ static char *os_add_word(char *end, const char *word)
         if (!*word)
             break;
     }
+
     *end++ = ' ';
     return end;
 }
 
-/* Runs the program at a path as the user's shell would, and returns its exit status. With `instead`, it may
- * take this process's place. What is no .exe, such as npm.cmd, is left to the shell. */
+/* Runs the program at a path as the user's shell would, and returns its exit status. With
+ * `instead`, it may take this process's place. What is no .exe, such as npm.cmd, is left to the
+ * shell. */
 static int os_execute(const char *path, char *const *argv, bool instead)
 {
     static char line[8 * OS_LINE];
@@ -1698,6 +1736,7 @@ static void os_init(int *argc, char ***argv)
         limit.rlim_cur = MIN(limit.rlim_max, 4096);
         setrlimit(RLIMIT_NOFILE, &limit);
     }
+
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
     os.given_mask =
@@ -1824,6 +1863,7 @@ static void os_page_in_program(void)
     FILE *maps = fopen("/proc/self/maps", "r");
     if (!maps)
         return;
+
     bool known = readlink("/proc/self/exe", program, sizeof program - 1) > 0;
     while (known && fgets(line, sizeof line, maps)) {
         char *rest;
@@ -1974,6 +2014,7 @@ static bool os_list(const char *folder, os_visitor *visit, void *context)
         else if (strcmp(item->d_name, ".") && strcmp(item->d_name, ".."))
             visit(context, item->d_name, os_size_of(&status), status.st_mtime);
     }
+
     error = errno ? errno : error;
     closedir(list);
     errno = error;
@@ -2088,6 +2129,7 @@ static int os_interfaces(struct os_interface *out, int max)
     int count = 0;
     if (getifaddrs(&list))
         return 0;
+
     for (struct ifaddrs *item = list; item && count < max; item = item->ifa_next) {
         struct sockaddr_in ip, mask;
         if (!item->ifa_addr || item->ifa_addr->sa_family != AF_INET || !(item->ifa_flags & IFF_UP))
@@ -2097,6 +2139,7 @@ static int os_interfaces(struct os_interface *out, int max)
         out[count++] = (struct os_interface){ntohl(ip.sin_addr.s_addr), ntohl(mask.sin_addr.s_addr),
                                              (item->ifa_flags & IFF_BROADCAST) != 0};
     }
+
     freeifaddrs(list);
     return count;
 }
@@ -2162,6 +2205,7 @@ static const char **os_extend_environment(const char *const *variables)
         ours++;
     while (environ[theirs])
         theirs++;
+
     const char **all = calloc(ours + theirs + 1, sizeof *all);
     if (all) {
         memcpy(all, variables, ours * sizeof *all);
@@ -2185,6 +2229,7 @@ static int os_spawn(const char *const *argv, const char *const *variables, const
     posix_spawnattr_setsigmask(&options, &none);
     posix_spawnattr_setflags(&options, POSIX_SPAWN_SETSIGMASK);
     posix_spawn_file_actions_init(&actions);
+
     bool started = environment && !socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair) &&
                    !pipe2(errors, O_CLOEXEC | O_NONBLOCK) &&
                    !pipe2(extra, O_CLOEXEC | O_NONBLOCK) &&
@@ -2193,13 +2238,16 @@ static int os_spawn(const char *const *argv, const char *const *variables, const
                    !posix_spawn_file_actions_adddup2(&actions, pair[1], 1) &&
                    !posix_spawn_file_actions_adddup2(&actions, errors[1], 2) &&
                    !posix_spawn_file_actions_adddup2(&actions, extra[0], 3);
+
     os_close(extra[1]);
     started = started && !(errno = posix_spawn(&child->pid, argv[0], &actions, &options,
                                                (char *const *)argv, (char *const *)environment));
+
     const int unused[] = {pair[1], errors[1], extra[0], started ? -1 : pair[0],
                           started ? -1 : errors[0]};
     for (int i = 0; i < COUNT(unused); i++)
         os_close(unused[i]);
+
     posix_spawn_file_actions_destroy(&actions);
     posix_spawnattr_destroy(&options);
     free(environment);
@@ -2444,6 +2492,7 @@ static int os_look_up(const char *host, u16 port, int flags, union os_endpoint *
     snprintf(service, sizeof service, "%u", port);
     if (getaddrinfo(host, service, &hints, &list))
         return 0;
+
     for (struct addrinfo *item = list; item && count < max; item = item->ai_next)
         if (item->ai_addrlen <= sizeof *out)
             memcpy(&out[count++], item->ai_addr, item->ai_addrlen);
@@ -2483,6 +2532,7 @@ static int os_listen(int type, struct address address)
     int sock = os_socket(AF_INET, type);
     if (sock < 0)
         return -1;
+
     if (type == SOCK_DGRAM) {
         os_option(sock, SOL_SOCKET, SO_BROADCAST, 1);
         os_option(sock, SOL_SOCKET, SO_RCVBUF, 1 << 20);
@@ -2515,6 +2565,7 @@ static int os_connect(const union os_endpoint *to, u32 from_ip)
     int sock = os_socket(to->any.sa_family, SOCK_STREAM);
     if (sock < 0)
         return -1;
+
     os_option(sock, IPPROTO_TCP, TCP_NODELAY, 1);
     os_option(sock, SOL_SOCKET, SO_KEEPALIVE, 1);
     if ((os_address_of(to).ip >> 24 == 127 || os_swap_call(0, sock)) &&
@@ -2620,6 +2671,7 @@ static bool os_save(const char *path, const void *data, size_t n, enum os_mode m
     os_file file = os_open(draft, mode);
     if (file < 0)
         return false;
+
     bool written = os_write(file, data, n, 0);
     os_close(file);
     if (!written)
@@ -2915,14 +2967,27 @@ static bool address_parse_ip(struct span s, u32 *ip)
     return true;
 }
 
+/* Splits `host`, `host:port` or `[IPv6 address]:port`. Without a default port, the port is
+ * required. */
+static bool address_split(struct span s, u16 default_port, struct span *host, u16 *port)
+{
+    bool literal = span_starts(s, "[");
+    struct span rest = span_from(s, literal);
+    *host = span_cut(&rest, literal ? ']' : ':');
+    if (literal && (!span_has(s, ']') || !span_has(*host, ':') || span_cut(&rest, ':').n))
+        return false;
+
+    i64 number = rest.n ? span_number(rest) : default_port;
+    *port = (u16)number;
+    return host->n && number > 0 && number <= UINT16_MAX;
+}
+
 /* Reads `ip` or `ip:port`. */
 static bool address_parse(struct span s, u16 default_port, struct address *address)
 {
-    bool has_port = span_has(s, ':');
-    struct span ip = span_cut(&s, ':');
-    i64 port = has_port ? span_number(s) : default_port;
-    address->port = (u16)port;
-    return address_parse_ip(ip, &address->ip) && port > 0 && port <= UINT16_MAX;
+    struct span ip;
+    return address_split(s, default_port, &ip, &address->port) &&
+           address_parse_ip(ip, &address->ip) && !span_ends(s, ":");
 }
 
 /* Reads `ip` or `ip/bits`. */
@@ -3037,6 +3102,7 @@ static char *text_reserve(struct text *text, size_t n)
         text->failed = true;
         return NULL;
     }
+
     if (text->n + n >= text->capacity) {
         size_t capacity = MAX(text->n + n + 1, text->capacity * 3 / 2 + 128);
         char *p = os_resize(text->p, capacity);
@@ -3093,6 +3159,7 @@ OS_PRINTF(2, 0) static void text_format_list(struct text *text, const char *form
         char *end = text_reserve(text, capacity);
         if (!end)
             return;
+
         va_list copy;
         va_copy(copy, list);
         size_t n = (size_t)vsnprintf(end, capacity + 1, format, copy);
@@ -3206,6 +3273,7 @@ static size_t text_printable(struct span s)
     size_t n = first < 0x7f ? 1 : first < 0xc0 ? 0 : first < 0xe0 ? 2 : first < 0xf0 ? 3 : 4;
     if (!n || n > s.n || first > 0xf4)
         return 0;
+
     u32 code = n == 1 ? first : first & (0xffU >> (n + 1));
     for (size_t i = 1; i < n; i++) {
         if (((u8)s.p[i] & 0xc0) != 0x80)
@@ -3579,6 +3647,7 @@ static u64 wire_checksum(const void *data, size_t n, u64 seed)
     const u8 *p = data;
     u8 rest[32] = {0};
     u64 sum = wire_mix(seed) + n, a = sum, b = sum + 1, c = sum + 2, d = sum + 3;
+
     if (n % sizeof rest)
         memcpy(rest, p + n - n % sizeof rest, n % sizeof rest);
     for (size_t at = 0; at < n; at += sizeof rest) {
@@ -3588,6 +3657,7 @@ static u64 wire_checksum(const void *data, size_t n, u64 seed)
         c = wire_stir(c, words + 16);
         d = wire_stir(d, words + 24);
     }
+
     sum = wire_mix(wire_mix(wire_mix(wire_mix(a) ^ b) ^ c) ^ d);
     return sum ? sum : 1;
 }
@@ -3615,8 +3685,8 @@ static u64 wire_checksum(const void *data, size_t n, u64 seed)
       "It is an index or another HTTPS file that each machine must get for itself")                \
     X(REQUEST, "request_bytes", "The request was not one for a cache, such as a POST")
 
-/* The counters travel to peers in this order, so new ones go last. Before release 3.0, only those up to
- * COUNTERS_SHARED did. */
+/* The counters travel to peers in this order, so new ones go last. Before release 3.0, only those
+ * up to COUNTERS_SHARED did. */
 #define COUNTER_TABLE(X)                                                                           \
     X(LOCAL_HITS, "local_hits", "Requests answered from the machine's own store")                  \
     X(PEER_HITS, "peer_hits", "Requests answered from a peer")                                     \
@@ -3870,30 +3940,37 @@ static void setting_show(struct text *out, enum setting which)
         text_add_span(out, text);
 }
 
-/* Whether a host is one of a setting's list, within a domain of it, or within a network of it. */
+/* Whether a host is an item of a list of hosts, within that as a domain, or within that as a
+ * network. */
+static bool setting_covers_host(struct span item, struct span host)
+{
+    struct span bare;
+    u16 port;
+    u32 ip;
+    if (address_split(item, 1, &bare, &port))
+        item = bare; /* a port does not count */
+
+    bool is_local = !span_has(host, '.') && !span_has(host, ':');
+    if (span_is(item, "*") || (span_is(item, "<local>") && is_local))
+        return true;
+
+    /* Windows writes a network as 10.* */
+    size_t star = span_find(item, ".*") + 1;
+    bool starts_alike = star < item.n && star < host.n && !memcmp(item.p, host.p, star);
+    if (address_parse_ip(host, &ip) && (starts_alike || address_in_network(ip, item)))
+        return true;
+
+    item = span_from(item, span_starts(item, "*"));
+    item = span_from(item, span_starts(item, "."));
+    size_t start = host.n - MIN(item.n, host.n);
+    return span_alike(span_from(host, start), item) && (!start || host.p[start - 1] == '.');
+}
+
 static bool setting_lists_host(struct span host, enum setting list)
 {
-    struct span rest = span_of(setting_text(list)), item;
-    u32 ip;
-    bool numeric = address_parse_ip(host, &ip);
-    while (span_next_word(&rest, &item)) {
-        if (span_starts(item, "[") ||
-            span_after_last(item, ':').n + span_find(item, ":") + 1 == item.n) {
-            item = span_from(item, span_starts(item, "["));
-            item = span_cut(&item, span_has(item, ']') ? ']' : ':'); /* a port does not count */
-        }
-        size_t star = span_find(item, ".*") + 1; /* Windows writes a network as 10.* */
-        if (span_is(item, "*") ||
-            (span_is(item, "<local>") && !span_has(host, '.') && !span_has(host, ':')) ||
-            (numeric && (address_in_network(ip, item) ||
-                         (star < item.n && star < host.n && !memcmp(item.p, host.p, star)))))
+    for (struct span rest = span_of(setting_text(list)), item; span_next_word(&rest, &item);)
+        if (setting_covers_host(item, host))
             return true;
-        item = span_from(item, span_starts(item, "*"));
-        item = span_from(item, span_starts(item, "."));
-        size_t start = host.n - MIN(item.n, host.n);
-        if (span_alike(span_from(host, start), item) && (!start || host.p[start - 1] == '.'))
-            return true;
-    }
     return false;
 }
 
@@ -3917,8 +3994,10 @@ static i64 settings_quantity(struct span s, enum setting_kind kind)
         {KIND_TIME, "d day days", DAY},
     };
     struct span digits = {s.p, 0};
+
     while (digits.n < s.n && (span_is_digit(s.p[digits.n]) || s.p[digits.n] == '.'))
         digits.n++;
+
     struct span unit = span_trim(span_from(s, digits.n));
     i64 factor = unit.n ? 0 : kind == KIND_TIME ? SECOND : 1;
     for (int i = 0; i < COUNT(units); i++)
@@ -3929,6 +4008,7 @@ static i64 settings_quantity(struct span s, enum setting_kind kind)
     i64 fraction = has_fraction ? span_number(digits) : 0;
     if (!factor || whole < 0 || fraction < 0 || digits.n > 6 || (has_fraction && factor == 1))
         return -1;
+
     for (fraction *= factor; digits.n; digits.n--)
         fraction /= 10;
     return whole >= ENDLESS / factor ? ENDLESS : whole * factor + fraction;
@@ -3945,14 +4025,11 @@ static bool settings_parse_parent(struct span s, struct parent *parent)
     if (span_starts(s, "http://"))
         s = span_from(s, strlen("http://"));
     s.n -= span_ends(s, "/");
-    struct span server = span_after_last(s, '@'), port = span_after_last(server, ':');
-    i64 number = span_number(port);
-    if (port.n + 1 >= server.n || number < 1 || number > UINT16_MAX)
-        return false;
+
+    struct span server = span_after_last(s, '@');
     parent->credentials = (struct span){s.p, s.n > server.n ? s.n - server.n - 1 : 0};
-    parent->host = (struct span){server.p, server.n - port.n - 1};
-    parent->port = (u16)number;
-    return !span_has(server, '/') && !span_has(server, ' ');
+    return address_split(server, 0, &parent->host, &parent->port) && !span_has(server, '/') &&
+           !span_has(server, ' ');
 }
 
 static bool settings_is_list_item(enum setting_kind kind, struct span word)
@@ -4048,10 +4125,12 @@ static bool settings_expand_path(struct span s, const char *folder, struct text 
     char value[OS_PATH];
     if (!OS_WINDOWS && s.n > 2 && span_is_letter(s.p[0]) && s.p[1] == ':')
         return text_fail(allowed, "a path that exists on this system, which has no drive letters");
+
     for (size_t at = 0; at < s.n; at++) {
         struct span rest = span_from(s, at + 1), name = {rest.p, 0};
         while (name.n < rest.n && !strchr("/\\%", rest.p[name.n]))
             name.n++;
+
         if (!at && s.p[0] == '~' && !name.n) {
             name = span_of("HOME");
         } else if (!at && s.p[0] == '$' && name.n) {
@@ -4062,11 +4141,13 @@ static bool settings_expand_path(struct span s, const char *folder, struct text 
             text_add_bytes(out, strchr("/\\", s.p[at]) ? OS_SLASH : s.p + at, 1);
             continue;
         }
+
         if (!settings_variable(name, value))
             return text_fail(allowed, "a path without the variable %.*s, which is not set",
                              SPAN(name));
         text_add(out, value);
     }
+
     text_set(out, span_of(path_resolve(value, folder, text_string(out))));
     return (out->n && out->n < OS_PATH - 100) || text_fail(allowed, "a shorter path");
 }
@@ -4078,6 +4159,7 @@ static size_t settings_distance(struct span a, struct span b)
     b.n = MIN(b.n, (size_t)COUNT(row) - 1);
     for (size_t j = 0; j <= b.n; j++)
         row[j] = j;
+
     for (size_t i = 0; i < a.n; i++) {
         size_t diagonal = row[0]++;
         for (size_t j = 0; j < b.n; j++) {
@@ -4101,6 +4183,7 @@ static bool settings_find(struct span name, enum setting *found, struct text *wh
     }
     if (!least)
         return true;
+
     text_add(why, "there is no setting \"");
     text_add_escaped(why, name, FORMAT_TEXT);
     if (least <= name.n / 3 + 1)
@@ -4121,6 +4204,7 @@ static bool settings_check(enum setting which, struct span s, const char *folder
         valid = settings_expand_path(s, folder, &text, &allowed);
     else
         text_add_span(&text, s);
+
     valid = valid && (!text.failed || text_fail(&allowed, "short enough for the memory"));
     value->text = text.p;
     if (!valid) {
@@ -4130,6 +4214,7 @@ static bool settings_check(enum setting which, struct span s, const char *folder
         text_add_escaped(why, text_span(&allowed), FORMAT_TEXT);
         text_free(&text);
     }
+
     text_free(&allowed);
     return valid;
 }
@@ -4145,6 +4230,7 @@ static bool settings_assign(enum setting which, struct span s, const char *folde
     if (place)
         text_add(&kept, place);
     value.place = kept.p;
+
     os_lock(&settings.lock);
     if (settings.values[which].text && (value.former = os_resize(NULL, sizeof value)))
         *value.former = settings.values[which];
@@ -4207,10 +4293,12 @@ static bool settings_read_lines(const char *path, settings_line_reader *read, vo
                     raw->failed || decoded->failed ? "too large for the memory" : os_error());
         return false;
     }
+
     int number = 0;
     const char *error = ini_decode(raw->p, raw->n, decoded->p, decoded->capacity, &number);
     char place[OS_PATH + 32], *cursor = decoded->p;
     bool valid = !error || text_fail(why, "%s, line %d: %s", path, number, error);
+
     number = 0;
     for (char *line; valid && (line = ini_line(&cursor));) {
         snprintf(place, sizeof place, "%s, line %d", path, ++number);
@@ -4229,6 +4317,7 @@ static bool settings_read_line(void *folder, char *line, const char *place, stru
         return !error || text_fail(why, "%s", error);
     if (!settings_find(span_of(name), &which, why))
         return false;
+
     struct setting_value before = setting_value(which);
     struct text *value = text_new();
     enum setting_kind kind = setting_rows[which].kind;
@@ -4485,8 +4574,10 @@ static void seal_xor(const struct key *key, const u8 nonce[SEAL_NONCE], u64 offs
         state[i] = wire_little32((const u8 *)"expand 32-byte k" + 4 * i);
     for (size_t i = 0; i < 8; i++)
         state[4 + i] = wire_little32(key->bytes + 4 * i);
+
     for (size_t i = 0; i < 3; i++)
         state[13 + i] = wire_little32(nonce + 4 * i);
+
     for (size_t step; n; data += step, offset += step, n -= step) {
         size_t skip = offset % 64;
         state[12] = (u32)(offset / 64);
@@ -4494,6 +4585,7 @@ static void seal_xor(const struct key *key, const u8 nonce[SEAL_NONCE], u64 offs
             step = seal_paths[seal.vectors].cipher(state, data, n);
             continue;
         }
+
         u8 block[64] = {0};
         step = MIN(n, sizeof block - skip);
         memcpy(block + skip, data, step);
@@ -4511,6 +4603,7 @@ static void seal_poly_add(struct seal_poly *poly, const u8 *data, size_t n)
     size_t at =
         n >= SEAL_VECTORS_FROM && seal.vectors ? seal_paths[seal.vectors].poly(poly, data, n) : 0;
     u8 last[16] = {0};
+
     if (n % 16)
         memcpy(last, data + n - n % 16, n % 16);
     for (; at < n; at += 16) {
@@ -4546,6 +4639,7 @@ static void seal_tag(const struct key *key, const u8 nonce[SEAL_NONCE], struct s
         once[i] &= 15;
     for (int i = 4; i < 16; i += 4)
         once[i] &= 252;
+
     u64 r[5] = {0};
     SEAL_ADD(r, wire_little64(once), wire_little64(once + 8));
     r[4] -= 1 << 24;
@@ -4634,7 +4728,8 @@ static struct key seal_derive(const struct key *parent, const char *label, const
 /* The files of sets are objects at this address, followed by their SHA-256. */
 #define SEAL_FILES "http://p2pcache.invalid/sha256/"
 
-/* Their IDs end in four zeros, so that the catalog can tell them from copies that belong to HTTP. */
+/* Their IDs end in four zeros, so that the catalog can tell them from copies that belong to
+ * HTTP. */
 static bool id_is_of_file(const struct id *id)
 {
     return !wire_little32(id->bytes + SEAL_ID - 4) && wire_little64(id->bytes + 4);
@@ -4690,6 +4785,7 @@ static void seal_sha256_prepare(void)
             square = (square + prime / square) / 2;
             cube = (2 * cube + prime / (cube * cube)) / 3;
         }
+
         if (divisor == prime && found < COUNT(seal_square_roots))
             seal_square_roots[found] = (u32)(u64)(square * 4294967296.0);
         if (divisor == prime)
@@ -4714,6 +4810,7 @@ static void seal_sha256_block(u32 state[8], const u8 *block)
         w[i] = w[i - 16] +
                (SEAL_ROTATE(w[i - 15], 25) ^ SEAL_ROTATE(w[i - 15], 14) ^ w[i - 15] >> 3) +
                w[i - 7] + (SEAL_ROTATE(w[i - 2], 15) ^ SEAL_ROTATE(w[i - 2], 13) ^ w[i - 2] >> 10);
+
     for (int i = 0; i < 64; i++) {
         u32 t1 = h + (SEAL_ROTATE(e, 26) ^ SEAL_ROTATE(e, 21) ^ SEAL_ROTATE(e, 7)) +
                  (g ^ (e & (f ^ g))) + seal_cube_roots[i] + w[i];
@@ -4722,6 +4819,7 @@ static void seal_sha256_block(u32 state[8], const u8 *block)
         h = g, g = f, f = e, e = d + t1;
         d = c, c = b, b = a, a = t1 + t2;
     }
+
     const u32 results[] = {a, b, c, d, e, f, g, h};
     for (int i = 0; i < 8; i++)
         state[i] += results[i];
@@ -4796,6 +4894,7 @@ static void seal_sha512_block(u64 state[8], const u8 block[128])
         0x28db77f523047d84, 0x32caab7b40c72493, 0x3c9ebe0a15c9bebc, 0x431d67c49c100d4c,
         0x4cc5d4becb3e42b6, 0x597f299cfc657e2a, 0x5fcb6fab3ad6faec, 0x6c44198c4a475817};
     u64 w[80] = {0}, v[8];
+
     for (int i = 0; i < 128; i++)
         w[i / 8] = w[i / 8] << 8 | block[i];
     for (int i = 16; i < 80; i++)
@@ -4811,6 +4910,7 @@ static void seal_sha512_block(u64 state[8], const u8 block[128])
         v[7] = v[6], v[6] = v[5], v[5] = v[4], v[4] = v[3] + first;
         v[3] = v[2], v[2] = v[1], v[1] = v[0], v[0] = first + second;
     }
+
     for (int i = 0; i < 8; i++)
         state[i] += v[i];
 }
@@ -4905,6 +5005,7 @@ static u32 inflate_crc(u32 crc, struct span data)
                                     0x76dc4190, 0x6b6b51f4, 0x4db26158, 0x5005713c,
                                     0xedb88320, 0xf00f9344, 0xd6d6a3e8, 0xcb61b38c,
                                     0x9b64c2b0, 0x86d3d2d4, 0xa00ae278, 0xbdbdf21c};
+
     crc = ~crc;
     for (size_t i = 0; i < data.n; i++) {
         crc ^= (u8)data.p[i];
@@ -4996,6 +5097,7 @@ static bool inflate_read_lengths(struct inflate *z, u8 *lengths, int count)
         } else if (symbol > 16) {
             times = (int)(symbol == 17 ? 3 + inflate_bits(z, 3) : 11 + inflate_bits(z, 7));
         }
+
         if (symbol < 0 || (symbol == 16 && !at) || at + times > count)
             return false;
         memset(lengths + at, value, (size_t)times);
@@ -5017,6 +5119,7 @@ static enum inflate_state inflate_block(struct inflate *z)
         z->stored_left = inflate_bits(z, 16);
         return (z->stored_left ^ inflate_bits(z, 16)) == 0xffff ? INFLATE_STORED : INFLATE_BROKEN;
     }
+
     if (type == FIXED) { /* 3.2.6 */
         memset(lengths, 8, INFLATE_LITERALS);
         memset(lengths + 144, 9, 256 - 144);
@@ -5057,6 +5160,7 @@ static enum inflate_state inflate_code(struct inflate *z, struct wire *out)
         symbol = (int)inflate_bits(z, 8);
         z->stored_left -= !inflate_is_starved(z);
     }
+
     if (symbol < 0 || symbol > 285)
         return INFLATE_BROKEN;
     if (symbol == INFLATE_END_OF_BLOCK)
@@ -5368,11 +5472,12 @@ static void http_add_field(struct text *out, struct field field)
 /* Copies the end-to-end fields (RFC 9110, 7.6.1), without the framing and those in `except`. */
 static void http_copy_fields(struct text *out, const struct head *head, const char *except)
 {
-    static const char hop_by_hop[] = "Connection Keep-Alive Proxy-Connection TE Trailer Upgrade "
-                                     "Transfer-Encoding Content-Length Proxy-Authenticate "
-                                     "Proxy-Authorization Proxy-Authentication-Info";
+    static const char hop_by_hop[] =
+        "Connection Keep-Alive Proxy-Connection TE Trailer Upgrade Transfer-Encoding "
+        "Content-Length Proxy-Authenticate Proxy-Authorization Proxy-Authentication-Info";
     struct text *named = text_new();
     struct span rest = head->fields, value;
+
     while (http_next_value(&rest, span_of("Connection"), &value))
         text_format(named, "%.*s,", SPAN(value));
     rest = head->fields;
@@ -5399,23 +5504,16 @@ static void http_add_status_line(struct text *out, int minor, int status, struct
     text_add(out, "\r\n");
 }
 
-/* Reads `host[:port]`. Without a default port, the port is required. */
+/* Reads `host[:port]`, as address_split does, and checks the host's characters. */
 static bool http_parse_authority(struct span s, u16 default_port, struct url *url)
 {
-    bool literal = s.n && s.p[0] == '[';
-    struct span rest = span_from(s, literal);
+    const char *signs = span_starts(s, "[") ? ":." : "-._~";
+    bool valid = address_split(s, default_port, &url->host, &url->port) && url->host.n < 256;
     url->authority = s;
-    url->host = span_cut(&rest, literal ? ']' : ':');
-    if (literal && (!span_has(s, ']') || !span_has(url->host, ':') || span_cut(&rest, ':').n))
-        return false;
-    for (size_t i = 0; i < url->host.n; i++) {
-        char c = url->host.p[i];
-        if (!span_is_letter(c) && !span_is_digit(c) && !(c && strchr(literal ? ":." : "-._~", c)))
-            return false;
-    }
-    i64 port = rest.n ? span_number(rest) : default_port;
-    url->port = (u16)port;
-    return url->host.n && url->host.n < 256 && port > 0 && port <= UINT16_MAX;
+
+    for (const char *c = url->host.p; valid && c < url->host.p + url->host.n; c++)
+        valid = span_is_letter(*c) || span_is_digit(*c) || span_is_in(*c, signs);
+    return valid;
 }
 
 static bool http_parse_url(struct span s, struct url *url)
@@ -5451,8 +5549,8 @@ static void http_add_url(struct text *out, const struct url *url)
     http_add_path(out, url);
 }
 
-/* Adds an absolute path without its "." and ".." segments (RFC 3986, 5.2.4), which browsers also know
- * with their dots escaped. */
+/* Adds an absolute path without its "." and ".." segments (RFC 3986, 5.2.4), which browsers also
+ * know with their dots escaped. */
 static void http_add_without_dots(struct text *out, struct span path)
 {
     size_t root = out->n;
@@ -5476,8 +5574,10 @@ static bool http_resolve(const struct url *base, struct span reference, struct t
     struct text *joined = text_new();
     struct url url;
     reference = span_cut(&reference, '#');
+
     struct span rest = reference, scheme = span_cut(&rest, ':'), query = base->path;
     struct span folder = span_cut(&query, '?');
+
     if (span_starts(reference, "//")) {
         text_add(joined, base->secure ? "https:" : "http:");
     } else if (scheme.n == reference.n || !http_is_token(scheme)) {
@@ -5490,6 +5590,7 @@ static bool http_resolve(const struct url *base, struct span reference, struct t
         text_format(joined, "http%s://%.*s%.*s%s", base->secure ? "s" : "", SPAN(base->authority),
                     SPAN(folder), folder.n || span_starts(reference, "/") ? "" : "/");
     }
+
     text_add_span(joined, reference);
     bool valid = !joined->failed && http_parse_url(text_span(joined), &url);
     text_clear(out);
@@ -5531,6 +5632,7 @@ static i64 http_match_date(struct span s, const char *pattern)
     i64 parts[5] = {0};
     if (s.n != strlen(pattern))
         return -1;
+
     for (size_t i = 0; i < s.n; i++) {
         const char *letter = strchr(letters, pattern[i] == 'd' ? 'D' : pattern[i]);
         if (letter && span_is_digit(s.p[i]))
@@ -5539,6 +5641,7 @@ static i64 http_match_date(struct span s, const char *pattern)
                         : pattern[i] != 'b' && span_lower(s.p[i]) != span_lower(pattern[i]))
             return -1;
     }
+
     int month = span_index((struct span){s.p + strcspn(pattern, "b"), 3}, http_months);
     i64 year = strstr(pattern, "YYYY") ? parts[0] : http_full_year(parts[0]);
     if (month < 0 || parts[1] < 1 || parts[1] > 31 || parts[2] > 23 || parts[3] > 59 ||
@@ -5657,7 +5760,7 @@ static bool http_parse_content_range(struct span s, struct range *range, i64 *le
     return range->from >= 0 && range->to > range->from && *length >= range->to && *length < ENDLESS;
 }
 
-/* The Content-Length: ENDLESS if there is none, and -1 if it is malformed or contradicts itself. */
+/* The Content-Length: UNKNOWN if there is none, and -1 if it is malformed or contradicts itself. */
 static i64 http_content_length(const struct head *head)
 {
     struct members list = http_members(head, span_of("Content-Length"));
@@ -5666,7 +5769,7 @@ static i64 http_content_length(const struct head *head)
         if (span_number(member) < 0 || span_number(member) == ENDLESS ||
             (length >= 0 && span_number(member) != length))
             return -1;
-    return length < 0 && !http_has(head, "Content-Length") ? ENDLESS : length;
+    return length < 0 && !http_has(head, "Content-Length") ? UNKNOWN : length;
 }
 
 static bool http_status_has_body(int status)
@@ -5684,6 +5787,7 @@ static const char *http_framing(const struct head *head, bool bodiless, struct b
     *body = (struct body){.done = true};
     if (!request && (bodiless || !http_status_has_body(head->status)))
         return NULL;
+
     i64 length = http_content_length(head);
     if (http_has(head, "Transfer-Encoding")) {
         struct members list = http_members(head, span_of("Transfer-Encoding"));
@@ -5693,7 +5797,8 @@ static const char *http_framing(const struct head *head, bool bodiless, struct b
             chunked = span_is(coding, "chunked");
             known |= chunked || span_among(coding, "gzip x-gzip deflate compress x-compress");
         }
-        if (!head->minor || (request && length != ENDLESS))
+
+        if (!head->minor || (request && length != UNKNOWN))
             return "Transfer-Encoding conflicts with Content-Length or with HTTP/1.0";
         if (request && !chunked)
             return "Transfer-Encoding does not end in chunked";
@@ -5702,7 +5807,7 @@ static const char *http_framing(const struct head *head, bool bodiless, struct b
         *body = (struct body){.framing = chunked ? BODY_CHUNKED : BODY_UNTIL_CLOSE};
     } else if (length < 0) {
         return "Content-Length is malformed";
-    } else if (length != ENDLESS) {
+    } else if (length != UNKNOWN) {
         *body = (struct body){.left = length, .done = !length};
     } else if (!request) {
         *body = (struct body){.framing = BODY_UNTIL_CLOSE};
@@ -5719,6 +5824,7 @@ static bool http_repair_status(struct span line, struct text *out)
     line = span_trim(span_from(line, version.n));
     for (code = (struct span){line.p, 0}; code.n < line.n && span_is_digit(line.p[code.n]);)
         code.n++;
+
     i64 status = code.n ? span_number(code) : 200;
     bool old = !span_has(version, '/') || span_any(version, span_ends, "1.0 0.9 /1 /");
     line = span_trim(span_from(line, code.n));
@@ -5740,6 +5846,7 @@ static bool http_repair(struct span text, struct text *out)
         bool framing = span_is(name, "Transfer-Encoding") && span_contains(value, "chunked");
         while (framing && span_next_word(&list, &word))
             framing = span_among(word, "chunked identity");
+
         bool no_length = span_is(name, "Content-Length") &&
                          !span_contains(text, "Content-Length") &&
                          !span_contains(text_span(out), "Content-Length") &&
@@ -5747,14 +5854,17 @@ static bool http_repair(struct span text, struct text *out)
                           !(span_is_digit(value.p[0]) || value.p[0] == '+'));
         bool readable =
             span_has(line, ':') && http_is_token(name) && !span_is_blank(line.p[0]) && !no_length;
+
         if (span_has(line, '\0') ||
             span_any(after, span_contains, "Content-Length Transfer-Encoding"))
             text_format(out, "unreadable\r\n");
         else if (readable && !(framing && chunked))
             http_add_field(out, (struct field){name, framing ? span_of("chunked") : value});
+
         chunked |= framing;
         certain &= (readable && !after.n) || !span_trim(line).n;
     }
+
     text_add(out, "\r\n");
     return certain;
 }
@@ -5795,6 +5905,7 @@ static bool http_chunk_byte(struct body *body, char c)
         return ++body->trailers < HTTP_HEAD_MAX;
     if (body->step == CHUNK_EXTENSION)
         return true;
+
     if (span_hex_digit(c) < 0 || body->step == CHUNK_BLANK) {
         body->step = c == ';' ? CHUNK_EXTENSION : CHUNK_BLANK;
         return body->line > 1 && (c == ';' || c == ' ' || c == '\t');
@@ -5868,8 +5979,8 @@ struct gateway {
     bool in_lanes;     /* see GATEWAY_LANE */
     bool from_set;     /* the body is the file with `digest`, whatever the URL */
     u8 digest[SHA256_SIZE];
-    struct label
-        course; /* "course/NAME/" or "record/TICKET/", if that came before the gate's name */
+    /* "course/NAME/" or "record/TICKET/", if that came before the gate's name. */
+    struct label course;
 };
 
 #define RULES_INTEGRITY "pacote-integrity"
@@ -5932,19 +6043,22 @@ static struct directives rules_directives(const struct head *head)
 {
     struct directives d = {.max_age_ms = -1};
     d.s_maxage_ms = d.max_stale_ms = d.min_fresh_ms = d.while_revalidate_ms = d.if_error_ms = -1;
+
     i64 *times[] = {&d.max_age_ms,   &d.s_maxage_ms,         &d.max_stale_ms,
                     &d.min_fresh_ms, &d.while_revalidate_ms, &d.if_error_ms};
     bool *flags[] = {
         &d.no_store,         &d.no_cache,        &d.private,        &d.public,   &d.must_revalidate,
         &d.proxy_revalidate, &d.must_understand, &d.only_if_cached, &d.any_copy, &d.pass};
     struct members list = http_members(head, span_of("Cache-Control"));
+
     for (struct span argument; http_next_member(&list, &argument);) {
         struct span name = span_trim(span_cut(&argument, '='));
-        int time = span_index(name, "max-age s-maxage max-stale min-fresh stale-while-revalidate "
-                                    "stale-if-error");
-        int flag = span_index(
-            name, "no-store no-cache private public must-revalidate "
-                  "proxy-revalidate must-understand only-if-cached p2pcache-any p2pcache-pass");
+        int time = span_index(
+            name, "max-age s-maxage max-stale min-fresh stale-while-revalidate stale-if-error");
+        int flag =
+            span_index(name, "no-store no-cache private public must-revalidate proxy-revalidate "
+                             "must-understand only-if-cached p2pcache-any p2pcache-pass");
+
         if (span_is(name, "max-stale") && !argument.n)
             d.max_stale_ms = ENDLESS;
         else if (time >= 0)
@@ -5952,6 +6066,7 @@ static struct directives rules_directives(const struct head *head)
         else if (flag >= 0)
             *flags[flag] = true;
     }
+
     if (http_lists(head, "Pragma", span_of("no-cache")) && !http_has(head, "Cache-Control"))
         d.no_cache = true;
     return d;
@@ -5965,39 +6080,58 @@ static size_t rules_prefix_length(const struct text *name, struct span listed)
     struct url url;
     if (http_parse_url(listed, &url))
         http_add_url(prefix, &url);
-    return prefix->failed || strncmp(text_string(name), text_string(prefix), prefix->n) ? 0
-                                                                                        : prefix->n;
+
+    bool matches = !prefix->failed && !strncmp(text_string(name), text_string(prefix), prefix->n);
+    return matches ? prefix->n : 0;
 }
 
-/* The name of the object at a URL: the URL itself, or its twin on the first of a set of mirrors,
- * and without its query if that is a ticket. Returns whether it is. */
-static bool rules_name(const struct url *url, struct text *name)
+/* Whether the user has said that a URL's query is only a ticket. A path with dots may lead out of
+ * the prefix that they have listed. */
+static bool rules_has_ticket(const struct url *url, const struct text *name)
 {
-    struct span sets = span_of(setting_text(SETTING_MIRRORS)), first, word;
-    struct url parsed;
-    bool ticket = false;
-    text_clear(name);
-    http_add_url(name, url);
-    for (struct span rest = span_of(setting_text(SETTING_IGNORE_QUERY));
-         span_has(url->path, '?') && span_next_word(&rest, &word);)
-        ticket |= rules_prefix_length(name, word) > 0;
-    struct span query = url->path, path = span_cut(&query, '?');
-    if (span_any(path, span_contains, "/.. /.%2e /%2e")) /* it may lead out of the prefix */
-        ticket = false;
-    if (ticket)
-        text_truncate(name, span_find(text_span(name), "?"));
-    for (size_t n = 0; sets.n && !n;) {
-        struct span set = span_cut(&sets, '|'), rest = set;
-        while (!n && span_next_word(&rest, &word))
+    if (!span_has(url->path, '?') ||
+        span_any(span_before(url->path, '?'), span_contains, "/.. /.%2e /%2e"))
+        return false;
+
+    for (struct span rest = span_of(setting_text(SETTING_IGNORE_QUERY)), word;
+         span_next_word(&rest, &word);)
+        if (rules_prefix_length(name, word))
+            return true;
+    return false;
+}
+
+/* If a name is on one of a set of Mirrors, this makes it the name of its twin on the first of
+ * them. */
+static void rules_move_to_first_mirror(struct text *name)
+{
+    for (struct span sets = span_of(setting_text(SETTING_MIRRORS)); sets.n;) {
+        struct span set = span_cut(&sets, '|'), word;
+        size_t n = 0;
+        for (struct span rest = set; !n && span_next_word(&rest, &word);)
             n = rules_prefix_length(name, word);
-        if (n && span_next_word(&set, &first) && http_parse_url(first, &parsed)) {
-            struct text twin = {0};
-            http_add_url(&twin, &parsed);
-            text_add_span(&twin, span_from(text_span(name), n));
-            text_free(name);
-            *name = twin;
+
+        struct url first;
+        if (n && span_next_word(&set, &word) && http_parse_url(word, &first)) {
+            struct text *twin = text_new();
+            http_add_url(twin, &first);
+            text_add_span(twin, span_from(text_span(name), n));
+            text_move(name, twin);
+            return;
         }
     }
+}
+
+/* Writes the name that the object at a URL is kept under. Returns whether that is without a
+ * ticket. */
+static bool rules_name(const struct url *url, struct text *name)
+{
+    text_clear(name);
+    http_add_url(name, url);
+
+    bool ticket = rules_has_ticket(url, name);
+    if (ticket)
+        text_truncate(name, span_find(text_span(name), "?"));
+    rules_move_to_first_mirror(name);
     return ticket;
 }
 
@@ -6017,16 +6151,14 @@ static bool rules_may_carry_credential(const struct head *request)
 {
     static const char harmless[] =
         "Host Connection Keep-Alive Proxy-Connection TE User-Agent Accept Accept-Charset "
-        "Accept-Encoding Accept-Language "
-        "Cache-Control Pragma Range If-Range If-Match If-None-Match If-Modified-Since "
-        "If-Unmodified-Since "
-        "Content-Length Content-Type Referer DNT Priority Upgrade-Insecure-Requests Want-Digest "
-        "Want-Repr-Digest "
-        "Sec-Fetch-Dest Sec-Fetch-Mode Sec-Fetch-Site Sec-Fetch-User Sec-Fetch-Storage-Access "
-        "Sec-GPC Sec-CH-UA Sec-CH-UA-Mobile Sec-CH-UA-Platform "
-        "cargo-protocol npm-auth-type npm-command npm-in-ci npm-scope npm-session pacote-version "
-        "pacote-req-type pacote-pkg-id " RULES_INTEGRITY;
+        "Accept-Encoding Accept-Language Cache-Control Pragma Range If-Range If-Match "
+        "If-None-Match If-Modified-Since If-Unmodified-Since Content-Length Content-Type Referer "
+        "DNT Priority Upgrade-Insecure-Requests Want-Digest Want-Repr-Digest Sec-Fetch-Dest "
+        "Sec-Fetch-Mode Sec-Fetch-Site Sec-Fetch-User Sec-Fetch-Storage-Access Sec-GPC Sec-CH-UA "
+        "Sec-CH-UA-Mobile Sec-CH-UA-Platform cargo-protocol npm-auth-type npm-command npm-in-ci "
+        "npm-scope npm-session pacote-version pacote-req-type pacote-pkg-id " RULES_INTEGRITY;
     struct span rest = request->fields;
+
     for (struct field field; http_next_field(&rest, &field);)
         if (!span_among(field.name, harmless))
             return true;
@@ -6062,10 +6194,12 @@ static const char *rules_parse_request_through(struct request *request, struct g
     const char *problem = http_parse_request(text_span(&request->text), head);
     if (problem || (problem = http_framing(head, false, &request->body)))
         return problem;
+
     request->is_head = http_method_is(head, "HEAD");
     int hosts = http_count(head, span_of("Host"));
     if (hosts > 1 || hosts < head->minor)
         return "A request must have exactly one Host header";
+
     struct url host;
     if (http_value(head, "Host").n && !http_parse_authority(http_value(head, "Host"), 80, &host))
         return "The Host header is malformed";
@@ -6076,6 +6210,7 @@ static const char *rules_parse_request_through(struct request *request, struct g
         return NULL;
     if (!http_parse_url(head->target, &request->url))
         return "The URL's host or port is malformed";
+
     request->has_ticket = rules_name(&request->url, &request->name);
     request->asks = rules_directives(head);
     request->has_cookies = http_has(head, "Cookie");
@@ -6207,6 +6342,7 @@ static bool rules_is_versioned(struct span url)
 {
     struct span file = rules_file_name(url);
     bool package = span_among(rules_extension(url), RULES_PACKAGES), versioned = false;
+
     for (size_t at = 1; at + 1 < file.n; at++) {
         size_t first = at + 1 + (file.p[at + 1] == 'v'), end = first;
         while (end < file.n && span_is_digit(file.p[end]))
@@ -6217,6 +6353,7 @@ static bool rules_is_versioned(struct span url)
         versioned |= (file.p[end] == '.' && span_is_digit(file.p[end + 1])) ||
                      (package && first == at + 1 && strchr("-_.+~%", file.p[end]));
     }
+
     return versioned && rules_is_download(url) &&
            !span_any(file, span_contains, "latest snapshot nightly daily current");
 }
@@ -6278,10 +6415,15 @@ static i64 rules_explicit_lifetime_ms(const struct head *response, const struct 
     return date_s < 0 || expires_s < date_s ? 0 : (expires_s - date_s) * SECOND;
 }
 
+static bool rules_status_is_among(int status, const char *list)
+{
+    return span_among(span_of(label_format("%d", status).s), list);
+}
+
+/* Whether a response may be given a lifetime that it does not state (RFC 9110, 15.1). */
 static bool rules_status_is_heuristic(int status)
 {
-    return span_among(span_of(label_format("%d", status).s),
-                      "200 203 204 206 300 301 308 404 405 410 414 501");
+    return rules_status_is_among(status, "200 203 204 206 300 301 308 404 405 410 414 501");
 }
 
 static i64 rules_shortest_period_ms(void)
@@ -6321,6 +6463,7 @@ static i64 rules_heuristic_lifetime_ms(struct span url, const struct head *respo
 {
     i64 modified_s = http_date(response, "Last-Modified"), date_s = http_date(response, "Date");
     i64 earned_ms = modified_s < 0 || date_s < modified_s ? 0 : (date_s - modified_s) / 10 * SECOND;
+
     if (period_ms < rules_shortest_period_ms())
         return 0;
     if (response->status >= 400)
@@ -6330,6 +6473,7 @@ static i64 rules_heuristic_lifetime_ms(struct span url, const struct head *respo
     if (response->status == 301 || response->status == 308 ||
         (response->status < 300 && rules_is_versioned(url)))
         return period_ms;
+
     bool steady =
         !rules_is_page(response) && (rules_is_asset(url, response) || rules_is_hashed(url));
     return steady ? MIN(period_ms, earned_ms) : 0;
@@ -6375,13 +6519,17 @@ static enum counter rules_obstacle(const struct request *request, const struct h
     const struct directives *says = &freshness.says;
     int status = response->status;
     bool understood = rules_status_is_heuristic(status) || status == 302 || status == 307;
+
     /* Tools must work offline, so what they get is kept even if it can never be fresh. */
     bool for_offline = (rules_is_for_tool(request) || request->gateway.trust == TRUST_PASTED) &&
                        (status < 400 || status == 404);
-    if (status < 200 || status == 304 || status == 401 || status == 407 || status == 412 ||
-        status == 416 || status == 426 || status == 429 || status == 431 ||
+
+    /* These tell of the request or its ticket, and not of the object. */
+    if (status < 200 || rules_status_is_among(status, "304 401 407 412 416 426 429 431") ||
         (request->has_ticket && status >= 300))
         return COUNTER_STATUS;
+
+    /* What the origin forbids. A private answer that no peer can get stays on this machine. */
     if (says->private && !(for_offline && !request->gateway.trust))
         return COUNTER_PRIVATE;
     if (says->must_understand ? !understood : says->no_store)
@@ -6392,8 +6540,11 @@ static enum counter rules_obstacle(const struct request *request, const struct h
         return request->has_authorization ? COUNTER_LOGIN : COUNTER_COOKIE;
     if (for_offline)
         return COUNTER_FIRST_COPY;
+
+    /* A page in place of a download is a portal's or a filter's. */
     if (freshness.heuristic && rules_is_download(url) && status < 300 && rules_is_html(response))
         return COUNTER_PORTAL;
+
     /* A load balancer's cookie comes with anything. Each client will ask whether the tag is its
      * own. */
     if (freshness.heuristic && http_has(response, "Set-Cookie") &&
@@ -6402,11 +6553,12 @@ static enum counter rules_obstacle(const struct request *request, const struct h
     if (freshness.heuristic && !says->public && !rules_status_is_heuristic(status) &&
         !(understood && freshness.lifetime_ms))
         return COUNTER_STATUS;
-    return freshness.lifetime_ms > 0 || rules_has_validator(response) ||
-                   says->while_revalidate_ms > 0 || says->if_error_ms > 0
-               ? COUNTER_FIRST_COPY
-           : status >= 300 ? COUNTER_STATUS
-                           : COUNTER_NO_VALIDATOR;
+
+    bool could_be_used = freshness.lifetime_ms > 0 || rules_has_validator(response) ||
+                         says->while_revalidate_ms > 0 || says->if_error_ms > 0;
+    if (could_be_used)
+        return COUNTER_FIRST_COPY;
+    return status >= 300 ? COUNTER_STATUS : COUNTER_NO_VALIDATOR;
 }
 
 static bool rules_may_store(const struct request *request, const struct head *response)
@@ -6446,6 +6598,7 @@ static void rules_updated_head(struct text *out, const struct head *stored, cons
                      RULES_PERSONAL
                      " Age Date Content-Encoding Content-Range Content-MD5 Content-Digest ETag");
     rules_add_date(fields, news);
+
     struct head updates = {.fields = text_span(fields)};
     struct span rest = stored->fields;
     http_add_status_line(out, stored->minor, stored->status, stored->reason);
@@ -6464,11 +6617,13 @@ static void rules_add_selector(struct text *out, const struct head *request, str
     static const struct head empty = {.fields = {"", 0}};
     if (http_lists(request, "Connection", name))
         request = &empty; /* the origin never sees that field */
+
     struct members list = http_members(request, name);
     struct text *plain = text_new();
     u64 set = 0;
     text_add_lower(out, name);
     text_add(out, http_count(request, name) ? ":" : "");
+
     for (struct span member; http_next_member(&list, &member);) {
         if (!unordered) {
             text_format(out, "%.*s,", SPAN(member));
@@ -6479,6 +6634,7 @@ static void rules_add_selector(struct text *out, const struct head *request, str
             text_add_lower(plain, word);
         set += wire_checksum(text_string(plain), plain->n, 0);
     }
+
     text_format(out, "%llx\n", set);
     out->failed |= plain->failed;
 }
@@ -6492,6 +6648,7 @@ static u64 rules_variant(const struct request *request, const struct head *respo
     struct text *selectors = text_new();
     for (struct span name; http_next_member(&list, &name);)
         rules_add_selector(selectors, &request->head, name);
+
     struct span coding = http_value(response, "Content-Encoding");
     if (coding.n && !span_is(coding, "identity") && !http_lists(response, "Vary", encoding))
         rules_add_selector(selectors, &request->head, encoding);
@@ -6569,9 +6726,10 @@ static bool rules_add_conditions(struct text *out, const struct request *request
                                  const struct head *stored, bool anothers)
 {
     struct span tag = http_value(stored, "ETag"), modified = http_value(stored, "Last-Modified");
-    if (anothers ? !rules_has_strong_tag(stored)
-                 : !tag.n && (request->asks.no_cache || !modified.n))
+    bool date_will_do = modified.n && !request->asks.no_cache;
+    if (anothers ? !rules_has_strong_tag(stored) : !tag.n && !date_will_do)
         return false;
+
     if (tag.n)
         text_format(out, "If-None-Match: %.*s\r\n", SPAN(tag));
     if (modified.n && !anothers)
@@ -6594,7 +6752,7 @@ static bool rules_update(struct text *out, const struct request *request, const 
 /* A stored copy, or an origin's answer. */
 struct version {
     const struct head *head;
-    i64 length;              /* of the whole body, or ENDLESS */
+    i64 length;              /* of the whole body, or UNKNOWN */
     u64 validator;           /* see rules_validator_mark */
     bool unproven;           /* of a copy: it has not even one block to compare */
     bool bodiless, is_alias; /* of an answer: it is to a HEAD; see rules_note_alias */
@@ -6667,7 +6825,7 @@ static bool rules_note_alias(struct aliases *aliases, const struct request *requ
     i64 modified_s = http_date(answer->head, "Last-Modified");
     bool alike = copy && modified_s >= 0 && modified_s == http_date(copy->head, "Last-Modified") &&
                  http_date(answer->head, "Date") > modified_s && answer->length == copy->length &&
-                 answer->length != ENDLESS &&
+                 answer->length != UNKNOWN &&
                  span_equal(http_value(answer->head, "Content-Encoding"),
                             http_value(copy->head, "Content-Encoding"));
 
@@ -6675,7 +6833,8 @@ static bool rules_note_alias(struct aliases *aliases, const struct request *requ
     bool new_host = !earlier && aliases->tags[RULES_TAGS - 1] && !aliases->tags[0];
     bool is_alias = alike && (new_host || earlier == mark) && rules_takes_alias(request);
 
-    /* If there are two versions with one date and length, those no longer vouch for any other host. */
+    /* If there are two versions with one date and length, those no longer vouch for any other
+     * host. */
     bool ambiguous = alike && earlier != mark && aliases->tags[RULES_TAGS - 1];
     for (int i = 0; i < RULES_TAGS && !is_alias; i++)
         aliases->tags[i] = ambiguous ? mark : 0;
@@ -6696,7 +6855,7 @@ static bool rules_tag_is_disowned(const struct head *copy)
 
 static bool rules_lengths_agree(i64 a, i64 b)
 {
-    return a == b || a == ENDLESS || b == ENDLESS;
+    return a == b || a == UNKNOWN || b == UNKNOWN;
 }
 
 /* Whether an answer says that a copy is what its request would get, so that no body is needed. */
@@ -6738,6 +6897,7 @@ static bool rules_may_borrow(const struct request *request, const struct head *c
             return false;
         by_asker |= !span_is(name, "Accept-Encoding");
     }
+
     return by_asker && copy->status == 200 && rules_has_strong_tag(copy) &&
            !http_has(copy, "Access-Control-Allow-Origin") &&
            (!coding.n || http_lists(&request->head, "Accept-Encoding", coding));
@@ -6762,6 +6922,7 @@ static bool rules_is_about_object(const struct version *copy, const struct head 
 {
     struct directives says = rules_directives(answer);
     int status = answer->status;
+
     if (status == 304 || status == 412 || status == 416)
         return false;
     if (status >= 400)
@@ -6772,6 +6933,7 @@ static bool rules_is_about_object(const struct version *copy, const struct head 
         return storable || status == 301 || status == 308;
     if (!rules_is_html(answer))
         return true;
+
     return rules_is_html(copy->head) ||
            (storable && rules_explicit_lifetime_ms(answer, &says) >= 0);
 }
@@ -6802,11 +6964,16 @@ static enum effect rules_effect(const struct request *request, enum purpose purp
 
     if (purpose != ASKED_FOR_BYTES && rules_vouches(request, purpose, copy, answer)) {
         struct text *updated = text_new();
-        bool shared = rules_update(updated, request, copy->head, head);
-        return shared ? EFFECT_CONFIRM : personal ? EFFECT_RELAY : EFFECT_DROP;
+        if (rules_update(updated, request, copy->head, head))
+            return EFFECT_CONFIRM;
+
+        /* It may no longer be shared. If that is only because of who asked, others can still use
+         * the copy. */
+        return personal ? EFFECT_RELAY : EFFECT_DROP;
     }
 
-    /* For all that a date tells, a body that was asked for with cookies may be that client's own. */
+    /* For all that a date tells, a body that was asked for with cookies may be that client's
+     * own. */
     bool impersonal = shareable || !personal || rules_has_strong_tag(head);
     if (purpose == ASKED_FOR_BYTES && impersonal && rules_extends(copy, answer, storable))
         return EFFECT_EXTEND;
@@ -6817,7 +6984,9 @@ static enum effect rules_effect(const struct request *request, enum purpose purp
         return EFFECT_RELAY;
     if (purpose == ASKED_FOR_BYTES)
         return EFFECT_DROP;
-    return storable ? EFFECT_REPLACE : head->status == 206 ? EFFECT_RELAY : EFFECT_DROP;
+    if (storable)
+        return EFFECT_REPLACE;
+    return head->status == 206 ? EFFECT_RELAY : EFFECT_DROP;
 }
 
 /* How long an origin wants to be left alone before it is asked again for bytes that it did not
@@ -6848,19 +7017,22 @@ static enum verdict rules_judge(const struct request *request, const struct fres
     i64 left_ms = freshness->lifetime_ms - age_ms;
     if (asks->any_copy && !freshness->is_error)
         return VERDICT_USE;
-    if (asks->no_cache || (asks->max_age_ms >= 0 && age_ms >= asks->max_age_ms) ||
-        (asks->min_fresh_ms >= 0 && left_ms < asks->min_fresh_ms) ||
-        !rules_is_impersonal(request, freshness))
+
+    bool too_old = asks->max_age_ms >= 0 && age_ms >= asks->max_age_ms;
+    bool expires_too_soon = asks->min_fresh_ms >= 0 && left_ms < asks->min_fresh_ms;
+    if (asks->no_cache || too_old || expires_too_soon || !rules_is_impersonal(request, freshness))
         return VERDICT_VALIDATE;
     if (left_ms > 0)
         return VERDICT_USE;
+
+    /* It is stale, but the client or the origin may have allowed that. */
     if (rules_forbids_stale(&freshness->says))
         return VERDICT_VALIDATE;
     if (-left_ms <= asks->max_stale_ms)
         return VERDICT_USE;
-    return -left_ms <= freshness->says.while_revalidate_ms && asks->max_age_ms < 0
-               ? VERDICT_USE_AND_VALIDATE
-               : VERDICT_VALIDATE;
+    if (-left_ms <= freshness->says.while_revalidate_ms && asks->max_age_ms < 0)
+        return VERDICT_USE_AND_VALIDATE;
+    return VERDICT_VALIDATE;
 }
 
 /* Whether a stored response may stand in when the origin is out of reach (4.2.4), or else has
@@ -6930,9 +7102,10 @@ static struct plan rules_plan(const struct request *request, const struct head *
         return (struct plan){0, {0, 0}};
     if (rules_client_is_current(&request->head, stored))
         return (struct plan){304, {0, 0}};
-    if (!request->ranged || stored->status != 200 || length == ENDLESS || !length ||
+    if (!request->ranged || stored->status != 200 || length == UNKNOWN || !length ||
         !rules_range_applies(&request->head, stored))
         return whole;
+
     struct range range = http_fit_range(request->range, length), next;
     struct span list = request->ranges;
     i64 total = 0;
@@ -6950,8 +7123,8 @@ static struct plan rules_plan(const struct request *request, const struct head *
  * is found here and the rewriter changes the same places, so the two cannot disagree.
  *
  * A tag is read once all of it is there, up to MARKUP_TAG_MAX; a longer one is taken for text. In
- * CSS and scripts, a reference may have MARKUP_LOOKAHEAD bytes. A script is not parsed: each quote is
- * tried as the start of a string, so that no regular expression can lead the rest astray.
+ * CSS and scripts, a reference may have MARKUP_LOOKAHEAD bytes. A script is not parsed: each quote
+ * is tried as the start of a string, so that no regular expression can lead the rest astray.
  * ============================================================================================= */
 
 enum { MARKUP_TAG_MAX = 1 << 20, MARKUP_LOOKAHEAD = 4096 };
@@ -7069,19 +7242,14 @@ static u32 markup_cut_entity(struct span *rest)
 {
     static const char signs[] =
         "amp quot apos lt gt sol colon equals quest num percnt comma period lowbar";
-    static const char latin1[] = "nbsp iexcl cent pound curren yen brvbar sect uml copy ordf laquo "
-                                 "not shy reg macr deg plusmn "
-                                 "sup2 sup3 acute micro para middot cedil sup1 ordm raquo frac14 "
-                                 "frac12 frac34 iquest Agrave "
-                                 "Aacute Acirc Atilde Auml Aring AElig Ccedil Egrave Eacute Ecirc "
-                                 "Euml Igrave Iacute Icirc Iuml "
-                                 "ETH Ntilde Ograve Oacute Ocirc Otilde Ouml times Oslash Ugrave "
-                                 "Uacute Ucirc Uuml Yacute THORN "
-                                 "szlig agrave aacute acirc atilde auml aring aelig ccedil egrave "
-                                 "eacute ecirc euml igrave iacute "
-                                 "icirc iuml eth ntilde ograve oacute ocirc otilde ouml divide "
-                                 "oslash ugrave uacute ucirc uuml "
-                                 "yacute thorn yuml";
+    static const char latin1[] =
+        "nbsp iexcl cent pound curren yen brvbar sect uml copy ordf laquo not shy reg macr deg "
+        "plusmn sup2 sup3 acute micro para middot cedil sup1 ordm raquo frac14 frac12 frac34 "
+        "iquest Agrave Aacute Acirc Atilde Auml Aring AElig Ccedil Egrave Eacute Ecirc Euml Igrave "
+        "Iacute Icirc Iuml ETH Ntilde Ograve Oacute Ocirc Otilde Ouml times Oslash Ugrave Uacute "
+        "Ucirc Uuml Yacute THORN szlig agrave aacute acirc atilde auml aring aelig ccedil egrave "
+        "eacute ecirc euml igrave iacute icirc iuml eth ntilde ograve oacute ocirc otilde ouml "
+        "divide oslash ugrave uacute ucirc uuml yacute thorn yuml";
     struct span after = *rest, name = span_before((struct span){rest->p, MIN(rest->n, 8)}, ';'),
                 word;
     u32 code = 0;
@@ -7096,6 +7264,7 @@ static u32 markup_cut_entity(struct span *rest)
         for (u32 next = 0xa0; span_next_word(&names, &word); next++)
             code = span_equal(word, name) ? next : code;
     }
+
     if (code)
         *rest = span_from(after, span_starts(after, ";"));
     return code;
@@ -7121,6 +7290,7 @@ static size_t markup_unescape(struct text *out, struct reference reference, size
 {
     struct span rest = reference.raw;
     bool in_query = false;
+
     while (rest.n && out->n < most && !out->failed) {
         char c = rest.p[0];
         u32 code = 0;
@@ -7211,8 +7381,8 @@ static void markup_report(struct markup *markup, enum reference_kind kind, struc
     text_free_since(mark);
 }
 
-/* What comes before the first of some characters that has no backslash. `p` is NULL if there is none
- * within MARKUP_LOOKAHEAD. */
+/* What comes before the first of some characters that has no backslash. `p` is NULL if there is
+ * none within MARKUP_LOOKAHEAD. */
 static struct span markup_until(struct span text, const char *enders)
 {
     for (size_t n = 0; n < MIN(text.n, MARKUP_LOOKAHEAD - 16); n += text.p[n] == '\\' ? 2 : 1)
@@ -7241,6 +7411,7 @@ static size_t markup_scan_css(struct markup *markup, struct span css, size_t lim
     while (at < limit) {
         struct span rest = span_from(css, at++), value = {NULL, 0};
         enum reference_kind kind = REFERENCE_PART;
+
         if (span_starts(rest, markup->in_css_comment ? "*/" : "/*")) {
             markup->in_css_comment = !markup->in_css_comment;
             at++;
@@ -7280,7 +7451,8 @@ static bool markup_may_be_address(struct span string)
            span_any(string, span_starts, "http: https: / \\/ \\u002F ./ ../");
 }
 
-/* The length of the quotation mark that a text starts with, or 0. In an attribute it may be escaped. */
+/* The length of the quotation mark that a text starts with, or 0. In an attribute it may be
+ * escaped. */
 static size_t markup_quote_length(struct span text, int escapes)
 {
     if (text.n && span_is_in(text.p[0], "\"'`"))
@@ -7288,7 +7460,8 @@ static size_t markup_quote_length(struct span text, int escapes)
     return escapes & ESCAPES_HTML && span_starts(text, "&quot;") ? strlen("&quot;") : 0;
 }
 
-/* Passes over a word that has the next string loaded as a module or a page, if the text starts with one. */
+/* Passes over a word that has the next string loaded as a module or a page, if the text starts with
+ * one. */
 static bool markup_cut_loader(struct span *rest)
 {
     static const char *const words[] = {"from", "import", "location.replace"};
@@ -7308,6 +7481,7 @@ static size_t markup_scan_script(struct markup *markup, struct span script, size
 {
     bool in_map = markup->language == LANGUAGE_IMPORT_MAP;
     size_t at = 0;
+
     for (; at < limit; at++) {
         struct span rest = span_from(script, at);
         if (!span_is_in(rest.p[0], "filu}&\"'`"))
@@ -7347,7 +7521,8 @@ struct tag {
     struct span name, rel, equiv, type;
 };
 
-/* Takes the next attribute of a tag. False at the tag's end, which is left, or at the end of the text. */
+/* Takes the next attribute of a tag. False at the tag's end, which is left, or at the end of the
+ * text. */
 static bool markup_next_attribute(struct span *rest, struct field *attribute)
 {
     while (rest->n && (span_is_blank(rest->p[0]) || rest->p[0] == '/'))
@@ -7456,6 +7631,7 @@ static size_t markup_scan_tag(struct markup *markup, struct span html)
     struct tag tag = {.name = span_cut_value(&rest, ">/")};
     struct span attributes = rest;
     struct field attribute;
+
     while (markup_next_attribute(&rest, &attribute)) {
         if (span_is(attribute.name, "rel"))
             tag.rel = attribute.value;
@@ -7464,6 +7640,7 @@ static size_t markup_scan_tag(struct markup *markup, struct span html)
         if (span_is(attribute.name, "type"))
             tag.type = attribute.value;
     }
+
     if (!rest.n)
         return 0;
 
@@ -7752,10 +7929,12 @@ static void catalog_sift(struct catalog *catalog, struct heap *heap, u32 at, u32
         else if (other > heap->count ||
                  !catalog_goes_before(&entries[heap->items[other]], &entries[index]))
             break;
+
         heap->items[at] = heap->items[other];
         entries[heap->items[at]].heap_at = at;
         at = other;
     }
+
     heap->items[at] = index;
     entries[index].heap_at = at;
 }
@@ -7769,6 +7948,7 @@ static void catalog_account(struct catalog *catalog, struct entry *entry, int si
     catalog->size += size;
     if (!(entry->flags & ENTRY_LIVE))
         return;
+
     catalog->pins += entry->flags & ENTRY_PINNED ? (u32)sign : 0;
     if (entry->flags & ENTRY_LEAVING)
         catalog->leaving += size;
@@ -7778,6 +7958,7 @@ static void catalog_account(struct catalog *catalog, struct entry *entry, int si
         heap->size += size;
     if (entry->flags & (ENTRY_BUSY | ENTRY_PINNED | ENTRY_LEAVING))
         return;
+
     if (sign > 0)
         catalog_sift(catalog, heap, ++heap->count, catalog_index(catalog, entry));
     else if (entry->heap_at <= --heap->count)
@@ -7842,6 +8023,7 @@ static struct entry *catalog_add(struct catalog *catalog, const struct id *id, u
     *entry = (struct entry){.id = *id, .variant = variant, .stored_s = now_s, .next = *bucket};
     entry->flags = (u8)(ENTRY_LIVE | ENTRY_BUSY | storage);
     entry->used = catalog->tick;
+
     u32 grade = *catalog_grade(catalog, id, &tag);
     if (catalog->policy == REPLACE_GRADE && grade >> 8 == tag >> 8)
         entry->uses = (u8)grade;
@@ -7911,6 +8093,7 @@ static struct heap *catalog_fullest(struct catalog *catalog)
     const i64 shares[STORAGES] = {CATALOG_SPARE_SHARE, setting(SETTING_GROUP_SHARE),
                                   setting(SETTING_HOME_SHARE), 0};
     struct heap *any = NULL;
+
     for (int storage = 0; storage < STORAGES; storage++) {
         struct heap *heap = &catalog->heaps[storage];
         if (heap->count && heap->size * 100 > catalog->capacity * shares[storage])
@@ -7931,6 +8114,7 @@ static struct entry *catalog_victim(struct catalog *catalog, u32 now_s)
         if (entry->heap_at && catalog_has_expired(entry, now_s))
             return entry;
     }
+
     struct heap *heap = catalog_fullest(catalog);
     struct entry *victim = heap ? &catalog->entries[heap->items[1]] : NULL;
     if (victim && catalog_storage(victim) != STORAGE_SPARE)
@@ -8043,7 +8227,7 @@ struct peer {
     u64 place; /* the start of its ID, the SHA-1 of "ip:port" */
     struct card card;
     i64 heard_ms, card_ms, asked_ms;
-    i64 doubt_ms;       /* if not 0, when it goes offline unless it is heard */
+    i64 answer_due_ms;  /* if not 0, when it goes offline unless it is heard */
     i64 unreachable_ms; /* if not 0, when TCP to it last failed */
     i64 shunned_ms;     /* if not 0, when it was caught with false bytes */
     i64 purges_told_ms, notices_told_ms;
@@ -8385,9 +8569,12 @@ static int peers_homes(const struct room *room, u32 route, enum scope scope, str
 {
     u64 scores[4];
     int count = 0;
+
     for (int i = 0; i < room->peer_top; i++) {
         if (!peers_in_scope(room, &room->peers[i], scope))
             continue;
+
+        /* This is an insertion sort that lets the lowest score fall off the end. */
         u64 score = wire_mix(room->peers[i].place ^ route);
         int at = count < wanted ? count++ : wanted;
         for (; at && scores[at - 1] < score; at--)
@@ -8395,6 +8582,7 @@ static int peers_homes(const struct room *room, u32 route, enum scope scope, str
                 scores[at] = scores[at - 1];
                 homes[at] = homes[at - 1];
             }
+
         if (at < wanted) {
             scores[at] = score;
             homes[at] = &room->peers[i];
@@ -8497,6 +8685,7 @@ static struct known *peers_add_known(struct room *room, u64 boot, struct address
         for (struct known *known = room->known + 1; known < room->known + ROOM_KNOWN; known++)
             if (!known->peer && (!slot || known->clock < slot->clock))
                 slot = known;
+
     if (slot) {
         room->forgotten_clock = MAX(room->forgotten_clock, slot->clock);
         *slot = (struct known){.boot = boot, .clock = room->forgotten_clock, .address = address};
@@ -8527,6 +8716,7 @@ static void peers_send_card(struct room *room, enum message_type type, struct ad
     const struct peer *reader = peers_at(room, to);
     struct draft draft;
     struct wire *wire = peers_draft(&draft, type, 1);
+
     wire_put(wire, 4, to.ip);
     wire_put(wire, 4, card->ip);
     wire_put(wire, 4, card->group);
@@ -8534,12 +8724,14 @@ static void peers_send_card(struct room *room, enum message_type type, struct ad
     wire_put_number(wire, room->catalog->count);
     wire_put_number(wire, room->catalog->size);
     wire_put_number(wire, room->catalog->capacity);
+
     int count = COUNTERS;
     while (count > COUNTERS_SHARED && !card->counters[count - 1])
         count--;
     wire_put_number(wire, count);
     for (int i = 0; i < count; i++)
         wire_put_number(wire, card->counters[i]);
+
     wire_put_number(wire, RELEASE);
     wire_put(wire, 4, card->sharing);
     wire_put(wire, 8,
@@ -8552,6 +8744,7 @@ static void peers_send_card(struct room *room, enum message_type type, struct ad
     wire_put_number(wire, card->marks.count);
     for (int i = 0; i < card->marks.count; i++)
         wire_put(wire, 4, card->marks.all[i]);
+
     wire_put_number(wire, card->troubles |
                               (reader && reader->unreachable_ms ? TROUBLE_CANNOT_REACH_YOU : 0));
 
@@ -8572,6 +8765,7 @@ static struct card peers_get_card(struct wire *wire, u16 *stamp)
     card.objects = wire_get_number(wire) % most;
     card.used_kb = wire_get_number(wire) % (most / KIB);
     card.capacity_kb = wire_get_number(wire) % (most / KIB);
+
     i64 count = wire_get_number(wire);
     for (i64 i = 0; i < count && !wire->bad; i++) {
         i64 value = wire_get_number(wire) % most;
@@ -8580,6 +8774,7 @@ static struct card peers_get_card(struct wire *wire, u16 *stamp)
     }
     if (!wire_left(wire))
         return card;
+
     card.release = (int)(wire_get_number(wire) % 100000);
     card.sharing = (u32)wire_get(wire, 4);
     card.board = wire_get(wire, 8);
@@ -8633,7 +8828,7 @@ static void peers_note_change(struct room *room, struct peer *newcomer)
 
 static void peers_set_offline(struct room *room, struct peer *peer)
 {
-    peer->doubt_ms = 0;
+    peer->answer_due_ms = 0;
     if (peer->state != PEER_ONLINE)
         return;
 
@@ -8660,10 +8855,14 @@ static void peers_time_answer(struct peer *peer, i64 now_ms, u16 stamp)
     peer->unanswered_ms = 0;
     if (sample_ms > PEERS_LONGEST_TRIP_MS)
         return;
-    peer->deviation_ms =
-        (u16)(peer->timed ? (3LL * peer->deviation_ms + MAX(error_ms, -error_ms)) / 4
-                          : sample_ms / 2);
-    peer->rtt_ms = (u16)(peer->timed ? (3LL * peer->rtt_ms + sample_ms) / 4 : sample_ms);
+
+    if (peer->timed) {
+        peer->deviation_ms = (u16)((3LL * peer->deviation_ms + MAX(error_ms, -error_ms)) / 4);
+        peer->rtt_ms = (u16)((3LL * peer->rtt_ms + sample_ms) / 4);
+    } else {
+        peer->deviation_ms = (u16)(sample_ms / 2);
+        peer->rtt_ms = (u16)sample_ms;
+    }
     peer->timed = true;
 }
 
@@ -8716,9 +8915,9 @@ static i64 peers_patience_ms(const struct room *room, const struct peer *peer)
 }
 
 /* An answer is due. Until the peer is heard from it is asked again, and in the end set offline. */
-static void peers_doubt(struct room *room, struct peer *peer)
+static void peers_expect_answer(struct room *room, struct peer *peer)
 {
-    peer->doubt_ms = peers_now_ms(room) + MAX(peers_patience_ms(room, peer), PEERS_FLOOR_MS);
+    peer->answer_due_ms = peers_now_ms(room) + MAX(peers_patience_ms(room, peer), PEERS_FLOOR_MS);
 }
 
 /* Asks everybody at once, so that all who have gone silent cost one wait together. */
@@ -8729,8 +8928,8 @@ static void peers_roll_call(struct room *room)
         return;
     room->roll_call_ms = now_ms + (room->affinity_groups > 1 ? MINUTE : SECOND);
     for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
-        if (!peer->doubt_ms) {
-            peers_doubt(room, peer);
+        if (!peer->answer_due_ms) {
+            peers_expect_answer(room, peer);
             peers_ask(room, peer);
         }
 }
@@ -8749,7 +8948,7 @@ static void peers_fail(struct room *room, struct address address)
 static void peers_hear(struct room *room, struct peer *peer)
 {
     peer->heard_ms = peers_now_ms(room);
-    peer->doubt_ms = 0;
+    peer->answer_due_ms = 0;
     if (peer->state == PEER_ONLINE)
         return;
     peer->state = PEER_ONLINE;
@@ -8765,6 +8964,7 @@ static void peers_hear(struct room *room, struct peer *peer)
 static struct peer *peers_rival(const struct room *room, u64 place)
 {
     u32 group = peers_affinity(room, place);
+
     /* NOLINTNEXTLINE(clang-analyzer-core.NullDereference): the table is always there */
     if (group == peers_affinity(room, room->peers[0].place))
         return NULL;
@@ -8790,6 +8990,7 @@ static struct peer *peers_vacancy(struct room *room)
         if (peer->state == PEER_OFFLINE && (!oldest || peer->heard_ms < oldest->heard_ms))
             oldest = peer;
     }
+
     if (oldest)
         peers_forget(room, oldest);
     return oldest;
@@ -8808,10 +9009,13 @@ static struct peer *peers_admit(struct room *room, struct known *known, const st
         peer->shunned_ms = before.shunned_ms;
     } else if (peers_is_wanted(room, place) && (peer = peers_rival(room, place))) {
         peers_forget(room, peer);
-    } else if (!(peers_is_wanted(room, place) || peers_in_our_group(room, card)) ||
-               !(peer = peers_vacancy(room))) {
-        return NULL;
+    } else if (peers_is_wanted(room, place) || peers_in_our_group(room, card)) {
+        peer = peers_vacancy(room);
     }
+
+    if (!peer)
+        return NULL;
+
     peer->state = PEER_OFFLINE;
     peer->address = known->address;
     peer->place = place;
@@ -8841,10 +9045,13 @@ static void peers_on_hello(struct room *room, struct message *message)
     i64 now_ms = peers_now_ms(room);
     if (message->body.bad)
         return;
+
     if (!room->peers[0].card.ip)
         peers_set_own_ip(room, own_ip);
     if (message->type == MESSAGE_HELLO)
         peers_send_card(room, MESSAGE_HELLO_RESPONSE, message->from, message->sender->boot, stamp);
+
+    /* A node's ID comes from its address, and working it out takes a hash. */
     if (!card.ip)
         card.ip = message->from.ip;
     u64 place = peer && peer->card.ip == card.ip
@@ -8854,6 +9061,9 @@ static void peers_on_hello(struct room *room, struct message *message)
         return;
     if (place != peer->place)
         peers_note_change(room, NULL);
+
+    /* A card without a stamp was sent unasked, unless it is from release 1.0, which has no
+     * stamps. */
     if (message->type == MESSAGE_HELLO_RESPONSE && peer->unanswered_ms && (stamp || !card.release))
         peers_time_answer(peer, now_ms, stamp);
 
@@ -8865,26 +9075,26 @@ static void peers_on_hello(struct room *room, struct message *message)
     peers_hear(room, peer);
 }
 
-/* Lists our peers, from a random one on. With affinity groups the list is rationed, and those in
- * the asker's group come first. */
+/* Lists our peers, from a random one on. With affinity groups the list is rationed: two thirds of
+ * it are for those in the asker's group, and the others come after them. */
 static void peers_on_request(struct room *room, struct message *message)
 {
     u32 group = peers_affinity(room, peers_place(message->from));
-    int ration = room->affinity_groups > 1 ? 48 : 200;
+    int ration = room->affinity_groups > 1 ? 48 : 200, listed = 0;
     int start = (int)peers_dice(room, (u32)room->peer_top);
     struct draft draft;
     struct wire *wire = peers_draft(&draft, MESSAGE_REQUEST_REPLY, 1);
-    for (int i = 0, listed = 0; i < 2 * room->peer_top && listed < ration; i++) {
-        const struct peer *peer = &room->peers[(start + i) % room->peer_top];
-        bool first_round = i < room->peer_top && listed < ration * 2 / 3;
-        bool in_group = peers_affinity(room, peer->place) == group;
-        if (peer == room->peers || !peers_is_online(peer) ||
-            peer->known == message->sender - room->known ||
-            (in_group ? !first_round : i < room->peer_top))
-            continue;
-        peers_put_address(wire, &room->known[peer->known], false, message->from);
-        listed++;
-    }
+
+    for (int others = 0; others < 2; others++)
+        for (int i = 0; i < room->peer_top && listed < (others ? ration : ration * 2 / 3); i++) {
+            const struct peer *peer = &room->peers[(start + i) % room->peer_top];
+            bool is_third = peer != room->peers && &room->known[peer->known] != message->sender;
+            if (is_third && peers_is_online(peer) &&
+                (peers_affinity(room, peer->place) != group) == others) {
+                peers_put_address(wire, &room->known[peer->known], false, message->from);
+                listed++;
+            }
+        }
     peers_send_known(room, &draft, message->sender);
 }
 
@@ -8901,23 +9111,32 @@ static void peers_on_reply(struct room *room, struct message *message)
     }
 }
 
-/* Tells who is in our affinity group, or takes note of who is in the sender's. */
-static void peers_on_roster(struct room *room, struct message *message)
+/* Tells an asker who is in our affinity group. */
+static void peers_send_roster(struct room *room, const struct message *question)
 {
-    const struct peer *sender = peers_of(room, message->sender);
     struct draft draft;
     struct wire *wire = peers_draft(&draft, MESSAGE_ROSTER, 1);
-    for (int i = 0, listed = 0; message->ttl > 1 && i < room->peer_top && listed < ROOM_ROSTER; i++)
+    for (int i = 0, listed = 0; i < room->peer_top && listed < ROOM_ROSTER; i++)
         if (peers_in_scope(room, &room->peers[i], SCOPE_ROOM)) {
             const struct known *known = &room->known[room->peers[i].known];
             wire_put(wire, 8, known->boot);
-            peers_put_address(wire, known, !i, message->from);
+            peers_put_address(wire, known, !i, question->from);
             listed++;
         }
+    peers_send_known(room, &draft, question->sender);
+}
+
+/* Answers a question for our roster, or takes note of who is in the sender's group. */
+static void peers_on_roster(struct room *room, struct message *message)
+{
+    const struct peer *sender = peers_of(room, message->sender);
     if (message->ttl > 1)
-        peers_send_known(room, &draft, message->sender);
-    for (int i = 0; message->ttl == 1 && sender && i < ROOM_ROSTER; i++) {
-        struct member *member = &room->rosters[peers_affinity(room, sender->place)][i];
+        peers_send_roster(room, message);
+    if (message->ttl != 1 || !sender)
+        return;
+
+    struct member *roster = room->rosters[peers_affinity(room, sender->place)];
+    for (struct member *member = roster; member < roster + ROOM_ROSTER; member++) {
         u64 boot = wire_get(&message->body, 8);
         struct address address = peers_get_address(message);
         if (boot != member->boot)
@@ -8941,11 +9160,11 @@ static bool peers_ask_roster(struct room *room)
 {
     struct peer *contact = peers_contact(room, ++room->roster_turn % room->affinity_groups, NULL);
     struct draft draft;
-    if (!contact || !peers_is_foreign(room, contact) || contact->doubt_ms)
+    if (!contact || !peers_is_foreign(room, contact) || contact->answer_due_ms)
         return false;
     peers_draft(&draft, MESSAGE_ROSTER, 2);
     peers_send(room, &draft, contact);
-    peers_doubt(room, contact);
+    peers_expect_answer(room, contact);
     return true;
 }
 
@@ -9026,6 +9245,7 @@ static bool peers_accept(struct room *room, struct address from, u8 *datagram, s
     u8 tag[SEAL_TAG];
     if (n < MESSAGE_HEADER + SEAL_TAG || memcmp(datagram, "p2c", 3) != 0)
         return false;
+
     *message = (struct message){.from = from, .body = wire_over(datagram + 3, n - 3 - SEAL_TAG)};
     int version = (int)wire_get(&message->body, 1), type = (int)wire_get(&message->body, 1);
     message->ttl = (int)wire_get(&message->body, 1);
@@ -9036,12 +9256,14 @@ static bool peers_accept(struct room *room, struct address from, u8 *datagram, s
         peers_note_stranger(room, from, version);
         return false;
     }
+
     struct known *sender = peers_find_known(room, boot);
     if (!sender && clock > room->forgotten_clock)
         sender = peers_add_known(room, boot, from);
-    if (sender == room->known || (sender && clock <= sender->clock) || type >= MESSAGE_TYPES ||
-        clock > ENDLESS)
+    bool is_echo = sender == room->known, is_replay = sender && clock <= sender->clock;
+    if (is_echo || is_replay || type >= MESSAGE_TYPES || clock > ENDLESS)
         return false;
+
     room->clock = MAX(room->clock, clock);
     room->received[type]++;
     message->type = (enum message_type)type;
@@ -9052,6 +9274,7 @@ static bool peers_accept(struct room *room, struct address from, u8 *datagram, s
         peers_on_unaddressed(room, message, boot);
         return false;
     }
+
     peers_note_address(room, sender, from);
     if (sender->peer && type != MESSAGE_GOODBYE && address_equal(from, sender->address))
         peers_hear(room, peers_of(room, sender));
@@ -9064,6 +9287,7 @@ static void peers_check(struct room *room, struct peer *peer, i64 interval_ms, i
 {
     i64 now_ms = peers_now_ms(room), silent_ms = now_ms - peer->heard_ms;
     int stretch = peers_is_foreign(room, peer) ? 20 : room->affinity_groups > 1 ? 5 : 1;
+
     interval_ms *= stretch;
     if (peer->shunned_ms && now_ms - peer->shunned_ms > PEERS_SHUN_MS)
         peer->shunned_ms = 0;
@@ -9075,15 +9299,18 @@ static void peers_check(struct room *room, struct peer *peer, i64 interval_ms, i
             peers_ask(room, peer);
         return;
     }
+
     /* One of each pair waits a little longer, so that a single exchange serves both. */
     i64 due_ms = interval_ms + (peer->place < room->peers[0].place ? interval_ms / 2 : 0);
+
     if (silent_ms > timeout_ms * stretch && stretch > 1)
         peers_fail(room, peer->address);
-    else if (silent_ms > timeout_ms * stretch || (peer->doubt_ms && now_ms >= peer->doubt_ms))
+    else if (silent_ms > timeout_ms * stretch ||
+             (peer->answer_due_ms && now_ms >= peer->answer_due_ms))
         peers_set_offline(room, peer);
-    else if (peer->doubt_ms ? now_ms - peer->asked_ms >= peers_round_trip_ms(peer) / 10
-                            : (now_ms - peer->card_ms >= due_ms || !peer->timed) &&
-                                  now_ms - peer->asked_ms >= interval_ms / 5)
+    else if (peer->answer_due_ms ? now_ms - peer->asked_ms >= peers_round_trip_ms(peer) / 10
+                                 : (now_ms - peer->card_ms >= due_ms || !peer->timed) &&
+                                       now_ms - peer->asked_ms >= interval_ms / 5)
         peers_ask(room, peer);
 }
 
@@ -9112,18 +9339,21 @@ static bool peers_tick(struct room *room)
     for (int i = 1; i < room->peer_top; i++)
         if (room->peers[i].state) {
             peers_check(room, &room->peers[i], interval_ms, timeout_ms);
-            urgent |= room->peers[i].doubt_ms != 0;
+            urgent |= room->peers[i].answer_due_ms != 0;
         }
+
     if (lonely && now_ms < room->unsettled_ms)
         period_ms = MIN(period_ms, 250);
     if (now_ms >= room->gossip_ms) {
         room->gossip_ms = now_ms + (lonely ? MIN(period_ms, SECOND) : period_ms);
         peers_gossip(room);
     }
+
     if (now_ms >= room->roster_ms) {
         room->roster_ms = now_ms + setting(SETTING_ADVERTISE) / 3;
         urgent |= peers_ask_roster(room);
     }
+
     if (now_ms >= room->advertise_ms) {
         struct draft draft;
         room->advertise_ms = now_ms + period_ms;
@@ -9148,6 +9378,7 @@ static bool peers_tick(struct room *room)
  *   LAST_COPY            key:8
  * ============================================================================================= */
 
+enum { DIRECTORY_SELF = 1 }; /* this node, as a holder */
 enum { DIRECTORY_BATCH = 128, DIRECTORY_STEP = 4096, DIRECTORY_RATION_MS = 500 };
 
 /* The directory's name for an object, one variant of it, or (from 1) one part of that. The upper
@@ -9199,6 +9430,7 @@ static struct listing *directory_listing(struct room *room, u64 key, bool create
         room->listing_hand = room->listing_hand % room->listing_slots + 1;
         directory_free(room, &room->listings[room->listing_hand]);
     }
+
     index = room->listing_free ? room->listing_free : ++room->listing_top;
     room->listing_free = room->listings[index].next;
     room->listings[index] = (struct listing){.tag = tag};
@@ -9271,11 +9503,13 @@ static void directory_remove(struct room *room, u64 key, const struct known *kno
     struct listing *listing = directory_listing(room, key, false);
     if (!listing)
         return;
+
     int before = directory_prune(room, listing, 0);
     int after = directory_prune(room, listing, directory_holder(room, known));
+
     if (!after) {
         directory_free(room, listing);
-    } else if (after == 1 && before == 2 && listing->holders[0] == 1) {
+    } else if (after == 1 && before == 2 && listing->holders[0] == DIRECTORY_SELF) {
         directory_keep_last_copy(room, key);
     } else if (after == 1 && before == 2) {
         struct draft draft;
@@ -9360,6 +9594,7 @@ static int directory_announce_step(struct room *room, const struct peer *keeper,
     struct wire *wire = directory_draft(room, &draft, MESSAGE_ANNOUNCE, room->known, keeper);
     size_t start = wire->at;
     int keys = 0;
+
     for (int i = 0; i < DIRECTORY_STEP && keys < batch && room->announce_entry; i++) {
         const struct entry *entry = catalog_at(room->catalog, room->announce_entry--);
         struct peer *keepers[2] = {NULL, NULL};
@@ -9372,6 +9607,7 @@ static int directory_announce_step(struct room *room, const struct peer *keeper,
             wire_put(wire, 8, directory_key(&entry->id, entry->variant, 0));
         keys += entry->variant ? 2 : 1;
     }
+
     if (keys && keeper != room->peers)
         peers_send(room, &draft, keeper);
     struct wire written = wire_over(draft.bytes + start, wire->at - start);
@@ -9391,6 +9627,7 @@ static bool directory_tick(struct room *room)
         for (int i = 0; i < room->known_count; i++)
             room->known[i].referrals = 0;
     }
+
     if (room->catalog->loading || now_ms >= room->announce_all_ms) {
         room->announce_all_ms = now_ms + 10 * MINUTE;
         for (int i = 0; i < room->peer_top; i++)
@@ -9398,6 +9635,7 @@ static bool directory_tick(struct room *room)
         if (room->catalog->loading)
             return false;
     }
+
     for (int i = 0; i < room->peer_top && !room->announce_entry; i++) {
         room->announce_peer = (room->announce_peer + 1) % room->peer_top;
         struct peer *peer = &room->peers[room->announce_peer];
@@ -9407,6 +9645,7 @@ static bool directory_tick(struct room *room)
     }
     if (!room->announce_entry || now_ms < room->announce_ms)
         return room->announce_entry && !rationed;
+
     int keys = directory_announce_step(room, &room->peers[room->announce_peer],
                                        rationed ? 4 : DIRECTORY_BATCH);
     room->announce_ms = now_ms + (rationed ? keys * DIRECTORY_RATION_MS : 2);
@@ -9465,6 +9704,7 @@ static void query_refer(struct room *room, struct answer *answer, u64 key)
     struct listing *listing = key ? directory_listing(room, key, false) : NULL;
     int count = listing ? directory_prune(room, listing, 0) : 0;
     i64 limit = setting(SETTING_REFERENCE_LIMIT);
+
     for (int i = 0; i < 2 * count; i++) {
         u16 holder = listing->holders[i % count];
         bool skip =
@@ -9486,18 +9726,25 @@ static struct answer query_answer(struct room *room, const struct known *asker,
     for (int i = 0; i < ROOM_HISTORY && question->attempt; i++)
         if (room->history[i].asker == answer.asker && room->history[i].number == answer.number)
             return room->history[i];
+
     answer.at_ms = peers_now_ms(room);
     answer.ticket = ++room->clock;
     if (question->mode != QUERY_POLL) {
         query_refer(room, &answer, question->part);
         query_refer(room, &answer, question->key);
     }
-    bool hit = answer.asker != 1 && directory_entry(room, question->key, NULL), listed = false;
+
+    /* This node's own copy may not be listed yet. */
+    bool hit = answer.asker != DIRECTORY_SELF && directory_entry(room, question->key, NULL),
+         listed = false;
     for (int i = 0; i < answer.count; i++)
-        listed |= answer.holders[i] == 1;
+        listed |= answer.holders[i] == DIRECTORY_SELF;
     if (hit && !listed)
-        answer.holders[answer.count++] = 1;
-    answer.type = hit ? MESSAGE_SEARCH_HIT : answer.count ? MESSAGE_ASK_OTHER : MESSAGE_SEARCH_MISS;
+        answer.holders[answer.count++] = DIRECTORY_SELF;
+    answer.type = answer.count ? MESSAGE_ASK_OTHER : MESSAGE_SEARCH_MISS;
+    if (hit)
+        answer.type = MESSAGE_SEARCH_HIT;
+
     if (answer.count && room->known[answer.holders[0] - 1].referrals < UINT16_MAX)
         room->known[answer.holders[0] - 1].referrals++;
     if (question->mode == QUERY_JOIN)
@@ -9516,6 +9763,7 @@ static void query_send(struct room *room, const struct question *question,
                                     : NULL;
     struct draft draft;
     struct wire *wire = peers_draft(&draft, MESSAGE_SEARCH_REQUEST, ttl);
+
     peers_put_subject(room, wire, asker);
     wire_put(wire, 4, question->number);
     wire_put(wire, 1, question->mode);
@@ -9541,6 +9789,7 @@ static struct peer *query_next_hop(struct room *room, const struct question *que
         int count = peers_homes(room, route, SCOPE_ROOM, homes, 3);
         return homes[for_another && count ? question->attempt / 2 % count : 0];
     }
+
     struct peer *contact = peers_contact(room, peers_affinity(room, route), NULL);
     bool detour = !for_another && (!contact || question->attempt % 2);
     *ttl = detour ? 3 : 2;
@@ -9558,6 +9807,7 @@ static void query_on_request(struct room *room, struct message *message)
     question.part = wire_get(body, 8);
     if (body->bad || !asker || asker == room->known)
         return;
+
     int ttl = 0;
     struct peer *hop = message->ttl > 1 ? query_next_hop(room, &question, true, &ttl) : room->peers;
     if (hop != room->peers) {
@@ -9565,14 +9815,15 @@ static void query_on_request(struct room *room, struct message *message)
             query_send(room, &question, asker, hop, ttl);
         return;
     }
+
     struct answer answer = query_answer(room, asker, &question);
     struct draft draft;
     struct wire *wire = peers_draft(&draft, (enum message_type)answer.type, 1);
     wire_put(wire, 4, answer.number);
     wire_put(wire, 8, answer.ticket);
     for (int i = 0; i < answer.count; i++)
-        peers_put_address(wire, &room->known[answer.holders[i] - 1], answer.holders[i] == 1,
-                          asker->address);
+        peers_put_address(wire, &room->known[answer.holders[i] - 1],
+                          answer.holders[i] == DIRECTORY_SELF, asker->address);
     peers_send_known(room, &draft, asker);
 }
 
@@ -9581,6 +9832,7 @@ static void query_add_holder(const struct room *room, struct query *query, struc
 {
     if (query->count == QUERY_HOLDERS)
         return;
+
     int at = query->count++;
     for (; at; at--) {
         const struct peer *before = peers_at(room, query->holders[at - 1]);
@@ -9632,6 +9884,7 @@ static void query_on_answer(struct room *room, struct message *message)
         query = query->next;
     if (!query || message->body.bad)
         return;
+
     if (!query->ticket && query->stage == STAGE_HOME)
         query->ticket = ticket;
     while (wire_left(&message->body) >= 6)
@@ -9645,6 +9898,7 @@ static void query_ask_home(struct room *room, struct query *query)
 {
     int ttl;
     struct peer *hop = query_next_hop(room, &query->question, false, &ttl);
+
     query->sent_ms = peers_now_ms(room);
     if (hop && hop != room->peers) {
         if (!address_equal(hop->address, query->asked) && ttl < 3) {
@@ -9655,6 +9909,7 @@ static void query_ask_home(struct room *room, struct query *query)
         query_send(room, &query->question, room->known, hop, ttl);
         return;
     }
+
     query->asked = (struct address){0, 0};
     struct answer answer = query_answer(room, room->known, &query->question);
     for (int i = 0; i < answer.count; i++)
@@ -9693,6 +9948,7 @@ static bool query_advance(struct room *room, struct query *query)
     i64 now_ms = peers_now_ms(room);
     if (query->stage == STAGE_EVERYBODY || !room->connected)
         return false;
+
     query->stage++;
     query->count = 0;
     query->question.number = ++room->numbers;
@@ -9701,6 +9957,7 @@ static bool query_advance(struct room *room, struct query *query)
     query->sent_ms = now_ms;
     query->patience_ms = peers_patience_ms(room, NULL);
     query->give_up_ms = query->until_ms = now_ms + query->patience_ms;
+
     if (query->stage == STAGE_HOME) {
         query->until_ms = now_ms + setting(SETTING_SEARCH_TIME);
         query->asked = (struct address){0, 0};
@@ -9714,6 +9971,7 @@ static bool query_advance(struct room *room, struct query *query)
         while ((peer = peers_next(room, peer)))
             query_poll(room, query, peer);
     }
+
     if (query->unanswered) {
         query->next = room->queries;
         room->queries = query;
@@ -9729,6 +9987,7 @@ static void query_check(struct room *room, struct query *query)
     bool urgent = query->question.attempt && room->affinity_groups == 1;
     bool late = now_ms - query->sent_ms >= query->patience_ms / (urgent ? 12 : 4);
     bool at_home = query->stage == STAGE_HOME;
+
     if (late)
         peers_roll_call(room);
     if (at_home && now_ms >= query->give_up_ms)
@@ -9819,6 +10078,7 @@ static void purge_apply(struct room *room, struct purge purge, bool must_tell)
         slot->at_ms = purge.at_ms;
         return;
     }
+
     if (slot == room->purges + ROOM_PURGES) {
         slot = room->purges;
         purge_forget(room, slot->at_ms, slot->number);
@@ -9838,6 +10098,7 @@ static void purge_tell(struct room *room, struct peer *peer)
     u32 told = room->purge_count;
     struct draft draft;
     struct wire *wire = peers_draft(&draft, MESSAGE_PURGE, foreign ? 2 : 1), count = *wire;
+
     wire_take(wire, 4);
     for (int i = -1, listed = 0; i < room->purges_kept && listed < PURGE_BATCH; i++) {
         const struct purge *purge = i < 0 ? &room->forgotten : &room->purges[i];
@@ -9849,6 +10110,7 @@ static void purge_tell(struct room *room, struct peer *peer)
         wire_put_number(wire, now_ms - purge->at_ms);
         told = ++listed == PURGE_BATCH ? purge->number : told;
     }
+
     wire_put(&count, 4, told);
     peer->purges_told_ms = now_ms;
     peers_send(room, &draft, peer);
@@ -9905,11 +10167,13 @@ static void purge_on_purge(struct room *room, struct message *message)
     struct draft draft;
     if (room->catalog->loading)
         return;
+
     wire_put(peers_draft(&draft, MESSAGE_PURGE_DONE, 1), 4, wire_get(body, 4));
     while (wire_left(body)) {
         struct purge purge = {.own_group_only = true};
         wire_get_bytes(body, &purge.id, sizeof purge.id);
         purge.all = wire_get(body, 1);
+
         i64 age_ms = wire_get_number(body);
         purge.at_ms = peers_now_ms(room) - age_ms;
         if (body->bad || age_ms > 365 * DAY)
@@ -9918,10 +10182,12 @@ static void purge_on_purge(struct room *room, struct message *message)
             purge_apply(room, purge, message->ttl > 1);
             continue;
         }
+
         room->doubt_ms = MAX(room->doubt_ms, purge.at_ms);
         if (purge.at_ms > room->forgotten.at_ms + SECOND)
             purge_forget(room, purge.at_ms, ++room->purge_count);
     }
+
     for (struct peer *peer = NULL; (peer = peers_next(room, peer));)
         if (peer->purges_done == count_before &&
             (message->ttl == 1 || peers_is_foreign(room, peer)))
@@ -9953,7 +10219,7 @@ static void purge_on_done(struct room *room, struct message *message)
  *   hand-over   a last copy that is being evicted goes to a peer (Sharing = hybrid)
  *   home store  every download goes to its home (Sharing = home)
  *   groups      every download goes to its home in the group (Group)
- 
+ *
  *
  *   HOST         number:4  ID:16  variant:4  storage:1  piece:1  pieces:1  pin:1  size
  *   HOST_REPLY   number:4  state:1, and a 1 if the host is too busy to begin
@@ -9972,6 +10238,7 @@ static void hosting_send_offer(struct room *room, struct offer *offer)
     const struct peer *host = peers_at(room, offer->host);
     struct draft draft;
     struct wire *wire = peers_draft(&draft, MESSAGE_HOST, 1);
+
     offer->sent_ms = peers_now_ms(room);
     offer->unbegun = false;
     wire_put(wire, 4, offer->number);
@@ -9994,6 +10261,7 @@ static bool hosting_offer(struct room *room, const struct entry *entry, const st
     while (offer->number)
         if (++offer == room->offers + ROOM_OFFERS)
             return false;
+
     *offer = terms;
     offer->number = ++room->numbers << 1 | 1;
     offer->entry = catalog_index(room->catalog, entry);
@@ -10061,6 +10329,7 @@ static void hosting_on_offer(struct room *room, struct message *message)
     struct hosting_task task = {.giver_boot = message->sender->boot,
                                 .giver = message->sender->address};
     struct hosting_task *slot = NULL;
+
     task.number = (u32)wire_get(body, 4);
     wire_get_bytes(body, &task.id, sizeof task.id);
     task.variant = (u32)wire_get(body, 4);
@@ -10068,9 +10337,11 @@ static void hosting_on_offer(struct room *room, struct message *message)
     task.piece = (u8)wire_get(body, 1);
     task.pieces = (u8)wire_get(body, 1);
     task.pin = wire_get(body, 1);
+
     i64 size = wire_get_number(body) % UINT32_MAX;
     if (body->bad || task.piece >= task.pieces)
         return;
+
     for (struct hosting_task *other = room->tasks; other < room->tasks + ROOM_TASKS; other++) {
         if (other->state && other->giver_boot == task.giver_boot && other->number == task.number) {
             hosting_reply(room, other, false);
@@ -10079,6 +10350,7 @@ static void hosting_on_offer(struct room *room, struct message *message)
         if (other->state != HOSTING_BUSY)
             slot = other;
     }
+
     i64 share = setting(task.storage == STORAGE_INNER ? SETTING_GROUP_SHARE : SETTING_HOME_SHARE);
     bool fits = task.pin ? hosting_may_pin(room->catalog, size, 1)
                          : size * 100 <= room->catalog->capacity * share;
@@ -10087,6 +10359,7 @@ static void hosting_on_offer(struct room *room, struct message *message)
         hosting_reply(room, &task, task.state == HOSTING_BUSY);
         return;
     }
+
     *slot = task;
     if (!room->hooks.host(room, slot))
         hosting_finish(room, slot, false);
@@ -10102,10 +10375,12 @@ static bool hosting_hand_over(struct room *room, struct entry *entry)
         id_is_of_file(&entry->id) || catalog_has_expired(entry, peers_now_s(room)) ||
         (catalog->leaving + entry->size) * HOSTING_OVERDRAFT > catalog->capacity)
         return false;
+
     int count = peers_homes(room, id_route(&entry->id), SCOPE_HOSTS, homes, HOSTING_PIECES);
     int pieces = MIN(MAX(entry->last_segment, 1), count), offered = 0;
     i64 size = pieces ? (i64)entry->size / pieces : 0;
     bool taken[HOSTING_PIECES] = {false};
+
     for (int i = 0; i < (entry->uses > 1 ? 2 : 1) * count && offered < pieces; i++) {
         struct card *card = &homes[i % count]->card;
         if (taken[i % count] || (i < count && card->used_kb + size > card->capacity_kb))
@@ -10170,6 +10445,7 @@ static void hosting_review(struct room *room)
         room->review_entry = room->catalog->top;
         room->review_ms = now_ms + 10 * MINUTE;
     }
+
     for (int i = 0; i < DIRECTORY_STEP && room->review_entry; i++, room->review_entry--) {
         struct entry *entry = catalog_at(room->catalog, room->review_entry);
         if (entry->flags & ENTRY_LIVE && catalog_storage(entry) == STORAGE_SPARE &&
@@ -10184,6 +10460,7 @@ static void hosting_on_reply(struct room *room, struct message *message)
     u32 number = (u32)wire_get(&message->body, 4);
     u64 state = wire_get(&message->body, 1);
     struct offer *waiting = NULL;
+
     for (struct offer *offer = room->offers; offer < room->offers + ROOM_OFFERS; offer++)
         if (number && offer->number == number && state != HOSTING_DONE &&
             state != HOSTING_REFUSED) {
@@ -10196,6 +10473,7 @@ static void hosting_on_reply(struct room *room, struct message *message)
                    (!waiting || offer->sent_ms < waiting->sent_ms)) {
             waiting = offer;
         }
+
     if (state == HOSTING_BUSY)
         return;
     if (waiting)
@@ -10206,6 +10484,7 @@ static bool hosting_tick(struct room *room)
 {
     i64 now_ms = peers_now_ms(room);
     bool open = false;
+
     for (struct offer *offer = room->offers; offer < room->offers + ROOM_OFFERS; offer++) {
         if (!offer->number)
             continue;
@@ -10216,6 +10495,7 @@ static bool hosting_tick(struct room *room)
         else if (now_ms - offer->sent_ms >= HOSTING_RESEND_MS)
             hosting_send_offer(room, offer);
     }
+
     hosting_review(room);
     return open || room->review_entry;
 }
@@ -10225,11 +10505,11 @@ static bool hosting_tick(struct room *room)
  * text: a line that names it, and fields as in HTTP. Of two with one name the later version wins,
  * and one without the field Value withdraws the other.
  *
- * A card has a digest of the notices that stand, and a node whose own differs sends all of those, so
- * a machine that was off learns from whoever is on. A withdrawal is sent when it is made, and after
- * that only in answer to the notice that it withdraws. So boards agree even if they remember
- * different withdrawals. Release 2.0 digests its board in another way, and would never stop sending:
- * it is shown its own digest once it has been heard, and is told of each change once.
+ * A card has a digest of the notices that stand, and a node whose own differs sends all of those,
+ * so a machine that was off learns from whoever is on. A withdrawal is sent when it is made, and
+ * after that only in answer to the notice that it withdraws. So boards agree even if they remember
+ * different withdrawals. Release 2.0 digests its board in another way, and would never stop
+ * sending: it is shown its own digest once it has been heard, and is told of each change once.
  *
  *   NOTICE   version  nonce:12  tag:16  text, sealed under a key of the lab
  *
@@ -10290,26 +10570,36 @@ static int board_compare(const void *a, const void *b)
     return strcmp(((const struct notice *)a)->text.p, ((const struct notice *)b)->text.p);
 }
 
+/* The oldest withdrawal that is older than a version, or NULL. */
+static struct notice *board_oldest_withdrawal(struct room *room, i64 version)
+{
+    struct notice *oldest = NULL;
+    for (struct notice *notice = room->notices; notice < room->notices + room->notice_count;
+         notice++)
+        if (!board_stands(notice) && notice->version < (oldest ? oldest->version : version))
+            oldest = notice;
+    return oldest;
+}
+
 /* Keeps a notice, unless it is no news or there is no place for it. */
 static bool board_keep(struct room *room, i64 version, struct span text)
 {
     struct notice *slot = board_find(room, board_name(text)), fresh = {version, {0}};
-    if (slot && (slot->version != version ? slot->version > version
-                                          : board_checksum(version, text_span(&slot->text)) >=
-                                                board_checksum(version, text)))
+    if (slot && slot->version > version)
         return false;
-    for (int i = 0, known = slot != NULL;
-         !known && room->notice_count == ROOM_NOTICES && i < ROOM_NOTICES; i++) {
-        if (!board_value(&room->notices[i], "Value").n &&
-            room->notices[i].version < (slot ? slot->version : version))
-            slot = &room->notices[i];
-    }
+    if (slot && slot->version == version &&
+        board_checksum(version, text_span(&slot->text)) >= board_checksum(version, text))
+        return false; /* all nodes break a tie in the same way */
+    if (!slot && room->notice_count == ROOM_NOTICES)
+        slot = board_oldest_withdrawal(room, version);
+
     text_add_span(&fresh.text, text);
     if (fresh.text.failed || text.n > BOARD_TEXT_MAX ||
         (!slot && room->notice_count == ROOM_NOTICES)) {
         text_free(&fresh.text);
         return false;
     }
+
     slot = slot ? slot : &room->notices[room->notice_count++];
     text_free(&slot->text);
     *slot = fresh;
@@ -10400,6 +10690,7 @@ static void board_tick(struct room *room)
 {
     i64 now_ms = peers_now_ms(room);
     u64 digest = room->peers[0].card.board;
+
     for (struct peer *peer = NULL; digest && (peer = peers_next(room, peer));) {
         bool knows = peer->card.release < RELEASE_OF_SNAPSHOTS
                          ? peer->board_told == digest + peer->card.board
@@ -10433,6 +10724,7 @@ static bool room_init(struct room *room, struct catalog *catalog, struct room_ho
     room->rosters = calloc(room->affinity_groups, sizeof *room->rosters);
     if (!room->peers || !room->known || !room->rosters || !room->listings || !room->listing_buckets)
         return false;
+
     room->started_ms = peers_now_ms(room);
     room->known[0].boot = boot;
     room->peers[0] = (struct peer){.state = PEER_ONLINE, .address = address};
@@ -10514,6 +10806,7 @@ static void room_receive(struct room *room, struct address from, u8 *datagram, s
         [MESSAGE_DESKS] = room_on_desks,
     };
     struct message message;
+
     if (room->connected && peers_accept(room, from, datagram, n, &message) &&
         handlers[message.type])
         handlers[message.type](room, &message);
@@ -10529,6 +10822,7 @@ static i64 room_tick(struct room *room)
     board_tick(room);
     if (directory_tick(room))
         return 2;
+
     i64 beat_ms = MIN(setting(SETTING_HEARTBEAT), setting(SETTING_HEARTBEAT_OUT) / 3);
     i64 next_ms = MIN(room->gossip_ms, room->advertise_ms) - peers_now_ms(room);
     next_ms = MIN(next_ms, room->peer_top > 1 ? MIN(beat_ms / 4, 500) : 3 * SECOND);
@@ -10716,6 +11010,7 @@ static int node_purge(const struct id *id)
         node_pause_locked(ms);
     }
     node_unlock();
+
     for (i64 confirmed_ms = clock_ms(); clock_ms() == confirmed_ms;)
         os_sleep(1);
     os_event_set(&node.chores);
@@ -10728,13 +11023,13 @@ static void node_explain_stranger(struct text *out, const struct stranger *stran
     struct label address = label_address(stranger->address);
     if (stranger->version != WIRE_VERSION)
         text_format(out,
-                    "%s speaks version %d of the protocol, and this node version %d. Run the "
-                    "same p2pcache on both.",
+                    "%s speaks version %d of the protocol, and this node version %d. Run the same "
+                    "p2pcache on both.",
                     address.s, stranger->version, WIRE_VERSION);
     else
         text_format(out,
-                    "%s runs p2pcache with another key, so it is not a peer. To join it, give "
-                    "both machines the same p2pcache.key (or Key setting) and restart.",
+                    "%s runs p2pcache with another key, so it is not a peer. To join it, give both "
+                    "machines the same p2pcache.key (or Key setting) and restart.",
                     address.s);
 }
 
@@ -10744,6 +11039,7 @@ static void node_refresh_card_locked(void)
     ASSERT_LOCKED();
     struct card *card = &node.room.peers[0].card;
     i64 values[COUNTERS];
+
     counter_read_all(values);
     memcpy(card->counters, values, sizeof card->counters);
     card->objects = node.catalog.count;
@@ -10757,6 +11053,7 @@ static void node_refresh_card_locked(void)
                           : 0);
     card->release = RELEASE;
     card->sharing = 0;
+
     for (int i = 0; i < COUNT(settings_to_agree); i++) {
         const char *text = setting_text(settings_to_agree[i]);
         card->sharing |= (u32)(wire_checksum(text, strlen(text), 0) & 0xff) << 8 * i;
@@ -10784,6 +11081,7 @@ static i64 node_tick(bool rung)
     if (rung)
         node_silence_locked(&node.messaging_bell);
     node_refresh_card_locked();
+
     i64 next_ms = clock_ms() + room_tick(&node.room);
     if (node.catalog.dead || node.news != node.room.news)
         os_event_set(&node.chores);
@@ -10793,6 +11091,7 @@ static i64 node_tick(bool rung)
         node_explain_stranger(news, &node.room.strangers[0]);
     }
     node_unlock();
+
     if (news->n)
         log_problem("%s", news->p);
     return next_ms;
@@ -10806,6 +11105,7 @@ static void node_run_messaging(void *unused)
                              {node.udp[1], POLLIN, 0}};
     int count = node.udp[1] < 0 ? 2 : 3;
     (void)unused;
+
     for (i64 tick_ms = 0;;) {
         text_free_since(NULL);
         os_poll(polls, count, tick_ms - clock_ms());
@@ -10824,8 +11124,8 @@ static void node_run_messaging(void *unused)
  *
  *   p2pcache.store                   "p2pcache store 1"; the running node holds a lock on it
  *   SS/ID-VARIANT-SERIAL.N           segment N of an object, with 2 MiB of its body
- *   SS/ID-VARIANT-SERIAL.pin         empty; there if the object is pinned, and made when it was last
- *                                    seen to be whole
+ *   SS/ID-VARIANT-SERIAL.pin         empty; there if the object is pinned, and made when it was
+ *                                    last seen to be whole
  *
  * SS is the first byte of the ID modulo 64, and all names are hexadecimal but N. Each version of
  * an object has a new serial, so no file is ever replaced. A segment is
@@ -10863,7 +11163,7 @@ struct metadata {
     u64 validator; /* see rules_validator_mark */
     u64 salt;      /* drawn for each copy; seeds its checksums and its key */
     u32 variant;
-    i64 length;     /* ENDLESS until it is known */
+    i64 length;     /* or UNKNOWN */
     i64 born_ms;    /* when its age was 0 */
     i64 checked_ms; /* when the origin last sent or confirmed it */
     bool sealed;
@@ -10875,8 +11175,8 @@ struct stored_head {
     u64 variant;
     struct span url, head;
     struct aliases aliases;
-    bool
-        unsure; /* release 2.0 took other ETags for this copy's, so its bytes may be any version's */
+    /* Release 2.0 took other ETags for this copy's, so its bytes may be any version's. */
+    bool unsure;
     bool set_cookie; /* it came with one, and nobody else has been told that it is theirs too */
 };
 
@@ -10943,12 +11243,12 @@ static struct {
     char folder[OS_PATH];
     bool usable, told_fault;
     struct text problem; /* why it is not usable */
-    bool sparing;        /* descriptors are scarce, so no file is kept open between blocks */
+    bool short_of_files; /* descriptors are scarce, so no file is kept open between blocks */
     struct shard {
         struct os_lock lock; /* held while it is listed; one for all would make a request wait */
         bool listed;
     } shards[STORE_SHARDS];
-    i64 spare_kb, spare_checked_ms; /* of the disk, above the floor */
+    i64 free_kb, measured_ms; /* of the disk, above the floor */
     struct object objects[STORE_OBJECTS], *free, *newest_idle, *oldest_idle;
     int top;
     size_t idle_bytes;
@@ -11051,6 +11351,7 @@ static bool store_read_head(const struct text *plain, struct stored_head *stored
     stored->variant = wire_get(&wire, 8);
     stored->url = wire_get_span(&wire);
     stored->head = wire_get_span(&wire);
+
     u64 flags = wire_left(&wire) ? wire_get(&wire, 1) : 0;
     stored->aliases = (struct aliases){{0}};
     stored->unsure = flags & 1;
@@ -11106,10 +11407,12 @@ static bool store_take_head_locked(struct object *object, struct text *plain)
         text_free(plain);
         return false;
     }
+
     if (object->meta.sealed && !object->plain_head.n) {
         struct key key = seal_object_key(stored.url);
         object->rest_key = store_rest_key(&key, object->meta.salt);
     }
+
     text_free(&object->plain_head);
     object->plain_head = *plain;
     *plain = (struct text){0};
@@ -11183,6 +11486,7 @@ static bool store_parse_name(struct span name, struct entry *entry, i64 *segment
         !span_unhex(span_cut(&name, '-'), numbers, 4) ||
         !span_unhex(span_cut(&name, '.'), numbers + 4, 4) || (name.n > 1 && name.p[0] == '0'))
         return false;
+
     entry->variant = (u32)wire_get(&wire, 4);
     entry->serial = (u32)wire_get(&wire, 4);
     *segment = span_number(name);
@@ -11248,6 +11552,7 @@ static struct object *store_new_object_locked(struct entry *entry)
         store_close_idle_locked(store.oldest_idle);
     if (!store.free && store.top == STORE_OBJECTS)
         return NULL;
+
     struct object *object = store.free ? store.free : &store.objects[store.top++];
     store.free = object->older;
     *object = (struct object){.users = 1, .entry = entry, .damaged_at = ENDLESS};
@@ -11272,6 +11577,7 @@ static void store_release_locked(struct object *object)
     ASSERT_LOCKED();
     if (!object || --object->users)
         return;
+
     struct entry *entry = object->entry;
     if (entry->flags & ENTRY_LIVE && (object->state < OBJECT_PARTIAL || object->unstored))
         hosting_drop(&node.room, entry);
@@ -11281,6 +11587,7 @@ static void store_release_locked(struct object *object)
         os_event_set(&node.chores);
         return;
     }
+
     object->newer = NULL;
     object->older = store.newest_idle;
     *(object->older ? &object->older->newer : &store.oldest_idle) = object;
@@ -11330,12 +11637,13 @@ static void store_reap_locked(void)
     ASSERT_LOCKED();
     char path[OS_PATH];
     struct entry dead = {0};
+
     while (node.catalog.dead) {
         u16 object = catalog_at(&node.catalog, node.catalog.dead)->object;
         if (object)
             store_close_idle_locked(&store.objects[object - 1]);
         catalog_take_dead(&node.catalog, &dead);
-        store.spare_kb += dead.size;
+        store.free_kb += dead.size;
         node_unlock();
         for (i64 segment = dead.flags & ENTRY_PINNED ? -1 : 0; segment <= dead.last_segment;
              segment++)
@@ -11349,16 +11657,17 @@ static void store_measure_locked(void)
 {
     ASSERT_LOCKED();
     i64 free_bytes = ENDLESS, total_bytes = 10 * GIB;
-    store.spare_checked_ms = clock_ms();
+    store.measured_ms = clock_ms();
     node_unlock();
     os_disk(store.folder, &free_bytes, &total_bytes);
     i64 size = setting(SETTING_CACHE_SIZE), floor = setting(SETTING_MIN_FREE_DISK);
+
     node_lock();
-    store.spare_kb =
+    store.free_kb =
         (free_bytes - (floor == SETTING_AUTO ? MIN(total_bytes / 20, 500 * MIB) : floor)) / KIB;
     size = size == SETTING_AUTO ? MIN(total_bytes / 10, 10 * GIB) : size;
     node.catalog.capacity = store.usable ? size / KIB : 0;
-    node.disk_is_full = store.spare_kb < MIN(node.catalog.capacity - node.catalog.size, 16 * KIB);
+    node.disk_is_full = store.free_kb < MIN(node.catalog.capacity - node.catalog.size, 16 * KIB);
 }
 
 /* The most that an entry could grow to if all others that can go went. It may let go of the lock
@@ -11367,9 +11676,9 @@ static i64 store_space_kb_locked(const struct entry *entry)
 {
     ASSERT_LOCKED();
     const struct catalog *catalog = &node.catalog;
-    if (clock_ms() - store.spare_checked_ms > SECOND)
+    if (clock_ms() - store.measured_ms > SECOND)
         store_measure_locked();
-    return MIN(catalog->capacity, catalog->size + store.spare_kb) - catalog->pinned +
+    return MIN(catalog->capacity, catalog->size + store.free_kb) - catalog->pinned +
            (entry->flags & ENTRY_PINNED ? entry->size : 0);
 }
 
@@ -11379,11 +11688,11 @@ static bool store_make_space_locked(i64 kb, bool entry)
 {
     ASSERT_LOCKED();
     struct catalog *catalog = &node.catalog;
+
     for (;;) {
         store_reap_locked();
         if (catalog->size - catalog->leaving + kb <= catalog->capacity &&
-            (!kb || kb <= store.spare_kb + catalog->leaving) &&
-            !(entry && catalog_is_full(catalog)))
+            (!kb || kb <= store.free_kb + catalog->leaving) && !(entry && catalog_is_full(catalog)))
             return true;
         if (!hosting_evict(&node.room))
             return false;
@@ -11402,10 +11711,12 @@ static void store_visit(void *shard, const char *name, i64 size, i64 modified_s)
     if (size < 0 || !store_parse_name(span_of(name), &found, &segment) ||
         store_shard(&found.id) != *(int *)shard)
         return;
+
     node_lock();
     u32 stored_s = (u32)((clock_ms() - MAX(os_wall_ms() - modified_s * SECOND, 0)) / SECOND);
     if (catalog_is_full(catalog))
         store_make_space_locked(0, true);
+
     struct entry *rival = catalog_find_variant(catalog, &found.id, found.variant), *entry = rival;
     if (!rival || rival->serial != found.serial)
         entry = catalog_add(catalog, &found.id, found.variant, STORAGE_OWN, stored_s);
@@ -11414,6 +11725,7 @@ static void store_visit(void *shard, const char *name, i64 size, i64 modified_s)
         entry->used = stored_s;
         entry->uses = 1;
     }
+
     if (entry) {
         entry->last_segment = (u16)MAX(entry->last_segment, segment);
         catalog_grow(catalog, entry, store_kb(MIN(size, 2 * SEGMENT)));
@@ -11476,6 +11788,7 @@ static bool store_read_record(const struct entry *entry, struct text *record)
     os_file file = os_open(store_path(path, entry, 0), OS_READ);
     if (file < 0)
         return os_error_is_missing();
+
     for (size_t wanted = 1024; text_reserve(record, wanted);) {
         struct wire wire = wire_over(record->p, os_read(file, record->p, wanted, SEGMENT_SUMS));
         u64 checksum = wire_get(&wire, 8), size = wire_get(&wire, 4);
@@ -11488,6 +11801,7 @@ static bool store_read_record(const struct entry *entry, struct text *record)
             text_truncate(record, (size_t)size);
         break;
     }
+
     os_close(file);
     return !record->failed;
 }
@@ -11499,6 +11813,7 @@ static bool store_parse_record_locked(struct object *object, const struct text *
     struct wire wire = wire_over(record->p, record->n);
     struct metadata *meta = &object->meta;
     struct text plain = {0};
+
     wire_take(&wire, 12);
     object->body_at = (u32)wire_get(&wire, 4);
     *meta = store_get_metadata(&wire);
@@ -11509,12 +11824,14 @@ static bool store_parse_record_locked(struct object *object, const struct text *
         meta->born_ms = meta->checked_ms = clock_ms() - RULES_OLDEST_MS;
     object->digest = wire_get(&wire, 8);
     object->proven = wire_get_number(&wire);
+
     enum object_state state = wire_get(&wire, 1) ? OBJECT_WHOLE : OBJECT_PARTIAL;
     object->local_only = wire_get(&wire, 1);
     enum storage storage = (enum storage)(wire_get(&wire, 1) & ENTRY_STORAGE);
     struct span stored = wire_get_span(&wire);
     if (wire.bad || meta->length > STORE_LARGEST)
         return false;
+
     if (storage != STORAGE_SPARE && catalog_storage(object->entry) == STORAGE_OWN)
         catalog_mark(&node.catalog, object->entry, ENTRY_STORAGE, (int)storage);
     text_set(meta->sealed ? &object->sealed_head : &plain, stored);
@@ -11535,6 +11852,7 @@ static struct object *store_open_locked(const struct id *id, u32 variant)
     struct text *record = text_new();
     struct object *object = NULL;
     node_unlock();
+
     bool readable = store_read_record(&name, record);
     node_lock();
     bool same = entry->flags & ENTRY_LIVE && entry->serial == name.serial;
@@ -11576,6 +11894,7 @@ static struct object *store_match_any(const struct request *request, u32 *varian
 {
     struct object *best = NULL;
     u32 variants[STORE_VARIANTS], wanted = 0;
+
     store_lock_for(&request->id);
     for (int i = 0, count = store_variants_locked(&request->id, variants); i < count; i++) {
         struct object *object = store_open_locked(&request->id, variants[i]);
@@ -11583,6 +11902,7 @@ static struct object *store_match_any(const struct request *request, u32 *varian
             (!object->stored.unsure || object->entry->flags & ENTRY_PINNED)) {
             u64 selected = object->stored.variant ? rules_variant(request, &object->head) : 0;
             wanted = wanted ? wanted : (u32)selected;
+
             bool suits = selected == object->stored.variant;
             struct object **slot = suits ? &best : sibling;
             if (slot && rules_may_trust(request, &object->head, object->local_only) &&
@@ -11595,6 +11915,7 @@ static struct object *store_match_any(const struct request *request, u32 *varian
         }
         store_release_locked(object);
     }
+
     if (best || wanted)
         *variant = best ? best->meta.variant : wanted;
     node_unlock();
@@ -11637,8 +11958,8 @@ static bool store_pin_locked(struct entry *entry)
     return file >= 0;
 }
 
-/* Makes a pinned entry an ordinary one. Returns whether it was pinned on disk too. It lets go of the
- * lock meanwhile. */
+/* Makes a pinned entry an ordinary one. Returns whether it was pinned on disk too. It lets go of
+ * the lock meanwhile. */
 static bool store_unpin_locked(struct entry *entry)
 {
     ASSERT_LOCKED();
@@ -11663,12 +11984,14 @@ static bool store_describe_locked(struct object *object, const struct new_object
     } else {
         text_set(&object->sealed_head, new->sealed_head);
     }
+
     if (new->stored ? !store_set_head_locked(object, new->stored) : object->sealed_head.failed)
         return false;
+
     size_t size = MAX(object->plain_head.n, object->sealed_head.n);
     i64 length = new->meta.length;
     object->body_at = (u32)(SEGMENT_SUMS + RECORD_FIXED + size + RECORD_SLACK);
-    object->unstored = !node.catalog.capacity || (length != ENDLESS && length > STORE_LARGEST);
+    object->unstored = !node.catalog.capacity || (length != UNKNOWN && length > STORE_LARGEST);
     return true;
 }
 
@@ -11684,6 +12007,7 @@ static struct object *store_create(const struct new_object *new)
     struct entry *old = catalog_find(catalog, &new->id, NULL);
     bool forbidden = id_is_of_file(&new->id) ? old && catalog_is_kept(old)
                                              : purge_is_since(&node.room, &new->id, new->asked_ms);
+
     if (!forbidden && !new->unlisted)
         store_supersede_locked(&new->id, new->meta.variant);
     if (!forbidden)
@@ -11720,6 +12044,7 @@ static bool store_open_writer(struct writer *writer, const struct entry *entry, 
     char path[OS_PATH], folder[OS_PATH];
     if (writer->file >= 0 && writer->segment == segment)
         return true;
+
     store_close_writer(writer);
     writer->file = os_open(store_path(path, entry, segment), OS_UPDATE);
     if (writer->file < 0 && os_error_is_missing() && os_make_folders(store.folder, true)) {
@@ -11740,6 +12065,7 @@ static bool store_write(struct object *object, struct writer *writer, i64 segmen
         store_fault("create a file");
         return false;
     }
+
     i64 size = MAX(writer->size, offset + (i64)n), kb = store_kb(size) - store_kb(writer->size);
     if (kb) {
         node_lock();
@@ -11747,11 +12073,12 @@ static bool store_write(struct object *object, struct writer *writer, i64 segmen
         bool fits = store_make_space_locked(kb, false);
         catalog_grow(&node.catalog, entry, fits ? kb : 0);
         node.cannot_store = false; /* until proved otherwise */
-        store.spare_kb -= fits ? kb : 0;
+        store.free_kb -= fits ? kb : 0;
         node_unlock();
         if (!fits)
             return false;
     }
+
     writer->size = size;
     if (os_write(writer->file, data, n, offset))
         return true;
@@ -11778,9 +12105,11 @@ static bool store_write_record(struct object *object, struct writer *writer)
     wire_put(&wire, 1, object->local_only);
     wire_put(&wire, 1, catalog_storage(object->entry));
     wire_put_span(&wire, text_span(stored));
+
     bool written = !wire.bad && !object->unstored && object->state != OBJECT_DROPPED &&
                    SEGMENT_SUMS + wire.at <= object->body_at;
     node_unlock();
+
     if (written) {
         struct wire checksum = start;
         wire_take(&start, 8);
@@ -11788,9 +12117,10 @@ static bool store_write_record(struct object *object, struct writer *writer)
         wire_put(&checksum, 8, store_record_checksum(object->entry, wire.p, wire.at));
         written = store_write(object, writer, 0, wire.p, wire.at, SEGMENT_SUMS);
     }
+
     node_lock();
     if (written && object->state == OBJECT_EMPTY)
-        store_move_locked(object, object->meta.length == ENDLESS ? OBJECT_GROWING : OBJECT_PARTIAL);
+        store_move_locked(object, object->meta.length == UNKNOWN ? OBJECT_GROWING : OBJECT_PARTIAL);
     node_unlock();
     return written;
 }
@@ -11805,6 +12135,7 @@ static void store_refresh(struct object *object, const struct stored_head *store
     object->meta.checked_ms = newer->checked_ms;
     bool valid = store_set_head_locked(object, stored), on_disk = store_is_on_disk(object);
     node_unlock();
+
     if (!valid)
         store_unlist(object);
     else if (on_disk)
@@ -11833,7 +12164,7 @@ static bool store_will_keep(const struct object *object)
 {
     char path[OS_PATH], folder[OS_PATH];
     node_lock();
-    i64 length = object->meta.length == ENDLESS ? 0 : object->meta.length;
+    i64 length = object->meta.length == UNKNOWN ? 0 : object->meta.length;
     bool fits = !object->unstored && !node.cannot_store &&
                 store_kb(length) < store_space_kb_locked(object->entry);
     store_path(path, object->entry, 0);
@@ -11850,19 +12181,21 @@ static bool store_write_block(struct object *object, struct writer *writer,
     struct wire wire = wire_over(sum, sizeof sum);
     i64 segment = block->at / SEGMENT;
     wire_put(&wire, sizeof sum, block->checksum);
+
     node_lock();
     i64 space_kb = store_space_kb_locked(object->entry), length = object->meta.length;
-    bool fits = length == ENDLESS ? object->entry->size < space_kb / 2
+    bool fits = length == UNKNOWN ? object->entry->size < space_kb / 2
                                   : store_kb(MIN(filling.to, length) - filling.from) < space_kb;
     bool writable = fits && !object->unstored && block->at < STORE_LARGEST;
     bool on_disk = store_is_on_disk(object);
     node_unlock();
+
     bool written =
         writable && (on_disk || store_write_record(object, writer)) &&
         store_write(object, writer, segment, block->data, block->size,
                     store_data_position(object, block->at)) &&
         store_write(object, writer, segment, sum, sizeof sum, store_sum_position(block->at));
-    if (block->size == BLOCK && store.sparing)
+    if (block->size == BLOCK && store.short_of_files)
         store_close_writer(writer);
     return written;
 }
@@ -11907,12 +12240,14 @@ static void store_finish(struct object *object, struct writer *writer, bool whol
     node_unlock();
     if (bodiless)
         store_write_record(object, writer);
+
     node_lock();
     whole = whole && store_is_on_disk(object) && !object->unstored;
     if (whole)
         store_move_locked(object, OBJECT_WHOLE);
     bool on_disk = store_is_on_disk(object);
     node_unlock();
+
     if (on_disk)
         store_write_record(object, writer);
     node_lock();
@@ -11936,9 +12271,11 @@ static size_t store_read_blocks(const struct object *object, i64 offset, i64 len
     os_file file = os_open(store_path(path, object->entry, offset / SEGMENT), OS_READ);
     if (file < 0)
         return 0;
+
     size_t blocks = (wanted + BLOCK - 1) / BLOCK;
     struct wire wire = wire_over(sums, os_read(file, sums, 8 * blocks, store_sum_position(offset)));
     size_t got = os_read(file, out, wanted, store_data_position(object, offset));
+
     os_close(file);
     for (size_t n; good < wanted; good += n) {
         n = MIN(wanted - good, BLOCK);
@@ -11963,6 +12300,7 @@ static size_t store_read_locked(struct object *object, i64 offset, u8 *out, size
         good = store_read_blocks(object, offset, length, out, capacity);
         node_lock();
     }
+
     if (!good && last_try) {
         counter_add(COUNTER_STORE_FAULTS, object->state == OBJECT_WHOLE);
         if (object->state == OBJECT_WHOLE) {
@@ -11971,6 +12309,7 @@ static size_t store_read_locked(struct object *object, i64 offset, u8 *out, size
         }
         object->damaged_at = offset;
     }
+
     if (!offset)
         store_keep_body_locked(object, out, good);
     while (!object->meta.validator && object->proven >= offset &&
@@ -11991,6 +12330,7 @@ static i64 store_seek(const struct object *object, struct range range, bool pres
     node_lock();
     i64 end = store_is_on_disk(object) ? (object->entry->last_segment + 1) * SEGMENT : 0;
     node_unlock();
+
     i64 offset = range.from - range.from % BLOCK;
     while (offset < MIN(range.to, end)) {
         os_file file = os_open(store_path(path, object->entry, offset / SEGMENT), OS_READ);
@@ -12041,9 +12381,11 @@ static bool store_claim(const char *folder, struct text *why)
         os_lock_init(&store.shards[shard].lock);
     span_copy(span_of(folder), store.folder, sizeof store.folder);
     os_act_as_owner(folder);
+
     os_file file = os_make_folders(folder, true)
                        ? os_open(path_join(path, folder, "p2pcache.store"), OS_UPDATE)
                        : -1;
+
     if (file < 0) {
         text_format(why, "cannot write to %s: %s", folder, os_error());
         return true;
@@ -12053,9 +12395,11 @@ static bool store_claim(const char *folder, struct text *why)
                          "another p2pcache is using the cache folder %s. Stop it, or give this one "
                          "its own CacheFilePath",
                          folder);
+
     os_read(file, found, sizeof found - 1, 0);
     struct span line = span_of(found);
     line = span_trim(span_cut(&line, '\n'));
+
     i64 version =
         span_starts(line, "p2pcache store ") ? span_number(span_after_last(line, ' ')) : -1;
     if (version > STORE_VERSION)
@@ -12065,6 +12409,7 @@ static bool store_claim(const char *folder, struct text *why)
                     folder, version, STORE_VERSION);
     else if (version != STORE_VERSION && !os_write(file, stamp.s, strlen(stamp.s), 0))
         text_format(why, "cannot write to %s: %s", folder, os_error());
+
     store.usable = !why->n;
     return true;
 }
@@ -12073,8 +12418,9 @@ static bool store_claim(const char *folder, struct text *why)
  * file: the files of sets in this node's store. Each is an object whose name is its SHA-256, so it
  * travels and is read as any other, and nothing that an origin says can touch it.
  *
- * A file that is pinned only in the catalog belongs to a version that is being made. Once it is part
- * of a set it has its .pin file too, and it counts as sound for as long as that is the newest of them.
+ * A file that is pinned only in the catalog belongs to a version that is being made. Once it is
+ * part of a set it has its .pin file too, and it counts as sound for as long as that is the newest
+ * of them.
  * ============================================================================================= */
 
 /* A body that is being put into the store from elsewhere than a download. */
@@ -12115,7 +12461,8 @@ static struct object *file_open(const u8 digest[SHA256_SIZE])
     return object;
 }
 
-/* Reads the block at an offset from the disk. Returns its size, or 0 at the end or if it is damaged. */
+/* Reads the block at an offset from the disk. Returns its size, or 0 at the end or if it is
+ * damaged. */
 static size_t file_read(struct object *object, i64 offset, u8 block[BLOCK])
 {
     node_lock();
@@ -12246,6 +12593,7 @@ static void file_add(struct intake *intake, struct span data)
                               store_block_checksum(object, intake->at, intake->block, size)};
         bool written =
             store_write_block(object, &intake->writer, &block, (struct range){0, intake->end});
+
         node_lock();
         store_note_block_locked(object, &block, written);
         node_unlock();
@@ -12274,9 +12622,9 @@ static bool file_end(struct intake *intake, bool right)
     return whole;
 }
 
-/* Makes a file of an object that has the same bytes, without storing those twice. With the same salt,
- * all segments but the first are the same, so they only get a second name. That fails for a sealed copy,
- * whose key comes from its URL, and on FAT32. */
+/* Makes a file of an object that has the same bytes, without storing those twice. With the same
+ * salt, all segments but the first are the same, so they only get a second name. That fails for a
+ * sealed copy, whose key comes from its URL, and on FAT32. */
 static bool file_adopt(struct object *twin, const u8 digest[SHA256_SIZE], i64 length)
 {
     char from[OS_PATH], to[OS_PATH];
@@ -12317,9 +12665,9 @@ static bool file_adopt(struct object *twin, const u8 digest[SHA256_SIZE], i64 le
  *   key:16  kind role  depth  length  SHA-256:64  URL  text
  *
  * with tabs between, and the key and the hash in hexadecimal. The text of a file is its status line
- * and head fields, with tabs between; that of another row says why it is no file. The rows are in the
- * order of their keys, which are checksums and so spread evenly. A search therefore knows where in
- * the manifest to look, and reads a block or two of it whatever its size.
+ * and head fields, with tabs between; that of another row says why it is no file. The rows are in
+ * the order of their keys, which are checksums and so spread evenly. A search therefore knows where
+ * in the manifest to look, and reads a block or two of it whatever its size.
  * ============================================================================================= */
 
 #define MANIFEST_START "p2pcache manifest 1\n"
@@ -12372,6 +12720,7 @@ static u64 manifest_key(struct span url)
     char plain[ROW_MAX];
     size_t n = 0;
     bool in_query = false;
+
     url = span_from(url, span_contains(url, "//") ? span_find(url, "//") : 0);
     for (size_t i = 0; i < url.n && n < sizeof plain; i++) {
         u8 byte;
@@ -12417,6 +12766,7 @@ static struct span manifest_describe(const struct head *head, bool inflated)
     struct text *text = text_of("HTTP/1.1 %d %s", head->status == 206 ? 200 : head->status,
                                 head->status < 300 ? "OK" : "Moved");
     struct span rest = head->fields;
+
     for (struct field field; http_next_field(&rest, &field);) {
         bool matters = span_among(field.name, "Content-Type Content-Disposition Location ETag "
                                               "Last-Modified Cache-Control Expires Date Refresh") ||
@@ -12458,6 +12808,7 @@ static bool manifest_next_line(struct rows *rows, struct span *line)
         if (!n)
             return false;
     }
+
     *line = span_cut(&rows->unread, '\n');
     return true;
 }
@@ -12504,6 +12855,7 @@ static bool manifest_find(struct object *manifest, struct span url, struct row *
                        memcmp(rows.unread.p, wanted.s, ROW_KEY_DIGITS) <= 0))
             break;
     }
+
     int order = -1;
     while (order < 0 && manifest_next_line(&rows, &line) && line.n >= ROW_KEY_DIGITS)
         order = memcmp(line.p, wanted.s, ROW_KEY_DIGITS);
@@ -12554,8 +12906,8 @@ static struct {
         char url[400];
     } misses[SET_MISSES]; /* what lessons have asked for here and not had; overwritten in turn */
     u32 miss_count;
-    struct text walked,
-        walk_added; /* the URL of the set that is being walked through, and a line for each addition */
+    struct text walked;     /* the URL of the set that is being walked through */
+    struct text walk_added; /* a line for each addition */
     i64 walk_until_ms;
 } sets;
 
@@ -12613,7 +12965,8 @@ static bool set_next(struct set *set)
     return set_next_of(BOARD_SETS, set);
 }
 
-/* The notice of a kind with a URL, which may be a withdrawal. If there is none, its version is 0. */
+/* The notice of a kind with a URL, which may be a withdrawal. If there is none, its version is
+ * 0. */
 static struct set set_get_of(const char *kind, struct span url)
 {
     node_lock();
@@ -12639,6 +12992,7 @@ static bool set_post(const char *kind, struct span url, struct span fields, i64 
 {
     struct text *text = text_of("%s%.*s\n%.*s", kind, SPAN(url), SPAN(fields));
     int others = 0;
+
     node_lock();
     const struct notice *old = board_find(&node.room, board_name(text_span(text)));
     for (const struct notice *other = NULL; (other = board_next(&node.room, kind, other));)
@@ -12779,6 +13133,14 @@ static struct span set_authority(struct span url)
     return span_before(url, '/');
 }
 
+static struct span set_host(struct span url)
+{
+    struct span host;
+    u16 port;
+    address_split(set_authority(url), 1, &host, &port);
+    return host;
+}
+
 static u64 set_host_bit(struct span url)
 {
     struct span authority = set_authority(url);
@@ -12812,6 +13174,7 @@ static bool set_search(struct span url, struct span page, struct find *find, str
         struct row row, other;
         if (!manifest && missing)
             *missing = version;
+
         if (set_has_file(manifest, url, &row)) {
             u64 start = manifest_key(set_field(&set, "Start"));
             bool starts = start == manifest_key(url) || start == manifest_key(page);
@@ -12823,6 +13186,7 @@ static bool set_search(struct span url, struct span page, struct find *find, str
             i64 score = (4LL * set_has_file(manifest, page, &other) + 2LL * has_asker + starts)
                             << 40 |
                         set_number(&set, "Date") % (1LL << 40);
+
             if (score > best) {
                 best = score;
                 *find = (struct find){set, row, origins, has_asker};
@@ -12860,7 +13224,7 @@ static void set_note_miss(const struct set *set, struct span url)
  * is no way to turn that off. Nothing from a URL meets a shell, or stands where an option could.
  *
  * A child takes about 8 MB, so there are at most TLS_CHILDREN, and half of that for one server.
-  * Further requests wait for one, in the order in which they came.
+ * Further requests wait for one, in the order in which they came.
  * ============================================================================================= */
 
 enum { TLS_CHILDREN = 16 };
@@ -12881,7 +13245,8 @@ static struct {
     bool old_openssl, old_curl; /* it has refused our options */
 } tls;
 
-/* What this machine has, and the path of its program. XP and Vista have only TLS 1.0, which servers refuse. */
+/* What this machine has, and the path of its program. XP and Vista have only TLS 1.0, which servers
+ * refuse. */
 static enum tls_kind tls_find(char path[OS_PATH])
 {
     if (OS_WINDOWS)
@@ -12889,9 +13254,10 @@ static enum tls_kind tls_find(char path[OS_PATH])
     os_lock(&tls.lock);
     bool old_openssl = tls.old_openssl, old_curl = tls.old_curl;
     os_unlock(&tls.lock);
-    return !old_openssl && path_find_program(path, "openssl") ? TLS_OPENSSL
-           : !old_curl && path_find_program(path, "curl")     ? TLS_CURL
-                                                              : TLS_NONE;
+
+    if (!old_openssl && path_find_program(path, "openssl"))
+        return TLS_OPENSSL;
+    return !old_curl && path_find_program(path, "curl") ? TLS_CURL : TLS_NONE;
 }
 
 /* A slot for a child, or NULL. `crowded` says whether other servers' children are in the way. */
@@ -12899,6 +13265,7 @@ static struct tls_child *tls_reserve(u64 server, bool *crowded)
 {
     struct tls_child *slot = NULL;
     int same = 0;
+
     os_lock(&tls.lock);
     for (struct tls_child *child = tls.children; child < tls.children + TLS_CHILDREN; child++) {
         same += child->server == server;
@@ -12948,16 +13315,21 @@ static void tls_release(struct tls_child *slot)
     os_unlock(&tls.lock);
 }
 
-/* The file of authorities for a child, if CAFile is set. That takes the place of the system's bundle, and leaves
- * only its hashed folder in use. So where there is no such folder, the two files are joined. */
+/* The file of authorities for a child, if CAFile is set. That takes the place of the system's
+ * bundle, and leaves only its hashed folder in use. So where there is no such folder, the two files
+ * are joined. */
 static const char *tls_authorities(char path[OS_PATH])
 {
     const char *own = setting_text(SETTING_CA_FILE);
     struct text *joined = text_new(), *saved = text_new();
-    if (!own[0] || !store.usable ||
-        !(os_environment("SSL_CERT_FILE", path) ? text_load(joined, path)
-                                                : text_load(joined, "/etc/pki/tls/cert.pem") ||
-                                                      text_load(joined, "/etc/ssl/cert.pem")))
+    if (!own[0] || !store.usable)
+        return own;
+
+    bool has_bundle =
+        os_environment("SSL_CERT_FILE", path)
+            ? text_load(joined, path)
+            : text_load(joined, "/etc/pki/tls/cert.pem") || text_load(joined, "/etc/ssl/cert.pem");
+    if (!has_bundle)
         return own;
 
     text_add(joined, "\n");
@@ -12970,7 +13342,8 @@ static const char *tls_authorities(char path[OS_PATH])
     return ready ? path : own;
 }
 
-/* If there is a `probe`, this closes it, and has the child connect to the address that it has reached. */
+/* If there is a `probe`, this closes it, and has the child connect to the address that it has
+ * reached. */
 static int tls_start_openssl(struct tls_child *slot, const char *program, const struct url *url,
                              const struct parent *parent, int probe)
 {
@@ -12981,16 +13354,19 @@ static int tls_start_openssl(struct tls_child *slot, const char *program, const 
     bool literal = span_has(url->host, ':');
     u32 ip;
     bool numeric = literal || (address_parse_ip(url->host, &ip) && span_is_digit(url->host.p[0]));
+
     span_copy(url->host, host, sizeof host);
     snprintf(server, sizeof server, literal ? "[%s]:%u" : "%s:%u", host, url->port);
     if (probe >= 0) {
         os_name_peer(probe, server, sizeof server);
         os_socket_close(probe);
     }
+
     snprintf(authorities, sizeof authorities, "SSL_CERT_FILE=%s", tls_authorities(path));
     text_add_decoded(user, span_cut(&credentials, ':'));
     text_add(password, "P2PCACHE_PROXY_PASSWORD=");
     text_add_decoded(password, credentials);
+
     const char *variables[] = {text_string(password),
                                setting_text(SETTING_CA_FILE)[0] ? authorities : NULL, NULL};
     const char *argv[24] = {
@@ -13004,6 +13380,7 @@ static int tls_start_openssl(struct tls_child *slot, const char *program, const 
         {"-proxy", parent ? proxy : NULL},
         {"-proxy_user", user->n ? user->p : NULL},
         {"-proxy_pass", user->n ? "env:P2PCACHE_PROXY_PASSWORD" : NULL}};
+
     if (parent)
         snprintf(proxy, sizeof proxy, "%.*s:%u", SPAN(parent->host), parent->port);
     for (int i = 0, count = 13; i < COUNT(optional); i++)
@@ -13043,6 +13420,7 @@ static int tls_start_curl(struct tls_child *slot, const char *program, const str
     char path[OS_PATH];
     struct text *config = text_new();
     struct head head;
+
     http_parse_request(request, &head);
     tls_tell_curl(config, "url", "https://%.*s%.*s", SPAN(url->authority), SPAN(head.target));
     tls_tell_curl(config, "request", "%.*s", SPAN(head.method));
@@ -13054,6 +13432,7 @@ static int tls_start_curl(struct tls_child *slot, const char *program, const str
     for (struct field field; http_next_field(&head.fields, &field);)
         if (!span_among(field.name, "Content-Length Transfer-Encoding Expect"))
             tls_tell_curl(config, "header", "%.*s: %.*s", SPAN(field.name), SPAN(field.value));
+
     if (setting_text(SETTING_CA_FILE)[0])
         tls_tell_curl(config, "cacert", "%s", tls_authorities(path));
     if (parent && parent->credentials.n)
@@ -13075,14 +13454,38 @@ static int tls_start_schannel(struct tls_child *slot, int sock, const struct url
     return os_tls_start(sock, host, setting_text(SETTING_CA_FILE), preamble, &slot->child);
 }
 
+/* The few words that matter in what a child has said. */
+static struct span tls_find_cause(struct span words)
+{
+    struct span cause = span_from(words, span_find(words, "verify error:"));
+    if (cause.n)
+        return span_after_last(span_before(cause, '\n'), ':');
+
+    while (!cause.n && words.n) {
+        cause = span_trim(span_cut(&words, '\n'));
+        bool is_chatter = span_starts(cause, "Can't use") || span_starts(cause, "Connecting") ||
+                          span_is(cause, "DONE") || span_contains(cause, "unexpected eof");
+        if (is_chatter)
+            cause.n = 0;
+    }
+    if (!span_contains(cause, ":error:"))
+        return cause;
+
+    /* OpenSSL writes thread:error:code:library:function:reason:file:line:detail. */
+    struct span rest = cause;
+    for (int field = 0; field < 6; field++)
+        cause = span_cut(&rest, ':');
+    return span_is(cause, "system lib") ? span_after_last(rest, ':') : cause;
+}
+
 /* Says why a child has hung up, if it has said so itself. Returns whether another kind of child may
  * do better. */
 static bool tls_explain(const struct tls_child *slot, struct text *why)
 {
     char buffer[2048];
     os_child_words(&slot->child, buffer, sizeof buffer);
-    struct span words = span_of(buffer),
-                cause = span_from(words, span_find(words, "verify error:"));
+    struct span words = span_of(buffer), cause = tls_find_cause(words);
+
     bool is_curl = span_starts(words, "curl");
     if (span_contains(words, is_curl ? "is unknown" : "nknown option")) {
         os_lock(&tls.lock);
@@ -13090,21 +13493,7 @@ static bool tls_explain(const struct tls_child *slot, struct text *why)
         os_unlock(&tls.lock);
         return true;
     }
-    if (cause.n)
-        cause = span_after_last(span_cut(&cause, '\n'), ':');
-    while (!cause.n && words.n) {
-        cause = span_trim(span_cut(&words, '\n'));
-        if (span_starts(cause, "Can't use") || span_starts(cause, "Connecting") ||
-            span_is(cause, "DONE") || span_contains(cause, "unexpected eof"))
-            cause.n = 0;
-    }
-    if (span_find(cause, ":error:") <
-        cause.n) { /* thread:error:code:library:function:reason:file:line:detail */
-        struct span rest = cause;
-        for (int field = 0; field < 6; field++)
-            cause = span_cut(&rest, ':');
-        cause = span_is(cause, "system lib") ? span_after_last(rest, ':') : cause;
-    }
+
     text_add_span(why, cause);
     if (span_contains(cause, "not yet valid") || (!clock_is_set() && cause.n))
         text_format(why, ". This machine's clock says %s",
@@ -13139,12 +13528,12 @@ struct wait {
 static void wait_clear(struct wait *wait)
 {
     wait->count = 0;
-    wait->until_ms = ENDLESS;
+    wait->until_ms = NEVER;
 }
 
 static bool wait_is_set(const struct wait *wait)
 {
-    return wait->count || wait->until_ms != ENDLESS;
+    return wait->count || wait->until_ms != NEVER;
 }
 
 /* This and the next return IO_AGAIN, for their callers to pass on. */
@@ -13253,6 +13642,8 @@ static int conn_read_body(struct conn *conn, struct body *body, u8 *out, size_t 
                       : conn_skip_framing(conn, body);
         if (n == IO_AGAIN)
             break;
+
+        /* A close is a body's end only if it has no other, and if it is the server's own. */
         body->done |= n == IO_END && body->framing == BODY_UNTIL_CLOSE &&
                       !(conn->tls && os_child_was_killed(&conn->tls->child));
         conn->broken = n <= 0 && !body->done;
@@ -13261,13 +13652,21 @@ static int conn_read_body(struct conn *conn, struct body *body, u8 *out, size_t 
             http_content_taken(body, n);
         }
     }
-    return total ? (int)total : body->done ? IO_END : conn->broken ? IO_FAILED : IO_AGAIN;
+
+    if (total)
+        return (int)total;
+    if (body->done)
+        return IO_END;
+    return conn->broken ? IO_FAILED : IO_AGAIN;
 }
 
 /* Sends what the socket takes of a text, and drops that. */
 static bool conn_flush(int sock, struct text *out)
 {
-    int n = out->failed ? IO_FAILED : out->n ? os_send(sock, out->p, out->n) : 0;
+    if (out->failed)
+        return false;
+
+    int n = out->n ? os_send(sock, out->p, out->n) : 0;
     if (n > 0)
         text_consume(out, (size_t)n);
     return n >= 0;
@@ -13370,10 +13769,12 @@ static bool flow_step(struct flow *flow, u8 *buffer, size_t size)
         flow->bytes += n;
         writable = flow_send(flow, (struct span){(char *)buffer, (size_t)n});
     }
+
     if (flow->state == FLOW_OPEN && flow->body.done) {
         text_add(&flow->out, flow->chunked ? "0\r\n\r\n" : "");
         flow->state = FLOW_ENDING;
     }
+
     size_t before = flow->out.n;
     if (!writable || !conn_flush(flow->to, &flow->out))
         flow->state = FLOW_WRITE_FAILED;
@@ -13396,7 +13797,7 @@ static bool flow_turn(struct flow *flow, struct wait *wait)
         more = flow_step(flow, buffer, sizeof buffer);
     struct pollfd interest = flow_is_moving(flow) ? flow_interest(flow) : (struct pollfd){0};
     if (interest.events)
-        wait_for(wait, interest.fd, interest.events, more ? 0 : ENDLESS);
+        wait_for(wait, interest.fd, interest.events, more ? 0 : NEVER);
     return flow->bytes != bytes || flow->out.n != unsent;
 }
 
@@ -13489,6 +13890,7 @@ static void channel_expire(bool free_child)
             if (may_go && (!oldest || idle->idle_ms < oldest->idle_ms))
                 oldest = idle;
         }
+
         if (oldest)
             taken = channel_give_up(oldest);
         node_unlock();
@@ -13507,9 +13909,10 @@ static void channel_expire(bool free_child)
 enum { ORIGIN_ADDRESSES = 8, ORIGIN_OUTAGES = 16, ORIGIN_STAGGER_MS = 200, ORIGIN_REDIRECTS = 10 };
 enum { ORIGIN_CONNECT_MS = 20000, ORIGIN_CLIENT_CHECK_MS = 10000 };
 
-/* With a stored copy to fall back on, we give up on a connection after its third call. A server that
- * has taken the request is waited for as long as ever. A failure that took long is remembered, for
- * that one host and for a moment, so that the other parts of a page need not wait for it too. */
+/* With a stored copy to fall back on, we give up on a connection after its third call. A server
+ * that has taken the request is waited for as long as ever. A failure that took long is remembered,
+ * for that one host and for a moment, so that the other parts of a page need not wait for it
+ * too. */
 enum { ORIGIN_HASTY_CONNECT_MS = 4000, ORIGIN_SLOW_FAILURE_MS = 500, ORIGIN_OUT_MS = 10000 };
 
 /* A router may have forgotten a kept connection, and then says nothing. */
@@ -13554,7 +13957,7 @@ struct exchange {
     struct terms terms;
     struct channel channel;
     bool via_parent, reused, repeated, logged_in, persists;
-    bool repaired, doubtful; /* its head; the second if the meaning is not certain */
+    bool repaired, ambiguous; /* its head; the second if the meaning is not certain */
     i64 started_ms, sent_ms, heard_ms;
     enum tls_kind tls;
     struct tls_waiter waiter;
@@ -13587,7 +13990,7 @@ static struct {
     u64 secret;       /* see gateway_ticket */
     struct lookup {
         u64 server;
-        i64 done_ms; /* ENDLESS while it goes on */
+        i64 done_ms; /* NEVER while it goes on */
         struct endpoints found;
     } lookups[ORIGIN_LOOKUPS];
     struct outage {
@@ -13622,6 +14025,16 @@ static bool origin_parent(const struct url *url, struct parent *parent)
     return settings_parse_parent(span_of(setting_text(SETTING_PARENT_PROXY)), parent) &&
            !setting_lists_host(url->host, SETTING_PARENT_BYPASS) &&
            (!rules_is_loopback_host(url->host) || rules_is_loopback_host(parent->host));
+}
+
+/* Whom an exchange connects to: the parent proxy, or else the origin. */
+static struct parent origin_next_hop(const struct exchange *exchange, const struct request *request)
+{
+    const struct url *url = origin_url(exchange, request);
+    struct parent next = {.host = url->host, .port = url->port};
+    if (exchange->via_parent)
+        origin_parent(url, &next);
+    return next;
 }
 
 /* The server that a connection for a URL goes to. */
@@ -13672,31 +14085,47 @@ static enum exchange_state origin_fail(struct exchange *exchange, int status, co
     return EXCHANGE_FAILED;
 }
 
+/* The slot that has a server's name, or else the one whose lookup ended longest ago. */
+static struct lookup *origin_find_lookup_locked(u64 server)
+{
+    ASSERT_LOCKED();
+    struct lookup *oldest = origins.lookups;
+    for (struct lookup *slot = origins.lookups; slot < origins.lookups + ORIGIN_LOOKUPS; slot++) {
+        if (slot->server == server)
+            return slot;
+        if (slot->done_ms < oldest->done_ms)
+            oldest = slot;
+    }
+    return oldest;
+}
+
 /* Finds a server's addresses, for one who has wanted them since a time. Returns false if that has
  * to wait. */
 static bool origin_look_up(struct span host, u16 port, i64 since_ms, struct endpoints *found)
 {
     u64 server = origin_server(host, port);
-    struct lookup *slot = origins.lookups;
     char name[256];
     u32 ip;
     if (address_parse_ip(host, &ip) && !span_is(host, "localhost")) {
         *found = (struct endpoints){{os_endpoint_of((struct address){ip, port})}, 1};
         return true;
     }
+
     node_lock();
-    for (int i = 0; i < ORIGIN_LOOKUPS && slot->server != server; i++)
-        if (origins.lookups[i].server == server || origins.lookups[i].done_ms < slot->done_ms)
-            slot = &origins.lookups[i];
-    bool busy = slot->done_ms == ENDLESS;
-    if (!busy && (slot->server != server || slot->done_ms <= since_ms)) {
-        *slot = (struct lookup){.server = server, .done_ms = ENDLESS};
+    struct lookup *slot = origin_find_lookup_locked(server);
+    bool busy = slot->done_ms == NEVER;
+    bool has_answer = slot->server == server && slot->done_ms > since_ms;
+    if (!busy && !has_answer) {
+        *slot = (struct lookup){.server = server, .done_ms = NEVER};
         node_unlock();
+
         span_copy(span_ends(host, ".localhost") ? span_of("localhost") : host, name, sizeof name);
         found->count = os_resolve(name, port, found->all, ORIGIN_ADDRESSES);
+
         node_lock();
         *slot = (struct lookup){server, clock_ms(), *found};
     }
+
     *found = slot->found;
     node_unlock();
     return !busy;
@@ -13787,40 +14216,51 @@ static i64 origin_hops_left(const struct head *request)
     return counted ? span_number(http_value(request, "Max-Forwards")) : -1;
 }
 
-/* A peer of an earlier release knows only by Via that it must not wait in line for its own client. */
+/* A peer of an earlier release knows only by Via that it must not wait in line for its own
+ * client. */
 static bool origin_is_earlier_release(u32 ip)
 {
     bool earlier = false;
     node_lock();
     for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
-        earlier |= peer->address.ip == ip && peer->card.release < RELEASE;
+        earlier |= peer->address.ip == ip && peer->card.release < RELEASE_OF_SNAPSHOTS;
     node_unlock();
     return earlier;
 }
 
+/* Writes the head of a request as it goes to the origin or the parent. */
 static void origin_add_request(struct text *out, const struct exchange *exchange,
                                const struct request *request)
 {
     const struct head *head = &request->head;
-    char omit[200];
+    const struct url *url = origin_url(exchange, request);
+    const struct terms *terms = &exchange->terms;
     i64 hops = origin_hops_left(head);
-    text_format(out, "%.*s ", SPAN(exchange->terms.head_only ? span_of("HEAD") : head->method));
+
+    text_format(out, "%.*s ", SPAN(terms->head_only ? span_of("HEAD") : head->method));
     if (origin_is_proxied(exchange))
         text_add_span(out, head->target);
-    else if (!origin_url(exchange, request)->path.n && http_method_is(head, "OPTIONS"))
+    else if (!url->path.n && http_method_is(head, "OPTIONS"))
         text_add(out, "*");
     else
-        http_add_path(out, origin_url(exchange, request));
-    text_format(out, " HTTP/1.1\r\nHost: %.*s\r\n", SPAN(origin_url(exchange, request)->authority));
-    bool elsewhere = !span_alike(origin_url(exchange, request)->authority, request->url.authority);
-    snprintf(omit, sizeof omit, "Host " ORIGIN_HOPS " %s %s %s %s",
-             elsewhere ? "Authorization" : "", head->minor ? "" : "Expect",
-             hops > 0 ? "Max-Forwards" : "", exchange->terms.omit ? exchange->terms.omit : "");
-    http_copy_fields(out, head, omit);
-    text_add_span(out, text_span(&exchange->terms.extra));
-    out->failed |= exchange->terms.extra.failed;
-    if (hops > 0)
+        http_add_path(out, url);
+    text_format(out, " HTTP/1.1\r\nHost: %.*s\r\n", SPAN(url->authority));
+
+    /* A login does not follow a redirect to another host, and HTTP/1.0 has no Expect. */
+    struct text *omit = text_of("Host " ORIGIN_HOPS " %s", terms->omit ? terms->omit : "");
+    if (!span_alike(url->authority, request->url.authority))
+        text_add(omit, " Authorization");
+    if (!head->minor)
+        text_add(omit, " Expect");
+    if (hops > 0) {
+        text_add(omit, " Max-Forwards");
         text_format(out, "Max-Forwards: %lld\r\n", hops - 1);
+    }
+
+    http_copy_fields(out, head, text_string(omit));
+    text_add_span(out, text_span(&terms->extra));
+    out->failed |= terms->extra.failed || omit->failed;
+
     if (origin_is_proxied(exchange)) {
         origin_add_credentials(out, exchange, request);
         http_copy_only(out, head, ORIGIN_HOPS);
@@ -13828,10 +14268,12 @@ static void origin_add_request(struct text *out, const struct exchange *exchange
         if (origin_is_earlier_release(exchange->channel.address.ip))
             text_format(out, "Via: 1.%d %s\r\n", head->minor, origins.via.s);
     }
+
     if (origin_wants_upgrade(head)) {
         http_copy_only(out, head, "Upgrade");
         text_add(out, "Connection: upgrade\r\n");
     }
+
     if (request->body.framing == BODY_CHUNKED)
         text_add(out, "Transfer-Encoding: chunked\r\n");
     else if (http_has(head, "Content-Length"))
@@ -13847,19 +14289,21 @@ static int origin_start_child(struct exchange *exchange, const struct request *r
     struct conn *conn = &exchange->channel.conn;
     struct parent found, *parent = origin_parent(url, &found) ? &found : NULL;
     struct text *text = text_new();
+
     if (exchange->tls == TLS_OPENSSL)
         return tls_start_openssl(conn->tls, program, url, parent, conn->sock);
     if (exchange->tls == TLS_CURL) {
         origin_add_request(text, exchange, request);
-    } else if (parent) {
+        return tls_start_curl(conn->tls, program, url, parent, text_span(text),
+                              !request->body.done);
+    }
+
+    if (parent) {
         text_format(text, "CONNECT %.*s:%u HTTP/1.0\r\n", SPAN(url->host), url->port);
         origin_add_credentials(text, exchange, request);
         text_add(text, "\r\n");
     }
-    return exchange->tls == TLS_CURL
-               ? tls_start_curl(conn->tls, program, url, parent, text_span(text),
-                                !request->body.done)
-               : tls_start_schannel(conn->tls, conn->sock, url, text_string(text));
+    return tls_start_schannel(conn->tls, conn->sock, url, text_string(text));
 }
 
 /* There is a connection, so the request can go. A tunnel without a parent needs none. */
@@ -13871,12 +14315,14 @@ static enum exchange_state origin_send(struct exchange *exchange, const struct r
         exchange->head.status = 200;
         return EXCHANGE_ANSWERED;
     }
+
     if (exchange->tls && !exchange->reused) {
         exchange->tls = tls_find(program);
         conn_adopt(conn, origin_start_child(exchange, request, program));
     }
     if (conn->sock < 0)
         return origin_fail(exchange, 502, "Cannot start %s for HTTPS: %s.", program, os_error());
+
     text_free(&exchange->upload.out);
     exchange->upload =
         flow_between(client ? client : conn, conn->sock, request->body,
@@ -13887,7 +14333,8 @@ static enum exchange_state origin_send(struct exchange *exchange, const struct r
     return EXCHANGE_ASKING;
 }
 
-/* Waits for a slot for a TLS child, behind those who are `ahead`. Without TLS, the client is sent to the real address. */
+/* Waits for a slot for a TLS child, behind those who are `ahead`. Without TLS, the client is sent
+ * to the real address. */
 static enum exchange_state origin_start_tls(struct exchange *exchange,
                                             const struct request *request, int ahead,
                                             struct wait *wait)
@@ -13897,12 +14344,13 @@ static enum exchange_state origin_start_tls(struct exchange *exchange,
     bool crowded = exchange->waiter.crowded;
     if (!(exchange->tls = tls_find(program)))
         return origin_fail(exchange, 307,
-                           "This machine has no TLS that the node can use: it needs "
-                           "openssl 1.1, curl 7.54, or Windows 7 or later.");
+                           "This machine has no TLS that the node can use: it needs openssl 1.1, "
+                           "curl 7.54, or Windows 7 or later.");
     if (authorities[0] && !os_exists(authorities))
         return origin_fail(exchange, 502, "There is no %s, which CAFile names.", authorities);
 
-    /* openssl would wait for minutes at an address that swallows packets, so the node picks one for it. */
+    /* openssl would wait for minutes at an address that swallows packets, so the node picks one for
+     * it. */
     bool node_connects =
         exchange->tls == TLS_SCHANNEL || (exchange->tls == TLS_OPENSSL && !exchange->via_parent);
     if (!ahead && conn_reserve_child(&exchange->channel.conn, exchange->channel.server, &crowded))
@@ -13918,58 +14366,72 @@ static enum exchange_state origin_start_tls(struct exchange *exchange,
     return EXCHANGE_STARTING;
 }
 
-/* Takes the client's own connection or a kept one. That may have been closed meanwhile, so a
- * request that cannot be repeated takes one only if it was in use a moment ago. */
+/* Fails an exchange that may not be made at all. Returns whether it did. */
+static bool origin_refuse(struct exchange *exchange, const struct request *request)
+{
+    /* conda tries several names for an index, and goes on to the next only after a 404. */
+    int offline_status = request->gateway.gate == GATE_CONDA ? 404 : 504;
+    bool leads_inside = request->remote && exchange->via_parent &&
+                        origin_is_own(origin_next_hop(exchange, request).host) &&
+                        origin_is_own(origin_url(exchange, request)->host);
+
+    if (id_is_of_file(&request->id))
+        origin_fail(exchange, 504,
+                    "No machine that is on has this file of the lesson. Switch on one of those "
+                    "that keep it.");
+    else if (setting(SETTING_OFFLINE))
+        origin_fail(
+            exchange, offline_status,
+            "This machine is set to work offline, and the room has no copy that may be used. %s",
+            settings_online_advice());
+    else if (request->asks.only_if_cached && origin_is_safe(&request->head))
+        origin_fail(exchange, 504,
+                    "The request said only-if-cached, and the room has no fresh copy.");
+    else if (leads_inside)
+        origin_fail(exchange, 403, "%s.", ORIGIN_NOT_FOR_OTHERS);
+    return exchange->failure;
+}
+
+/* Takes the client's own connection or a kept one, or else goes on to make a new one. */
 static enum exchange_state origin_start(struct exchange *exchange, const struct request *request,
                                         struct wait *wait)
 {
+    const struct url *url = origin_url(exchange, request);
     struct channel *channel = &exchange->channel, *bound = exchange->terms.bound;
     struct parent parent;
-    bool probed = request->gateway.gate == GATE_CONDA; /* it tries several names for an index */
-    if (id_is_of_file(&request->id))
-        return origin_fail(exchange, 504,
-                           "No machine that is on has this file of the lesson. Switch on one of "
-                           "those that keep it.");
-    if (setting(SETTING_OFFLINE))
-        return origin_fail(exchange, probed ? 404 : 504,
-                           "This machine is set to work offline, and the room has no copy that may "
-                           "be used. %s",
-                           settings_online_advice());
-    if (request->asks.only_if_cached && origin_is_safe(&request->head))
-        return origin_fail(exchange, 504,
-                           "The request said only-if-cached, and the room has no fresh copy.");
-    exchange->via_parent = origin_parent(origin_url(exchange, request), &parent);
-    if (request->remote && exchange->via_parent && origin_is_own(parent.host) &&
-        origin_is_own(origin_url(exchange, request)->host))
-        return origin_fail(exchange, 403, "%s.", ORIGIN_NOT_FOR_OTHERS);
-    u64 server = origin_next_server(origin_url(exchange, request));
-    bool fresh =
-        exchange->repeated || (!exchange->via_parent && http_method_is(&request->head, "CONNECT"));
-    *channel = channel_to(server, (struct address){0, 0});
-    exchange->logged_in = !fresh && bound && bound->server == server;
-    if (exchange->logged_in)
-        *channel = channel_give_up(bound);
-    bool secure = origin_url(exchange, request)->secure;
-    int ahead = secure ? tls_count_ahead(&exchange->waiter, server) : 0;
-    exchange->reused =
-        exchange->logged_in ||
-        (!fresh && !request->remote && !ahead &&
-         channel_take(channel, origin_is_repeatable(request) ? CHANNEL_IDLE_MS : 500));
+    exchange->via_parent = origin_parent(url, &parent);
+    if (origin_refuse(exchange, request))
+        return EXCHANGE_FAILED;
+
+    u64 server = origin_next_server(url);
+    bool is_tunnel = !exchange->via_parent && http_method_is(&request->head, "CONNECT");
+    bool may_reuse = !exchange->repeated && !is_tunnel;
+    exchange->logged_in = may_reuse && bound && bound->server == server;
+    *channel =
+        exchange->logged_in ? channel_give_up(bound) : channel_to(server, (struct address){0, 0});
+
+    /* A kept connection may have been closed meanwhile. So a request that cannot be repeated takes
+     * one only if it was in use a moment ago. */
+    int ahead = url->secure ? tls_count_ahead(&exchange->waiter, server) : 0;
+    i64 idle_ms = origin_is_repeatable(request) ? CHANNEL_IDLE_MS : SECOND / 2;
+    exchange->reused = exchange->logged_in ||
+                       (may_reuse && !request->remote && !ahead && channel_take(channel, idle_ms));
     exchange->heard_ms = clock_ms();
-    exchange->tls = !channel->conn.tls ? TLS_NONE : OS_WINDOWS ? TLS_SCHANNEL : TLS_OPENSSL;
+
+    exchange->tls = TLS_NONE;
+    if (channel->conn.tls) /* curl's connections are never kept */
+        exchange->tls = OS_WINDOWS ? TLS_SCHANNEL : TLS_OPENSSL;
     if (exchange->reused)
         return origin_send(exchange, request);
-    return secure ? origin_start_tls(exchange, request, ahead, wait) : EXCHANGE_RESOLVING;
+    return url->secure ? origin_start_tls(exchange, request, ahead, wait) : EXCHANGE_RESOLVING;
 }
 
 static enum exchange_state origin_resolve(struct exchange *exchange, const struct request *request,
                                           struct wait *wait)
 {
-    struct parent next = {.host = origin_url(exchange, request)->host,
-                          .port = origin_url(exchange, request)->port};
+    struct parent next = origin_next_hop(exchange, request);
     i64 waited_ms = clock_ms() - exchange->heard_ms;
-    if (exchange->via_parent)
-        origin_parent(origin_url(exchange, request), &next);
+
     exchange->endpoints.count = exchange->tried = 0;
     if (!origin_look_up(next.host, next.port, exchange->heard_ms, &exchange->endpoints) &&
         waited_ms < MINUTE) {
@@ -13980,6 +14442,7 @@ static enum exchange_state origin_resolve(struct exchange *exchange, const struc
         return origin_fail(exchange, 502,
                            "Cannot find %s%.*s: the name is unknown, or DNS is down.",
                            exchange->via_parent ? "the parent proxy " : "", SPAN(next.host));
+
     for (int i = 0; i < exchange->endpoints.count; i++)
         if (!origin_may_reach(exchange, request, os_address_of(&exchange->endpoints.all[i])))
             return EXCHANGE_FAILED;
@@ -13997,46 +14460,59 @@ static void origin_hang_up_call(struct exchange *exchange, int index)
             (size_t)(--exchange->calls - index) * sizeof *exchange->attempts);
 }
 
+/* Starts to call the next address. Returns why that has failed at once, if it has. */
+static const char *origin_call_next(struct exchange *exchange)
+{
+    const union os_endpoint *to = &exchange->endpoints.all[exchange->tried];
+    if (exchange->calls == WAIT_SOCKETS)
+        origin_hang_up_call(exchange, 0);
+
+    /* Windows limits the calls that are under way. One that it puts off is made again later. */
+    struct call_attempt attempt = {os_connect(to, 0), os_address_of(to)};
+    if (attempt.sock >= 0 || !OS_WINDOWS || !os_would_block()) {
+        exchange->attempts[exchange->calls++] = attempt;
+        exchange->tried++;
+    }
+    const char *cause = os_error();
+    exchange->call_ms = clock_ms() + ORIGIN_STAGGER_MS;
+    return cause;
+}
+
+static i64 origin_connect_patience_ms(const struct terms *terms)
+{
+    if (terms->hasty)
+        return ORIGIN_HASTY_CONNECT_MS;
+    return terms->patience_ms ? terms->patience_ms : ORIGIN_CONNECT_MS;
+}
+
 /* Connects to whichever address answers first. The next is tried when one fails or is slow
  * (RFC 8305). */
 static enum exchange_state origin_connect(struct exchange *exchange, const struct request *request,
                                           struct wait *wait)
 {
-    const struct terms *terms = &exchange->terms;
-    struct parent next = {.host = origin_url(exchange, request)->host,
-                          .port = origin_url(exchange, request)->port};
+    i64 until_ms = exchange->heard_ms + origin_connect_patience_ms(&exchange->terms);
     const char *cause = NULL;
-    i64 until_ms = exchange->heard_ms + (terms->hasty         ? ORIGIN_HASTY_CONNECT_MS
-                                         : terms->patience_ms ? terms->patience_ms
-                                                              : ORIGIN_CONNECT_MS);
-    if (exchange->tried < exchange->endpoints.count && clock_ms() >= exchange->call_ms) {
-        const union os_endpoint *to = &exchange->endpoints.all[exchange->tried];
-        if (exchange->calls == WAIT_SOCKETS)
-            origin_hang_up_call(exchange, 0);
-        struct call_attempt attempt = {os_connect(to, 0), os_address_of(to)};
-        if (attempt.sock >= 0 || !OS_WINDOWS || !os_would_block()) {
-            exchange->attempts[exchange->calls++] = attempt;
-            exchange->tried++;
-        }
-        cause = os_error();
-        exchange->call_ms = clock_ms() + ORIGIN_STAGGER_MS;
-    }
+    if (exchange->tried < exchange->endpoints.count && clock_ms() >= exchange->call_ms)
+        cause = origin_call_next(exchange);
+
     for (int i = exchange->calls; i--;) {
         struct call_attempt *attempt = &exchange->attempts[i];
-        if (attempt->sock >= 0 && !os_wait(attempt->sock, POLLOUT, 0))
+        bool was_made = attempt->sock >= 0;
+        if (was_made && !os_wait(attempt->sock, POLLOUT, 0))
             continue;
-        if (attempt->sock >= 0 && os_connected(attempt->sock)) {
-            struct conn conn = conn_take(&exchange->channel.conn);
-            conn_adopt(&conn, attempt->sock);
-            exchange->channel = channel_to(exchange->channel.server, attempt->address);
-            exchange->channel.conn = conn;
+        if (was_made && os_connected(attempt->sock)) {
+            conn_adopt(&exchange->channel.conn, attempt->sock);
+            exchange->channel.address = attempt->address;
             attempt->sock = -1;
             return origin_send(exchange, request);
         }
-        cause = attempt->sock >= 0 ? os_error() : cause;
+
+        if (was_made)
+            cause = os_error();
         origin_hang_up_call(exchange, i);
         exchange->call_ms = 0;
     }
+
     bool more = exchange->tried < exchange->endpoints.count;
     if (more)
         wait_until(wait, exchange->call_ms);
@@ -14044,12 +14520,12 @@ static enum exchange_state origin_connect(struct exchange *exchange, const struc
         wait_for(wait, exchange->attempts[i].sock, POLLOUT, until_ms);
     if ((exchange->calls || more) && clock_ms() < until_ms)
         return EXCHANGE_CONNECTING;
-    if (exchange->via_parent)
-        origin_parent(origin_url(exchange, request), &next);
-    cause = exchange->calls ? NULL : cause;
-    return origin_fail(exchange, cause ? 502 : 504, "Cannot connect to %s%.*s, port %u: %s.",
+
+    struct parent next = origin_next_hop(exchange, request);
+    bool refused = cause && !exchange->calls;
+    return origin_fail(exchange, refused ? 502 : 504, "Cannot connect to %s%.*s, port %u: %s.",
                        exchange->via_parent ? "the parent proxy " : "", SPAN(next.host), next.port,
-                       cause ? cause : "it does not answer");
+                       refused ? cause : "it does not answer");
 }
 
 /* Passes an interim answer on to a client that can take one. */
@@ -14075,9 +14551,10 @@ static int origin_find_status(struct conn *conn, bool closed)
     struct span start = {text_string(in), MIN(in->n, 8)};
     if (span_contains(start, "HTTP") && !span_has(start, '\0'))
         text_consume(in, span_find(start, "HTTP"));
-    return span_any(text_span(in), span_starts, "HTTP ICY") ? 1
-           : start.n == 8 || closed                         ? 0
-                                                            : IO_AGAIN;
+
+    if (span_any(text_span(in), span_starts, "HTTP ICY"))
+        return 1;
+    return start.n == 8 || closed ? 0 : IO_AGAIN;
 }
 
 /* Parses the head that has come, repaired if need be. Returns NULL, or what is wrong. */
@@ -14085,6 +14562,7 @@ static const char *origin_parse_head(struct exchange *exchange, const struct req
 {
     struct head *head = &exchange->head;
     http_unfold(exchange->head_text.p, exchange->head_text.n);
+
     for (;;) {
         if (exchange->head_text.failed)
             return "This machine has no memory for its headers";
@@ -14095,8 +14573,9 @@ static const char *origin_parse_head(struct exchange *exchange, const struct req
         exchange->body.lenient = true;
         if (!problem || exchange->repaired)
             return problem;
+
         struct text repaired = {0};
-        exchange->doubtful |= !http_repair(text_span(&exchange->head_text), &repaired);
+        exchange->ambiguous |= !http_repair(text_span(&exchange->head_text), &repaired);
         exchange->repaired = true;
         text_free(&exchange->head_text);
         exchange->head_text = repaired;
@@ -14115,11 +14594,14 @@ static const char *origin_take_text(struct exchange *exchange, const struct requ
                                        ? (struct span){conn->in.p, length ? length : conn->in.n}
                                        : span_of("HTTP/1.0 200 OK\r\n"));
     text_consume(&conn->in, has_status ? exchange->head_text.n : 0);
-    exchange->doubtful = !length;
+    exchange->ambiguous = !length;
     const char *problem = origin_parse_head(exchange, request);
-    bool cut = has_status && !length &&
-               (exchange->tls || exchange->head.status < 200 ||
-                exchange->body.framing == BODY_CHUNKED || exchange->body.left);
+
+    /* A head that ends with the connection will do, unless more was promised or TLS may hide a
+     * cut. */
+    bool promised_more = exchange->head.status < 200 || exchange->body.framing == BODY_CHUNKED ||
+                         exchange->body.left;
+    bool cut = has_status && !length && (exchange->tls || promised_more);
     return cut ? "The connection closed in the middle of the headers" : problem;
 }
 
@@ -14131,22 +14613,27 @@ static int origin_read_head(struct exchange *exchange, const struct request *req
     struct conn *conn = &exchange->channel.conn;
     size_t searched = 0;
     bool interim = false; /* has come, so others get their turn before more is read */
+
     for (int n = 1;;) {
         int found = origin_find_status(conn, n == IO_END);
-        size_t length =
-            found > 0 ? http_head_length(text_span(&conn->in), searched > 16 ? searched - 16 : 0)
-                      : 0;
-        bool large = MAX(length, length ? 0 : conn->in.n) > HTTP_HEAD_MAX;
         if (n == IO_FAILED || (n == IO_END && !conn->in.n) || (!found && exchange->reused)) {
             text_clear(&conn->in);
             return IO_END;
         }
-        if (found && !length && !large && n > 0) {
+
+        /* Stray bytes that have gone since the last search have moved the rest by a few. */
+        size_t length =
+            found > 0 ? http_head_length(text_span(&conn->in), searched - MIN(searched, 16)) : 0;
+        bool large = (length ? length : conn->in.n) > HTTP_HEAD_MAX;
+        bool needs_more = found && !length && !large && n > 0;
+
+        if (needs_more) {
             searched = span_starts(text_span(&conn->in), "HTTP") ? conn->in.n : 0;
             if (interim || (n = conn_fill(conn)) == IO_AGAIN)
                 return IO_AGAIN;
             continue;
         }
+
         const char *problem = large ? "The headers are larger than 64 KB"
                                     : origin_take_text(exchange, request, found, length);
         if (problem) {
@@ -14156,6 +14643,7 @@ static int origin_read_head(struct exchange *exchange, const struct request *req
         }
         if (exchange->head.status >= 200 || exchange->head.status == 101)
             return 1;
+
         origin_forward_interim(exchange, request);
         searched = 0;
         interim = true;
@@ -14180,6 +14668,7 @@ static void origin_release(struct exchange *exchange)
 {
     struct channel *channel = &exchange->channel;
     u8 none;
+
     if (exchange->persists && channel->conn.sock >= 0)
         conn_read_body(&channel->conn, &exchange->body, &none, 0); /* the last chunk */
     if (exchange->persists && exchange->body.done && exchange->upload.state == FLOW_DONE) {
@@ -14190,6 +14679,7 @@ static void origin_release(struct exchange *exchange)
             *exchange->terms.bound = channel_give_up(channel);
         }
     }
+
     conn_close(&channel->conn);
     exchange->persists = false;
 }
@@ -14199,23 +14689,27 @@ static void origin_release(struct exchange *exchange)
 static bool origin_follow(struct exchange *exchange, const struct request *request)
 {
     int status = exchange->head.status;
-    struct text next = {0};
+    struct text *next = text_new();
     struct url url;
     u8 rest[4096];
-    if (!request->gateway.is_file || !origin_is_repeatable(request) || status / 100 != 3 ||
-        status == 304 || !http_has(&exchange->head, "Location") ||
-        !http_resolve(origin_url(exchange, request), http_value(&exchange->head, "Location"),
-                      &next) ||
-        !http_parse_url(text_span(&next), &url) || !url.secure || url.host.p[0] == '-' ||
-        span_has(url.path, ' ')) {
-        text_free(&next);
+
+    bool redirects = status / 100 == 3 && status != 304 && http_has(&exchange->head, "Location");
+    if (!redirects || !request->gateway.is_file || !origin_is_repeatable(request))
         return false;
-    }
+
+    /* What is passed to a TLS child must not look like an option or a second word. */
+    bool is_fit = http_resolve(origin_url(exchange, request),
+                               http_value(&exchange->head, "Location"), next) &&
+                  http_parse_url(text_span(next), &url) && url.secure && url.host.p[0] != '-' &&
+                  !span_has(url.path, ' ');
+    if (!is_fit)
+        return false;
+
     origin_note_outage(origin_url(exchange, request), false);
     conn_read_body(&exchange->channel.conn, &exchange->body, rest, sizeof rest);
     origin_release(exchange);
-    text_free(&exchange->moved_to);
-    exchange->moved_to = next;
+
+    text_move(&exchange->moved_to, next);
     exchange->url = url;
     if (!exchange->redirects++)
         exchange->public = request->gateway.has_digest && rules_directives(&exchange->head).public;
@@ -14226,22 +14720,25 @@ static bool origin_follow(struct exchange *exchange, const struct request *reque
     return true;
 }
 
-/* A file that redirects have led to keeps the name that it has there. Where a temporary one leads may
- * change at any time, so the lifetime of what is there does not count. */
+/* A file that redirects have led to keeps the name that it has there. Where a temporary one leads
+ * may change at any time, so the lifetime of what is there does not count. */
 static void origin_note_redirects(struct exchange *exchange)
 {
     struct directives says = rules_directives(&exchange->head);
     struct text *text = text_new();
     struct span rest = exchange->head.fields;
     http_add_status_line(text, exchange->head.minor, exchange->head.status, exchange->head.reason);
+
+    bool forbids = says.private || says.no_store;
+    bool keeps_directives = !exchange->public && (!exchange->detoured || forbids);
     for (struct field field; http_next_field(&rest, &field);)
-        if ((!exchange->public && (!exchange->detoured || says.private || says.no_store)) ||
-            !span_among(field.name, "Cache-Control Expires Age"))
+        if (keeps_directives || !span_among(field.name, "Cache-Control Expires Age"))
             http_add_field(text, field);
     if (!http_has(&exchange->head, "Content-Disposition") && rules_extension(exchange->url.path).n)
         text_format(text, "Content-Disposition: attachment; filename*=UTF-8''%s\r\n",
                     text_encoded(text_decoded(rules_file_name(exchange->url.path)),
                                  "\"%'()*,/:;<=>?@[\\]{}"));
+
     text_add(text, "\r\n");
     if (!text->failed) {
         text_set(&exchange->head_text, text_span(text));
@@ -14258,15 +14755,18 @@ static enum exchange_state origin_lose(struct exchange *exchange, const struct r
     struct text *cause = text_new();
     bool other_child = conn->tls && !exchange->reused && tls_explain(conn->tls, cause);
     enum exchange_state next = EXCHANGE_STARTING;
-    if (cause->n) /* a tool may have an authority or a certificate of its own */
-        next = origin_fail(
-            exchange,
-            rules_is_for_tool(request) && span_contains(text_span(cause), "certificate") ? 307
-                                                                                         : 502,
-            "No secure connection to %.*s: %s.", SPAN(host), cause->p);
+
+    /* A tool is sent to the real address, since it may have an authority or a certificate of its
+     * own. */
+    bool tool_may_do_better =
+        rules_is_for_tool(request) && span_contains(text_span(cause), "certificate");
+    if (cause->n)
+        next = origin_fail(exchange, tool_may_do_better ? 307 : 502,
+                           "No secure connection to %.*s: %s.", SPAN(host), cause->p);
     else if (!may_repeat && !(other_child && request->body.done))
         next = origin_fail(exchange, 502, "%.*s closed the connection without an answer%s.",
                            SPAN(host), conn->tls ? ", or the TLS program died" : "");
+
     exchange->repeated = !other_child;
     conn_close(conn);
     return next;
@@ -14282,9 +14782,9 @@ static enum exchange_state origin_take_head(struct exchange *exchange,
             exchange, 502,
             origin_is_login(&exchange->head)
                 ? "The parent proxy wants an NTLM or Kerberos login, which only a browser can "
-                  "give. Take the user name and password out of "
-                  "ParentProxy."
+                  "give. Take the user name and password out of ParentProxy."
                 : "The parent proxy refused the user name and password in ParentProxy.");
+
     if (exchange->head.status == 401 && rules_is_for_tool(request) && !request->has_authorization)
         return origin_fail(
             exchange, 307,
@@ -14292,10 +14792,15 @@ static enum exchange_state origin_take_head(struct exchange *exchange,
     if (exchange->head.status == 101 && !origin_wants_upgrade(&request->head))
         return origin_fail(exchange, 502, "The server switched protocols without being asked to.");
     exchange->logged_in |= origin_is_login(&request->head) || origin_is_login(&exchange->head);
+
+    /* A connection is kept only if there can be no doubt about where this answer ends. */
+    bool framed_twice =
+        exchange->body.framing == BODY_CHUNKED && http_has(&exchange->head, "Content-Length");
+    bool ends_clearly = exchange->body.framing != BODY_UNTIL_CLOSE && !framed_twice &&
+                        !exchange->repaired && !exchange->ambiguous;
     exchange->persists =
-        http_persists(&exchange->head) && exchange->body.framing != BODY_UNTIL_CLOSE &&
-        !(exchange->body.framing == BODY_CHUNKED && http_has(&exchange->head, "Content-Length")) &&
-        exchange->tls != TLS_CURL && !exchange->repaired && !exchange->doubtful;
+        http_persists(&exchange->head) && ends_clearly && exchange->tls != TLS_CURL;
+
     if (origin_follow(exchange, request))
         return exchange->redirects <= ORIGIN_REDIRECTS
                    ? EXCHANGE_STARTING
@@ -14329,16 +14834,30 @@ static bool origin_is_long_poll(const struct exchange *exchange, const struct re
            !rules_is_download(request->url.path) && os_all_has_arrived(exchange->channel.conn.sock);
 }
 
+/* How long the server may be silent before its head. */
+static i64 origin_head_patience_ms(const struct exchange *exchange, const struct request *request)
+{
+    const struct terms *terms = &exchange->terms;
+    i64 patience_ms = terms->patience_ms ? terms->patience_ms : setting(SETTING_SILENCE);
+
+    /* openssl reads nothing until it has connected, and would try for minutes. */
+    bool connecting = exchange->tls == TLS_OPENSSL && !exchange->reused && request->body.done &&
+                      !os_all_has_arrived(exchange->channel.conn.sock);
+    if (connecting)
+        return MIN(patience_ms, terms->hasty ? 2 * ORIGIN_HASTY_CONNECT_MS : ORIGIN_CONNECT_MS);
+    return patience_ms;
+}
+
 /* Sends the request and its body while listening for the answer, which may come first. If the
  * connection closes, or a kept one stays silent, a request that can be repeated is, once
  * (RFC 9110, 9.2.2). */
 static enum exchange_state origin_converse(struct exchange *exchange, const struct request *request,
                                            struct wait *wait)
 {
-    const struct terms *terms = &exchange->terms;
     struct flow *upload = &exchange->upload;
     struct conn *conn = &exchange->channel.conn;
     bool readable = os_wait(conn->sock, POLLIN, 0);
+
     if (flow_turn(upload, wait) || readable)
         exchange->heard_ms = clock_ms();
     if (exchange->tls == TLS_CURL && upload->state == FLOW_DONE)
@@ -14347,32 +14866,30 @@ static enum exchange_state origin_converse(struct exchange *exchange, const stru
         return origin_fail(exchange, 400, "The request's body is cut short or malformed.");
     if (upload->out.failed)
         return origin_fail(exchange, 503, "This machine is out of memory.");
-    int result = readable ? origin_read_head(exchange, request) : IO_AGAIN;
-    if (result > 0 || result == IO_FAILED)
-        return result > 0 ? origin_take_head(exchange, request) : EXCHANGE_FAILED;
-    bool may_repeat = !exchange->repeated && origin_is_repeatable(request) && !conn->in.n &&
-                      !exchange->head.status;
-    i64 silent_ms = clock_ms() - exchange->heard_ms;
-    bool kept = exchange->reused && !exchange->logged_in &&
-                (silent_ms < ORIGIN_KEPT_HEAD_MS || !origin_is_long_poll(exchange, request));
-    i64 patience_ms = terms->patience_ms ? terms->patience_ms : setting(SETTING_SILENCE);
-    if (may_repeat && kept)
-        patience_ms = ORIGIN_KEPT_HEAD_MS;
 
-    /* openssl reads nothing until it has connected, and would try for minutes. */
-    bool connecting = exchange->tls == TLS_OPENSSL && !exchange->reused && request->body.done &&
-                      !os_all_has_arrived(conn->sock);
-    if (connecting)
-        patience_ms =
-            MIN(patience_ms, terms->hasty ? 2 * ORIGIN_HASTY_CONNECT_MS : ORIGIN_CONNECT_MS);
+    int result = readable ? origin_read_head(exchange, request) : IO_AGAIN;
+    if (result > 0)
+        return origin_take_head(exchange, request);
+    if (result == IO_FAILED)
+        return EXCHANGE_FAILED;
+
+    /* No head has come. A kept connection may be one that a router has forgotten. */
+    i64 silent_ms = clock_ms() - exchange->heard_ms;
+    bool has_begun = conn->in.n || exchange->head.status;
+    bool may_repeat = !exchange->repeated && origin_is_repeatable(request) && !has_begun;
+    bool suspect = may_repeat && exchange->reused && !exchange->logged_in &&
+                   (silent_ms < ORIGIN_KEPT_HEAD_MS || !origin_is_long_poll(exchange, request));
+    i64 patience_ms = suspect ? ORIGIN_KEPT_HEAD_MS : origin_head_patience_ms(exchange, request);
     bool late = silent_ms >= patience_ms;
-    if (result == IO_END || (late && may_repeat && patience_ms == ORIGIN_KEPT_HEAD_MS))
+
+    if (result == IO_END || (late && suspect))
         return origin_lose(exchange, request, may_repeat);
     if (origin_is_held_up(exchange, wait))
         return origin_fail(exchange, 408, "The request's body has stopped arriving.");
-    if (late || origin_client_has_left(terms->client, exchange->heard_ms, wait))
+    if (late || origin_client_has_left(exchange->terms.client, exchange->heard_ms, wait))
         return origin_fail(exchange, 504, "%.*s did not answer in time.",
                            SPAN(origin_url(exchange, request)->host));
+
     wait_for(wait, conn->sock, POLLIN, exchange->heard_ms + patience_ms);
     return EXCHANGE_ASKING;
 }
@@ -14389,30 +14906,47 @@ static struct exchange *origin_begin(struct terms terms)
     return exchange;
 }
 
+/* Tidies up after a step that has changed an exchange's state, and notes what it shows of the
+ * server. */
+static void origin_end_step(struct exchange *exchange, const struct request *request,
+                            enum exchange_state before)
+{
+    tls_queue(&exchange->waiter, 0, false);
+    while (exchange->calls)
+        origin_hang_up_call(exchange, 0);
+    if (before == EXCHANGE_ASKING && exchange->state >= EXCHANGE_ANSWERED)
+        counter_add(COUNTER_ORIGIN_REQUESTS, 1);
+
+    /* A TLS child takes a request before it has connected, so with one that proves nothing. */
+    bool reached = exchange->head.status || (before == EXCHANGE_ASKING && !exchange->tls);
+    bool slow = clock_ms() - exchange->started_ms > ORIGIN_SLOW_FAILURE_MS;
+    if (exchange->state == EXCHANGE_ANSWERED)
+        origin_note_outage(origin_url(exchange, request), false);
+    else if (exchange->failure >= 502 && !reached && slow)
+        origin_note_outage(origin_url(exchange, request), true);
+}
+
 /* Works towards the head of the answer. Returns 1 once it is there, IO_AGAIN or IO_FAILED. */
 static int origin_step(struct exchange *exchange, const struct request *request, struct wait *wait)
 {
     static enum exchange_state (*const steps[])(struct exchange *, const struct request *,
-                                                struct wait *) = {origin_start, origin_resolve,
-                                                                  origin_connect, origin_converse};
+                                                struct wait *) = {
+        [EXCHANGE_STARTING] = origin_start,
+        [EXCHANGE_RESOLVING] = origin_resolve,
+        [EXCHANGE_CONNECTING] = origin_connect,
+        [EXCHANGE_ASKING] = origin_converse,
+    };
+
     while (exchange && exchange->state < EXCHANGE_ANSWERED) {
         enum exchange_state before = exchange->state;
         if (wait_is_set(wait))
             return IO_AGAIN;
+
         exchange->state = steps[before](exchange, request, wait);
-        if (exchange->state == before)
-            continue;
-        wait_clear(wait);
-        tls_queue(&exchange->waiter, 0, false);
-        while (exchange->calls)
-            origin_hang_up_call(exchange, 0);
-        bool answered = exchange->state == EXCHANGE_ANSWERED;
-        counter_add(COUNTER_ORIGIN_REQUESTS,
-                    before == EXCHANGE_ASKING && exchange->state >= EXCHANGE_ANSWERED);
-        bool reached = before == EXCHANGE_ASKING && !exchange->tls;
-        bool slow = clock_ms() - exchange->started_ms > ORIGIN_SLOW_FAILURE_MS;
-        if (answered || (exchange->failure >= 502 && !exchange->head.status && !reached && slow))
-            origin_note_outage(origin_url(exchange, request), !answered);
+        if (exchange->state != before) {
+            wait_clear(wait);
+            origin_end_step(exchange, request, before);
+        }
     }
     return exchange && exchange->state == EXCHANGE_ANSWERED ? 1 : IO_FAILED;
 }
@@ -14430,7 +14964,7 @@ static int origin_read(struct exchange *exchange, u8 *out, size_t capacity)
 static bool origin_extent(const struct exchange *exchange, struct range *range, i64 *length)
 {
     const struct body *body = &exchange->body;
-    *length = body->framing == BODY_LENGTH ? body->left : ENDLESS;
+    *length = body->framing == BODY_LENGTH ? body->left : UNKNOWN;
     *range = (struct range){0, *length};
     return exchange->head.status != 206 ||
            (http_parse_content_range(http_value(&exchange->head, "Content-Range"), range, length) &&
@@ -14470,9 +15004,12 @@ static bool origin_plan_retry(struct retry *retry, const struct exchange *failed
     retry->reached = answered;
     retry->answers += answered && !moved;
     retry->due_ms = clock_ms() + MAX(moved ? 0 : rest_ms, asked_ms);
-    return asked_ms >= 0 && retry->answers < ORIGIN_ANSWERS && !setting(SETTING_OFFLINE) &&
-           !(failed && failed->failure == 307) &&
-           retry->due_ms - retry->began_ms <= MIN(ORIGIN_OUTAGE_MS, setting(SETTING_SILENCE));
+
+    bool is_useless =
+        asked_ms < 0 || setting(SETTING_OFFLINE) || (failed && failed->failure == 307);
+    bool is_late =
+        retry->due_ms - retry->began_ms > MIN(ORIGIN_OUTAGE_MS, setting(SETTING_SILENCE));
+    return !is_useless && !is_late && retry->answers < ORIGIN_ANSWERS;
 }
 
 /* Blocks until the head has come or the exchange has failed. */
@@ -14507,11 +15044,13 @@ static void origin_finish(struct exchange **ended)
     struct exchange *exchange = *ended;
     if (!exchange)
         return;
+
     origin_release(exchange);
     tls_queue(&exchange->waiter, 0, false);
     text_free(&exchange->moved_to);
     while (exchange->calls)
         origin_hang_up_call(exchange, 0);
+
     text_free(&exchange->terms.extra);
     text_free(&exchange->upload.out);
     text_free(&exchange->head_text);
@@ -14550,12 +15089,12 @@ static void origin_finish(struct exchange **ended)
 enum { LINK_NONCE = 16, LINK_OPENING = 4 + LINK_NONCE + SEAL_TAG, LINK_HEADER = 5 + SEAL_TAG };
 enum { LINK_FRAME_MAX = 3 * HTTP_HEAD_MAX, LINK_BACKLOG = 4 * BLOCK };
 
-/* WORKING is sent after LINK_PULSE_MS of silence. After LINK_DOUBT_MS the asker calls the roll, and
- * gives up as soon as the peer misses that. One that answers the roll may only be losing packets,
- * which TCP repeats ever more slowly, so it gets LINK_PATIENCES times as long as for a datagram.
- * A lost call is repeated only after a second or more, so we call again ourselves, and soon: the
- * peer's kernel answers it, however busy the peer is. */
-enum { LINK_PULSE_MS = 200, LINK_DOUBT_MS = 500, LINK_PATIENCES = 16, LINK_CALLS = 8 };
+/* WORKING is sent after LINK_PULSE_MS of silence. After LINK_SILENCE_MS the asker calls the roll,
+ * and gives up as soon as the peer misses that. One that answers the roll may only be losing
+ * packets, which TCP repeats ever more slowly, so it gets LINK_PATIENCES times as long as for a
+ * datagram. A lost call is repeated only after a second or more, so we call again ourselves, and
+ * soon: the peer's kernel answers it, however busy the peer is. */
+enum { LINK_PULSE_MS = 200, LINK_SILENCE_MS = 500, LINK_PATIENCES = 16, LINK_CALLS = 8 };
 
 enum {
     FRAME_SEALED_COPY = 1,  /* GET_FILE: the asker is a host, and has no key */
@@ -14665,6 +15204,7 @@ static void link_end_frame(struct link *link, struct text *out, struct wire *wir
 {
     struct wire header = wire_over(wire->p, 5);
     u8 nonce[SEAL_NONCE];
+
     if (!wire->bad) {
         wire_put(&header, 1, type);
         wire_put(&header, 1, (u64)flags);
@@ -14716,6 +15256,7 @@ static bool link_parse_reply(struct asker *asker)
     struct wire wire = wire_over(asker->payload.p, asker->payload.n);
     struct get_reply *reply = &asker->reply;
     i64 now_ms = clock_ms();
+
     reply->pass_ms = wire_get_number(&wire) % HOUR;
     reply->found = asker->frame.type == MESSAGE_GET_OK;
     if (reply->found) {
@@ -14725,6 +15266,7 @@ static bool link_parse_reply(struct asker *asker)
         reply->meta.checked_ms = MAX(reply->meta.checked_ms, reply->meta.born_ms);
         reply->sealed_head = wire_get_span(&wire);
     }
+
     return !wire.bad &&
            (reply->found ? reply->meta.edition : asker->frame.type == MESSAGE_GET_FAILED);
 }
@@ -14736,18 +15278,21 @@ static int link_wait(struct asker *asker, short events, struct wait *wait)
     const struct channel *channel = &asker->link.channel;
     i64 silent_ms = clock_ms() - asker->heard_ms;
     bool calling = asker->state == ASKER_CALLING;
-    if (!calling && silent_ms < LINK_DOUBT_MS)
-        return wait_for(wait, channel->conn.sock, events, asker->heard_ms + LINK_DOUBT_MS);
+    if (!calling && silent_ms < LINK_SILENCE_MS)
+        return wait_for(wait, channel->conn.sock, events, asker->heard_ms + LINK_SILENCE_MS);
+
     node_lock();
     const struct peer *peer = peers_at(&node.room, channel->address);
     i64 patience_ms = calling ? peers_round_trip_ms(peer) - PEERS_FLOOR_MS / 2
                               : LINK_PATIENCES * peers_patience_ms(&node.room, peer);
-    bool gone = peer && !peers_is_online(peer) && silent_ms >= MIN(patience_ms, LINK_DOUBT_MS);
+    bool gone = peer && !peers_is_online(peer) && silent_ms >= MIN(patience_ms, LINK_SILENCE_MS);
     if (!calling || asker->calls > 2)
         node_roll_call_locked();
     node_unlock();
+
     asker->silent = gone || silent_ms >= patience_ms;
-    asker->calls = gone ? LINK_CALLS : asker->calls;
+    if (gone)
+        asker->calls = LINK_CALLS; /* there is no use in calling again */
     return asker->silent ? IO_FAILED : wait_for(wait, channel->conn.sock, events, clock_ms() + 50);
 }
 
@@ -14757,6 +15302,9 @@ static int link_read(struct asker *asker, size_t start, u8 *out, size_t n, struc
     struct conn *conn = &asker->link.channel.conn;
     while (asker->got < start + n) {
         size_t at = asker->got - start;
+
+        /* A small piece is read together with what follows it, and a large one straight into its
+         * place. */
         int got = conn->in.n || n - at > TEXT_KEPT ? 1 : conn_fill(conn);
         if (got > 0)
             got = conn_read(conn, out + at, n - at);
@@ -14776,6 +15324,7 @@ static int link_receive(struct asker *asker, u8 *data, size_t capacity, struct w
     int result = link_read(asker, 0, frame->header, LINK_HEADER, wait);
     if (result <= 0)
         return result;
+
     link_parse_header(frame);
     bool is_data = frame->type == MESSAGE_DATA;
     if (asker->got == LINK_HEADER)
@@ -14783,9 +15332,10 @@ static int link_receive(struct asker *asker, u8 *data, size_t capacity, struct w
     if (frame->size > (is_data ? capacity : LINK_FRAME_MAX))
         return IO_FAILED;
     u8 *payload = is_data ? data : (u8 *)text_reserve(&asker->payload, frame->size);
-    if ((result =
-             payload ? link_read(asker, LINK_HEADER, payload, frame->size, wait) : IO_FAILED) <= 0)
+    result = payload ? link_read(asker, LINK_HEADER, payload, frame->size, wait) : IO_FAILED;
+    if (result <= 0)
         return result;
+
     asker->got = 0;
     if (!link_open_frame(&asker->link, frame, payload))
         return IO_FAILED;
@@ -14823,6 +15373,7 @@ static void link_blame(struct asker *asker)
         peers_set_reachable(&node.room, channel->address, false);
     node_roll_call_locked();
     node_unlock();
+
     conn_close(&channel->conn);
     asker->state = ASKER_IDLE;
     asker->reply = (struct get_reply){0};
@@ -14848,6 +15399,7 @@ static int link_open(struct asker *asker, struct wait *wait)
 {
     int sock = asker->link.channel.conn.sock;
     u8 *answer = asker->frame.header;
+
     if (asker->state == ASKER_CALLING) {
         if (sock >= 0 && !os_wait(sock, POLLOUT, 0))
             return link_wait(asker, POLLOUT, wait);
@@ -14860,6 +15412,7 @@ static int link_open(struct asker *asker, struct wait *wait)
         asker->state = ASKER_OPENING;
         asker->heard_ms = clock_ms();
     }
+
     int result = link_read(asker, 0, answer, LINK_NONCE, wait);
     if (result > 0) {
         link_agree(&asker->link, asker->opening, answer);
@@ -14873,6 +15426,7 @@ static int link_send_get(struct asker *asker)
     const struct get_file *get = &asker->get;
     struct text *out = text_new();
     struct wire wire = link_begin_frame(out, RECORD_FIXED);
+
     wire_put_bytes(&wire, &get->id, sizeof get->id);
     wire_put(&wire, 2, (u64)setting(SETTING_PORT));
     wire_put(&wire, 8, get->ticket);
@@ -14881,6 +15435,7 @@ static int link_send_get(struct asker *asker)
     wire_put_number(&wire, get->range.to);
     link_end_frame(&asker->link, out, &wire, MESSAGE_GET_FILE,
                    get->sealed_copy ? FRAME_SEALED_COPY : 0);
+
     bool sent = conn_flush(asker->link.channel.conn.sock, out) && !out->n;
     asker->state = ASKER_ASKING;
     asker->heard_ms = clock_ms();
@@ -14915,13 +15470,17 @@ static bool link_await_reply(struct asker *asker, const struct key *object_key, 
             return false;
         if (result > 0 && link_parse_reply(asker))
             break;
-        if (asker->silent ? asker->state != ASKER_CALLING || asker->calls >= LINK_CALLS
-                          : !asker->kept) {
+
+        /* A call may have been lost, and a kept link may have been closed. Neither is the peer's
+         * fault. */
+        bool call_was_lost = asker->state == ASKER_CALLING && asker->calls < LINK_CALLS;
+        if (!(asker->silent ? call_was_lost : asker->kept)) {
             link_blame(asker);
             return true;
         }
         link_call(asker);
     }
+
     if (asker->reply.found && asker->frame.flags & FRAME_BODY_FOLLOWS) {
         asker->state = ASKER_STREAMING;
         link_choose_data_key(&asker->link, asker->reply.meta.sealed ? NULL : object_key);
@@ -14943,6 +15502,7 @@ static bool link_probe(struct address address)
             wait_poll(&wait, SECOND);
     } while (asker.silent && asker.state == ASKER_CALLING && asker.calls < LINK_CALLS / 2);
     conn_close(&asker.link.channel.conn);
+
     node_lock();
     peers_set_reachable(&node.room, address, result > 0);
     node_unlock();
@@ -15013,6 +15573,7 @@ static bool worker_linger_locked(struct worker *worker, struct job *job)
     ASSERT_LOCKED();
     i64 ms = MIN(job->wait.until_ms - clock_ms(), WORKER_LINGER_MS);
     bool due = job->woken || ms <= 0;
+
     if (!due && !workers.crowded && job->wait.count) {
         node_unlock();
         due = wait_poll(&job->wait, ms);
@@ -15022,6 +15583,7 @@ static bool worker_linger_locked(struct worker *worker, struct job *job)
         node_wait_locked(job->event, ms);
         job->event = NULL;
     }
+
     due |= job->woken || clock_ms() >= job->wait.until_ms;
     if (due && workers.crowded) {
         worker_enqueue_locked(job);
@@ -15048,6 +15610,7 @@ static void worker_run(void *argument)
             }
             node_wait_locked(&worker->event, HOUR);
         }
+
         struct job *job = workers.first;
         workers.first = job->next;
         workers.crowded &= workers.first != NULL;
@@ -15075,6 +15638,7 @@ static bool worker_summon_locked(void)
         os_event_set(&worker->event);
         return true;
     }
+
     int before = workers.count;
     if (workers.count < WORKERS) {
         worker = &workers.all[workers.count];
@@ -15106,6 +15670,7 @@ static void worker_unpark_locked(void)
 {
     ASSERT_LOCKED();
     i64 now_ms = clock_ms();
+
     for (struct job **link = &workers.parked, *job; (job = *link);) {
         bool due = job->woken || now_ms >= job->wait.until_ms;
         for (int i = 0; job->poll_at && i < job->wait.count; i++)
@@ -15128,6 +15693,7 @@ static void worker_run_parked(void *unused)
     for (;;) {
         i64 until_ms = clock_ms() + HOUR;
         int count = 1;
+
         workers.polls[0] = (struct pollfd){workers.bell.pair[0], POLLIN, 0};
         for (struct job *job = workers.parked; job; job = job->next) {
             job->poll_at = count + job->wait.count <= WORKER_POLLS ? count : 0;
@@ -15138,6 +15704,7 @@ static void worker_run_parked(void *unused)
             until_ms = MIN(until_ms, job->wait.until_ms);
         }
         node_unlock();
+
         os_poll(workers.polls, count, until_ms - clock_ms());
         node_lock();
         if (workers.polls[0].revents)
@@ -15307,7 +15874,7 @@ static bool line_wait_locked(struct line *line, i64 late_ms, struct wait *wait)
     if (line->place >= PLACE_DECIDING)
         return false;
     i64 due_ms =
-        line_decision_due_locked(&line->id, line->variant, ENDLESS, line->entered_ms - late_ms);
+        line_decision_due_locked(&line->id, line->variant, LAST_TICKET, line->entered_ms - late_ms);
     bool tired = due_ms && clock_ms() - line->entered_ms >= LINE_DECISION_MS;
     line->place = tired ? PLACE_ALONE : due_ms ? PLACE_WAITING : PLACE_NONE;
     if (line->place == PLACE_WAITING)
@@ -15500,6 +16067,7 @@ static void source_close(struct source *source)
         peers_note_rate(&node.room, from_uplink, bytes / MAX(clock_ms() - source->began_ms, 1));
         node_unlock();
     }
+
     source->began_at = source->at;
     source->backlog_bytes = 0;
     link_release(&source->peer);
@@ -15582,7 +16150,7 @@ static void source_open_range(struct source *source, const struct object *object
     node_lock();
     const struct head *head = &object->head;
     range.to = MIN(range.to, object->meta.length);
-    if (range.from && object->meta.length == ENDLESS)
+    if (range.from && object->meta.length == UNKNOWN)
         range.from--; /* it may be all here, and a range past its end would be refused */
     bool by_date = rules_tag_is_foreign(&object->stored.aliases, &source->request, head);
     if (object->meta.validator && (range.from || range.to < object->meta.length))
@@ -15640,12 +16208,11 @@ static enum effect source_effect_locked(struct source *source, enum purpose purp
 
     source->vouches = false;
     source->aliases = object ? object->stored.aliases : (struct aliases){{0}};
-    if (exchange->doubtful || !origin_extent(exchange, &extent, &answer.length))
+    if (exchange->ambiguous || !origin_extent(exchange, &extent, &answer.length))
         return EFFECT_RELAY;
 
     if (object)
         copy = (struct version){&object->head, object->meta.length, object->meta.validator,
-
                                 .unproven = !object->proven};
     if (request->is_head || answer.bodiless)
         answer.length = http_content_length(answer.head);
@@ -15710,6 +16277,7 @@ static int source_read_peer(struct source *source, u8 *out, size_t capacity, str
         link_blame(peer);
     if (result <= 0)
         return result;
+
     struct wire wire = wire_over(peer->payload.p, peer->payload.n);
     i64 number = wire_get_number(&wire);
     if (peer->frame.type == MESSAGE_WORKING) {
@@ -15718,6 +16286,7 @@ static int source_read_peer(struct source *source, u8 *out, size_t capacity, str
     }
     if (peer->frame.type != MESSAGE_DATA)
         return peer->frame.type == MESSAGE_END && number == source->at ? IO_END : IO_FAILED;
+
     if (peer->reply.meta.sealed && !source_is_keyless(source))
         store_flip(&source->rest_key, source->at, out, peer->frame.size);
     source->at += (i64)peer->frame.size;
@@ -15732,6 +16301,7 @@ static int source_read_origin(struct source *source, i64 offset, u8 *out, size_t
     struct exchange *exchange = source->origin;
     i64 early = offset - source->at, length = 0;
     int n = origin_read(exchange, out, early ? (size_t)MIN(early, (i64)capacity) : capacity);
+
     if (n > 0) {
         if (clock_ms() - source->heard_ms >= SOURCE_PAUSE_MS)
             source_begin_window(source);
@@ -15741,6 +16311,7 @@ static int source_read_origin(struct source *source, i64 offset, u8 *out, size_t
     }
     if (n == IO_AGAIN && clock_ms() - source->heard_ms < patience_ms)
         return wait_for(wait, exchange->channel.conn.sock, POLLIN, source->heard_ms + patience_ms);
+
     struct range extent;
     if (exchange->head.status == 206)
         http_parse_content_range(http_value(&exchange->head, "Content-Range"), &extent, &length);
@@ -15795,7 +16366,7 @@ static bool source_lags(struct source *source)
 struct reader {
     struct object *object;
     i64 at, end;
-    u64 ticket;   /* ENDLESS for a local client, who may wait for any download */
+    u64 ticket;   /* see LAST_TICKET */
     i64 cut_at;   /* the block at which a download has failed it, or ENDLESS */
     bool waiting; /* for `bell` */
     struct bell *bell;
@@ -15849,7 +16420,7 @@ static void reader_wake_locked(const struct object *object, bool peers_only)
 {
     ASSERT_LOCKED();
     for (struct reader *reader = *reader_list_locked(object); reader; reader = reader->next)
-        if (reader->waiting && !(peers_only && reader->ticket == ENDLESS)) {
+        if (reader->waiting && !(peers_only && reader->ticket == LAST_TICKET)) {
             reader->waiting = false;
             node_ring_locked(reader->bell);
         }
@@ -15871,7 +16442,7 @@ static bool reader_any_locked(const struct object *object, struct range at, i64 
     for (const struct reader *reader = *reader_list_locked(object); reader; reader = reader->next)
         if (reader->at >= at.from && reader->at < at.to &&
             reader->end > MAX(wants_beyond, reader->at) &&
-            !(peers_only && reader->ticket == ENDLESS))
+            !(peers_only && reader->ticket == LAST_TICKET))
             return true;
     return false;
 }
@@ -15982,7 +16553,8 @@ static bool download_has_moved(const struct download *download)
     return download_position(download) > download->opened_at;
 }
 
-/* The one place where a download changes its state. One that is under way may also end at any time. */
+/* The one place where a download changes its state. One that is under way may also end at any
+ * time. */
 static void download_move(struct download *download, enum download_state state)
 {
 #define TO(name) (1 << DOWNLOAD_##name)
@@ -16028,6 +16600,7 @@ static struct download *download_of_byte_locked(const struct object *object, i64
 {
     ASSERT_LOCKED();
     struct download *coming = NULL;
+
     for (struct download *download = downloads; download; download = download->next) {
         if (download->object != object || offset < download->at || offset >= download->range.to)
             continue;
@@ -16118,6 +16691,7 @@ static enum reading download_read_memory_locked(struct reader *reader, u8 *buffe
     const struct download *download = download_of_byte_locked(object, reader->at, reader->ticket);
     bool in_block = download && reader->at < download_position(download);
     bool withheld = download_is_comparing_locked(object);
+
     if ((object->body || in_block) && !withheld) {
         const u8 *block = object->body ? object->body : download->block;
         size_t size = object->body ? (size_t)object->meta.length : download->have;
@@ -16130,7 +16704,7 @@ static enum reading download_read_memory_locked(struct reader *reader, u8 *buffe
 
     /* A peer may wait for a download without a ticket only until that has one. */
     reader_sleep_locked(reader);
-    if (download && !download->source->line.query.ticket && reader->ticket != ENDLESS)
+    if (download && !download->source->line.query.ticket && reader->ticket != LAST_TICKET)
         line_note_waiting_peer_locked();
     return READ_WAIT;
 }
@@ -16153,6 +16727,7 @@ static enum reading download_read_raw(struct reader *reader, u8 *buffer, size_t 
         bool sound = object->state != OBJECT_DROPPED && !download_is_comparing_locked(object);
         result = good && sound ? READ_DATA : download_read_memory_locked(reader, buffer, data);
     }
+
     if (result == READ_GAP && reader->cut_at == start)
         result = READ_CUT;
     node_unlock();
@@ -16226,7 +16801,7 @@ static i64 download_patience_ms_locked(const struct download *download)
 {
     ASSERT_LOCKED();
     const struct metadata *meta = &download->object->meta;
-    return !meta->validator && meta->length == ENDLESS ? setting(SETTING_SILENCE)
+    return !meta->validator && meta->length == UNKNOWN ? setting(SETTING_SILENCE)
                                                        : origin_stall_ms(&download->retry);
 }
 
@@ -16263,7 +16838,8 @@ static enum download_state download_open_origin(struct download *download)
 
     /* With no ETag or date, nothing shows that the origin still has the body that the stored head
      * describes. A new download could put other bytes under that head, so it is tried only if the
-     * head has just come from there, or a client has had bytes that the new ones can be held against. */
+     * head has just come from there, or a client has had bytes that the new ones can be held
+     * against. */
     node_lock();
     bool comparable = !download->receipt && (download_position(download) || object->proven);
     bool possible = !source_is_keyless(source) &&
@@ -16271,6 +16847,7 @@ static enum download_state download_open_origin(struct download *download)
     i64 patience_ms = download->receipt ? 0 : download_patience_ms_locked(download);
     if (possible)
         line_set_source_locked(&source->line, (struct address){0, 0});
+
     download_notify_locked(download);
     node_unlock();
     if (!possible)
@@ -16651,6 +17228,7 @@ static bool download_goes_on(struct download *download)
         if (other->object == object && other->range.from > position &&
             download_position(other) > other->range.from)
             download->range.to = MIN(download->range.to, other->range.from);
+
     bool more = download->compared_to || position < MIN(download->range.to, object->meta.length);
     bool wanted = download->receipt || (download->unattended && !object->unstored) ||
                   reader_any_locked(object, (struct range){0, download->range.to},
@@ -16685,6 +17263,7 @@ static void download_conclude(struct download *download)
         download_promise_locked(download, TIER_LOCAL); /* another download brings the bytes */
     else if (!download->receipt && !download->task)
         reader_cut_all_locked(object, download->at);
+
     download->compared_to = download->drain_ms = 0;
     download_notify_locked(download);
     node_unlock();
@@ -16695,7 +17274,7 @@ static void download_conclude(struct download *download)
         node_purge(&source->line.id);
 
     bool whole = !download->range.from && download_position(download) == length;
-    if (!whole && done && length != ENDLESS)
+    if (!whole && done && length != UNKNOWN)
         whole = store_first_gap(object, (struct range){0, length}) == length;
     store_finish(object, &download->writer, whole, download->begun == BEGUN_WITH_HEAD);
 }
@@ -16736,6 +17315,7 @@ static bool download_linger(struct download *download, struct wait *wait)
         counter_add(COUNTER_HOSTED, filled);
         download_end_task_locked(download->task, object, filled);
     }
+
     if (receipt) {
         receipt->state = download->state == DOWNLOAD_CHANGED ? RECEIPT_CHANGED : RECEIPT_FAILED;
         receipt->source = download->source;
@@ -16763,6 +17343,7 @@ static void download_step(struct download *download, struct wait *wait)
         [DOWNLOAD_COMPARING] = download_stream,
         [DOWNLOAD_STREAMING] = download_stream,
     };
+
     download_move(download, download_goes_on(download) ? steps[download->state](download, wait)
                                                        : DOWNLOAD_DONE);
 
@@ -16861,7 +17442,7 @@ static int download_complete(struct source **source, struct object *object, stru
         gap = store_first_gap(object, wanted);
         node_lock();
         if (gap >= wanted.to || object->state == OBJECT_WHOLE ||
-            download_of_byte_locked(object, MAX(gap, wanted.from), ENDLESS)) {
+            download_of_byte_locked(object, MAX(gap, wanted.from), LAST_TICKET)) {
             node_unlock();
             return IO_END;
         }
@@ -16907,7 +17488,7 @@ static bool download_fill_gap(const struct request *request, const struct reader
     return download;
 }
 
-/* ---- Hosting: the head of an offered copy is asked for, and a download gets its sealed body ---- */
+/* ---- Hosting: an offered copy's head is asked for, and a download gets its sealed body ---- */
 
 struct acceptance {
     struct job job;
@@ -16920,7 +17501,7 @@ static struct object *download_adopt_offer(const struct hosting_task *task,
                                            const struct get_reply *reply)
 {
     const struct metadata *meta = &reply->meta;
-    if (!reply->found || !meta->sealed || meta->variant != task->variant || meta->length == ENDLESS)
+    if (!reply->found || !meta->sealed || meta->variant != task->variant || meta->length == UNKNOWN)
         return NULL;
 
     store_lock_for(&task->id);
@@ -16931,6 +17512,7 @@ static struct object *download_adopt_offer(const struct hosting_task *task,
         node_unlock();
         return ours;
     }
+
     bool ours_stays =
         ours && (ours->users > 1 || ours->meta.checked_ms > meta->checked_ms + SECOND);
     i64 cleared_ms = purge_cleared_ms(&node.room, task->giver, meta->checked_ms);
@@ -16962,6 +17544,7 @@ static bool download_run_acceptance(struct job *job, struct wait *wait)
         catalog_use(&node.catalog, object->entry);
         download = download_new_locked(&source, object, piece);
     }
+
     if (download) {
         download->task = task;
         download->unattended = true;
@@ -17004,31 +17587,32 @@ static bool download_host_locked(struct room *room, struct hosting_task *task)
  * What decides whether a peer's bytes may be used is who checks them: see enum trust.
  * ============================================================================================= */
 
-/* Each ecosystem: the endings of its files, and the clients that check those against a hash which the node
- * never sees. Anything else in a repository is an index. Where the node can know a file's hash, it checks for itself,
- * and no client's name counts. */
+/* Each ecosystem: the endings of its files, and the clients that check those against a hash which
+ * the node never sees. Anything else in a repository is an index. Where the node can know a file's
+ * hash, it checks for itself, and no client's name counts. */
 static const struct gate_row {
     const char *name, *endings, *agents;
+    const char *link; /* the field of its JSON that has a file's address */
 } gate_rows[] = {
-    [GATE_HTTPS] = {"https", "", ""},
-    [GATE_PYPI] = {"pypi", ".whl .tar.gz .zip .tar.bz2 .egg", ""},
-    [GATE_NPM] = {"npm", ".tgz", "pnpm/"},
-    [GATE_CONDA] = {"conda", ".conda .tar.bz2", "conda/ mamba/ libmamba/ micromamba/"},
-    [GATE_CARGO] = {"cargo", "/download .crate", ""},
-    [GATE_GO] = {"go", ".zip .mod", "Go-http-client/"},
-    [GATE_APT] = {"apt", ".deb .udeb .ddeb", "Debian Ubuntu"},
+    [GATE_HTTPS] = {"https", "", "", NULL},
+    [GATE_PYPI] = {"pypi", ".whl .tar.gz .zip .tar.bz2 .egg", "", "\"url\""},
+    [GATE_NPM] = {"npm", ".tgz", "pnpm/", "\"tarball\""},
+    [GATE_CONDA] = {"conda", ".conda .tar.bz2", "conda/ mamba/ libmamba/ micromamba/", NULL},
+    [GATE_CARGO] = {"cargo", "/download .crate", "", "\"dl\""},
+    [GATE_GO] = {"go", ".zip .mod", "Go-http-client/", NULL},
+    [GATE_APT] = {"apt", ".deb .udeb .ddeb", "Debian Ubuntu", NULL},
 };
 
 #define GATEWAY_DIGEST "sha256-"
 
-/* cargo opens only two connections to a host that does not speak HTTP/2. So under /lanes/ it is sent on to
- * one of several names for the node, which curl resolves by itself. */
+/* cargo opens only two connections to a host that does not speak HTTP/2. So under /lanes/ it is
+ * sent on to one of several names for the node, which curl resolves by itself. */
 #define GATEWAY_LANE ".lane.localhost"
 
 enum { GATEWAY_LANES = 4 };
 
-/* With this field, which no page can send, the node asks for a URL that is to go into a set. The value
- * "site" is for what release 2.0 has pinned, and takes the room's word for it. */
+/* With this field, which no page can send, the node asks for a URL that is to go into a set. The
+ * value "site" is for what release 2.0 has pinned, and takes the room's word for it. */
 #define GATEWAY_PINNED "P2pcache-Pinned"
 
 /* A set's files are always asked for with these, so that there is one variant of each. */
@@ -17060,7 +17644,7 @@ static bool gateway_is_from_page(const struct head *request)
 }
 
 /* Adds the path of a repository's file without what the node or the client has put into it: the
-  * digest before a file's name, and the registry's own path, which npm gives twice. */
+ * digest before a file's name, and the registry's own path, which npm gives twice. */
 static void gateway_add_path(struct text *out, struct span path, struct gateway *gateway)
 {
     struct span query = span_from(path, span_find(path, "?"));
@@ -17073,6 +17657,7 @@ static void gateway_add_path(struct text *out, struct span path, struct gateway 
         folder.n -= above.n + 1;
         gateway->has_digest = gateway->is_file = !span_ends(file, ".metadata");
     }
+
     size_t name_at = span_find(folder, "/-/");
     if (gateway->gate == GATE_NPM && name_at < folder.n) {
         struct span prefix = {folder.p, name_at};
@@ -17113,6 +17698,21 @@ static void gateway_classify(struct gateway *gateway, const struct head *request
                               (gateway->gate == GATE_NPM && span_starts(agent, "pnpm/")));
 }
 
+/* The client's fields that the origin is not sent. Its cookies and Referer are about the node's
+ * address. */
+static const char *gateway_omitted_fields(const struct gateway *gateway)
+{
+    if (gateway->gate == GATE_PIN)
+        return "Host Cookie " GATEWAY_PINNED;
+
+    /* What is rewritten is needed whole, and a package as the bytes that its hash is of. */
+    if (gateway->rewrites)
+        return "Host Cookie Referer Accept-Encoding Range";
+    if (gateway->is_file && gateway->gate != GATE_HTTPS)
+        return "Host Cookie Referer Accept-Encoding";
+    return "Host Cookie Referer";
+}
+
 /* Makes a request one for `place`, which is HOST[:PORT]/PATH. Returns NULL, or what is wrong. */
 static const char *gateway_map(struct request *request, struct gateway gateway, struct span place)
 {
@@ -17121,18 +17721,15 @@ static const char *gateway_map(struct request *request, struct gateway gateway, 
     struct url url;
     size_t slash = MIN(span_find(place, "/"), span_find(place, "?"));
     text_add_decoded(authority, (struct span){place.p, slash});
+
     bool valid = http_parse_authority(text_span(authority), 443, &url) && url.host.p[0] != '-';
     struct text *text = text_of("%.*s https://%s", SPAN(head->method), text_string(authority));
     gateway_add_path(text, span_from(place, slash), &gateway);
     if (gateway.gate != GATE_PIN)
         gateway_classify(&gateway, head, span_from(place, slash));
     text_format(text, " HTTP/1.%d\r\nHost: %s\r\n", head->minor, text_string(authority));
-    bool plain = gateway.is_file && gateway.gate != GATE_HTTPS && gateway.gate != GATE_PIN;
-    http_copy_fields(text, head,
-                     gateway.rewrites           ? "Host Cookie Referer Accept-Encoding Range"
-                     : plain                    ? "Host Cookie Referer Accept-Encoding"
-                     : gateway.gate == GATE_PIN ? "Host Cookie " GATEWAY_PINNED
-                                                : "Host Cookie Referer");
+
+    http_copy_fields(text, head, gateway_omitted_fields(&gateway));
     http_copy_only(text, head, "Connection Content-Length Transfer-Encoding");
     if (gateway.rewrites && http_lists(head, "Accept-Encoding", span_of("gzip")))
         text_add(text, "Accept-Encoding: gzip\r\n"); /* the one coding that the node can undo */
@@ -17164,8 +17761,8 @@ static const char *gateway_lesson_address(struct span real)
     return text_string(address);
 }
 
-/* The reverse, as //HOST[:PORT]/PATH, or nothing if it is no such address. A last label of digits is a
- * port, unless it is the last of an IPv4 address. */
+/* The reverse, as //HOST[:PORT]/PATH, or nothing if it is no such address. A last label of digits
+ * is a port, unless it is the last of an IPv4 address. */
 static struct span gateway_lesson_url(struct span address)
 {
     struct url url;
@@ -17198,15 +17795,17 @@ static struct span gateway_lesson_request(const struct request *request)
         text_span(text_of("http://%.*s%.*s", SPAN(http_value(head, "Host")), SPAN(head->target))));
 }
 
-/* What proves that a link was pasted on this machine since the node started. No page can know it. */
+/* What proves that a link was pasted on this machine since the node started. No page can know
+ * it. */
 static struct label gateway_ticket(struct span place)
 {
     struct text *secret = text_of("%llx", origins.secret);
     return label_format("%016llx", seal_fingerprint(text_decoded(place), secret));
 }
 
-/* npm can send tarballs through the node only by putting one registry's address before their paths. So
- * that address may end in a folder "~ @SCOPE=HOST ...", without blanks, that says where they really are. */
+/* npm can send tarballs through the node only by putting one registry's address before their paths.
+ * So that address may end in a folder "~ @SCOPE=HOST ...", without blanks, that says where they
+ * really are. */
 static struct span gateway_npm_place(struct span place)
 {
     struct span path = place, registry = span_cut_at(&path, "/~@"), scopes = span_cut(&path, '/');
@@ -17222,8 +17821,8 @@ static struct span gateway_npm_place(struct span place)
     return text_span(text_of("%.*s/%.*s", SPAN(registry), SPAN(path)));
 }
 
-/* Maps a request to its https:// URL if it is for one of the gates. Returns 0, or the status of a refusal
- * with its cause, or that of a redirect with its address. */
+/* Maps a request to its https:// URL if it is for one of the gates. Returns 0, or the status of a
+ * refusal with its cause, or that of a redirect with its address. */
 static int gateway_enter(struct request *request, const char **cause)
 {
     const struct head *head = &request->head;
@@ -17237,10 +17836,12 @@ static int gateway_enter(struct request *request, const char **cause)
         gateway = (struct gateway){GATE_PIN, .trust = of_release_2 ? TRUST_ROOM : TRUST_OWN};
         from_page = false; /* its Referer is for the server */
     }
+
     if (!url->secure) {
         bool own = span_starts(head->target, "/") ||
                    (url->port == setting(SETTING_HTTP_PORT) && gateway_is_own_host(url->host));
         place = span_from(url->host.n ? url->path : head->target, 1);
+
         struct span name = span_cut(&place, '/');
         if ((gateway.in_lanes = span_is(name, "lanes")))
             name = span_cut(&place, '/');
@@ -17250,6 +17851,7 @@ static int gateway_enter(struct request *request, const char **cause)
             name = span_cut(&place, '/');
             gateway.gate++; /* a course has only what tools ask for */
         }
+
         while (gateway.gate <= GATE_APT && !span_is(name, gate_rows[gateway.gate].name))
             gateway.gate++;
 
@@ -17273,6 +17875,7 @@ static int gateway_enter(struct request *request, const char **cause)
                                      SPAN(url->host.n ? url->path : head->target)));
         return 307;
     }
+
     *cause =
         gateway_map(request, gateway, gateway.gate == GATE_NPM ? gateway_npm_place(place) : place);
     return *cause ? 400 : 0;
@@ -17285,6 +17888,7 @@ static void gateway_add_link(struct text *out, const struct request *request, st
 {
     struct text *resolved = text_new();
     struct url url;
+
     if (http_resolve(&request->url, reference, resolved) &&
         http_parse_url(text_span(resolved), &url) && url.secure) {
         struct span path = {url.path.p, span_find(url.path, "?")};
@@ -17328,6 +17932,7 @@ static void gateway_add_lesson_fields(struct text *out, const struct request *re
         text_format(
             out, "Access-Control-Allow-Origin: %.*s\r\nAccess-Control-Allow-Credentials: true\r\n",
             SPAN(origin));
+
     if (http_has(head, "Location"))
         text_format(out, "Location: %s\r\n",
                     gateway_lesson_link(request, http_value(head, "Location")));
@@ -17347,23 +17952,25 @@ static void gateway_copy_fields(struct text *out, const struct request *request,
         "Strict-Transport-Security Service-Worker-Allowed Content-Security-Policy "
         "Access-Control-Allow-Origin Access-Control-Allow-Credentials Cross-Origin-Resource-Policy "
         "X-Content-Type-Options";
-    bool attached = span_starts(http_value(head, "Content-Disposition"), "attachment");
-    char omit[sizeof acting + 128];
-    bool lesson = request->gateway.gate == GATE_LESSON;
-    snprintf(omit, sizeof omit, "%s %s %s", acting, except,
-             lesson     ? "Cache-Control Expires Vary"
-             : attached ? ""
-                        : "Content-Disposition");
-    http_copy_fields(out, head, omit);
-    if (lesson) {
+    struct text *omit = text_of("%s %s", acting, except);
+    out->failed |= omit->failed;
+
+    if (request->gateway.gate == GATE_LESSON) {
+        text_add(omit, " Cache-Control Expires Vary");
+        http_copy_fields(out, head, text_string(omit));
         gateway_add_lesson_fields(out, request, head);
         return;
     }
+
+    bool attached = span_starts(http_value(head, "Content-Disposition"), "attachment");
+    text_add(omit, attached ? "" : " Content-Disposition");
+    http_copy_fields(out, head, text_string(omit));
     if (http_has(head, "Location")) {
         text_add(out, "Location: ");
         gateway_add_link(out, request, http_value(head, "Location"), span_of(""));
         text_add(out, "\r\n");
     }
+
     text_add(out, attached ? "" : "Content-Disposition: attachment\r\n");
     text_add(out,
              "Content-Security-Policy: sandbox; default-src 'none'\r\n"
@@ -17384,8 +17991,8 @@ struct rewrite {
     struct inflate *inflater; /* if the body is compressed */
 };
 
-/* Leads a lesson's reference to its address under .localhost. Only the scheme and the host change. A
- * string in a script is led there only if the lesson has files of that host, since it may be no
+/* Leads a lesson's reference to its address under .localhost. Only the scheme and the host change.
+ * A string in a script is led there only if the lesson has files of that host, since it may be no
  * reference at all. */
 static void rewrite_reference(struct markup *markup, struct reference reference)
 {
@@ -17470,16 +18077,15 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
                           struct span text, struct text *out)
 {
     bool json = rewrite->kind == REWRITE_PYPI_JSON;
-    const char *name = rewrite->kind == REWRITE_PYPI_HTML  ? "href"
-                       : json                              ? "\"url\""
-                       : request->gateway.gate == GATE_NPM ? "\"tarball\""
-                                                           : "\"dl\"";
+    const char *name =
+        rewrite->kind == REWRITE_PYPI_HTML ? "href" : gate_rows[request->gateway.gate].link;
     struct span digest =
         json ? rewrite_value(span_before(span_from(text, span_find(text, "\"hashes\"")), '}'),
                              "\"sha256\"")
              : span_of("");
     struct text *plain = text_new();
     u8 unused[SHA256_SIZE];
+
     while (text.n) {
         struct span link = rewrite_value(text, name);
         text_add_bytes(out, text.p, (size_t)(link.p - text.p));
@@ -17498,7 +18104,8 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
             digest = span_of("{sha256-checksum}");
         }
 
-        /* pnpm writes a tarball's address into its lock file, unless that is the registry's usual place. */
+        /* pnpm writes a tarball's address into its lock file, unless that is the registry's usual
+         * place. */
         bool usual =
             request->gateway.gate != GATE_NPM ||
             span_starts(text_decoded(text_span(plain)),
@@ -17523,6 +18130,7 @@ static void rewrite_feed_plain(struct rewrite *rewrite, const struct request *re
 
     bool json = rewrite->kind == REWRITE_PYPI_JSON;
     size_t done = 0, whole = 0, at = pending->n;
+
     text_add_span(pending, data);
     for (; at < pending->n; at++) {
         char c = pending->p[at];
@@ -17534,10 +18142,12 @@ static void rewrite_feed_plain(struct rewrite *rewrite, const struct request *re
             continue;
         if (request->gateway.gate == GATE_CARGO)
             continue; /* its one link may have braces */
+
         whole = at + 1;
         rewrite_links(rewrite, request, (struct span){pending->p + done, whole - done}, out);
         done = whole;
     }
+
     if (!data.n || pending->n - whole > REWRITE_PENDING_MAX)
         whole = pending->n;
     struct span text = {text_string(pending) + done, whole - done};
@@ -17585,8 +18195,8 @@ struct outcome {
 };
 
 /* A peer's body is hashed before any of it is sent, so that a lie can still become a miss. If that
- * keeps the client waiting for REPLY_CHECK_MS, or the body comes from the origin, it is hashed as it
- * is sent. Its last piece is then held back, and a lie becomes a cut. */
+ * keeps the client waiting for REPLY_CHECK_MS, or the body comes from the origin, it is hashed as
+ * it is sent. Its last piece is then held back, and a lie becomes a cut. */
 enum { REPLY_CHECK_MS = 10000 };
 
 enum reply_state {
@@ -17594,7 +18204,7 @@ enum reply_state {
     REPLY_CHECKING,  /* the body is being hashed, and nothing has been sent */
     REPLY_TENTATIVE, /* the head waits for the body's first bytes */
     REPLY_STREAMING,
-    REPLY_CHECKED, /* as STREAMING, but no byte may be fetched any more, since it would be unchecked */
+    REPLY_CHECKED, /* as STREAMING, but nothing may be fetched, since it would be unchecked */
     REPLY_CUT,     /* the body cannot be completed, and the client must be able to tell */
     REPLY_STATES
 };
@@ -17751,12 +18361,13 @@ static void reply_end_head(struct client *client, i64 length)
 {
     struct reply *reply = &client->reply;
     bool open_ended =
-        length == ENDLESS && !client->request.is_head && http_status_has_body(reply->status);
+        length == UNKNOWN && !client->request.is_head && http_status_has_body(reply->status);
+
     reply->chunked = open_ended && client->request.head.minor;
     reply->until_close = open_ended && !reply->chunked;
     reply->close |= !http_persists(&client->request.head) ||
                     (http_method_is(&client->request.head, "CONNECT") && reply->status != 407);
-    if (length != ENDLESS && http_status_has_body(reply->status))
+    if (length != UNKNOWN && http_status_has_body(reply->status))
         text_add_number(&reply->out, "Content-Length: ", length, "\r\n");
     text_add(&reply->out, reply->chunked ? "Transfer-Encoding: chunked\r\n" : "");
     text_add(&reply->out, reply->close ? "Connection: close\r\n\r\n" : "\r\n");
@@ -17778,6 +18389,7 @@ static void reply_add_trail(struct client *client, int minor, const struct outco
         text_format(out, "; fwd-status=%d", outcome->forward_status);
     if (left_ms != ENDLESS)
         text_add_number(out, "; ttl=", (left_ms - (left_ms < 0 ? SECOND - 1 : 0)) / SECOND, "");
+
     text_add(out, outcome->kept ? "; stored" : "");
     text_add(out, left_ms <= 0 && !outcome->forward ? "; stale" : "");
     text_add(out, outcome->offline ? "; offline; detail=" : "; detail=");
@@ -17811,6 +18423,7 @@ static const char *reply_reason(int status)
                    {504, "Gateway Timeout"},
                    {507, "Insufficient Storage"},
                    {508, "Loop Detected"}};
+
     for (int i = 0; i < COUNT(reasons); i++)
         if (reasons[i].status == status)
             return reasons[i].reason;
@@ -17846,34 +18459,35 @@ static void reply_own(struct client *client, int status, const char *type, const
         text_add_span(&client->reply.out, body);
 }
 
-/* Sends what is queued and then some data, waiting for the client. It is for a job that writes a long
- * reply itself. */
+/* Sends what is queued and then some data, waiting for the client. It is for a job that writes a
+ * long reply itself. */
 static bool reply_send_now(struct client *client, struct span data)
 {
     text_add_span(&client->reply.out, data);
     return conn_send_all(client->conn.sock, &client->reply.out, setting(SETTING_SILENCE));
 }
 
-/* Prepares a short page that names the cause of a failure: for a browser in plain words, and with the way
- * to what does work. */
+/* Prepares a short page that names the cause of a failure: for a browser in plain words, and with
+ * the way to what does work. */
 static void reply_fail(struct client *client, int status, const char *cause)
 {
     const char *stop = span_ends(span_of(cause), ".") ? "" : ".";
-    const char *headline = status == 504 && setting(SETTING_OFFLINE)
-                               ? "The Internet is switched off for now"
-                           : status == 502 || status == 504 ? "This page cannot be reached"
-                                                            : "This page cannot be shown";
+    struct span accept = http_value(&client->request.head, "Accept");
     counter_add(COUNTER_ERRORS, client->counted);
-    if (!span_starts(http_value(&client->request.head, "Accept"), "text/html") &&
-        !span_starts(http_value(&client->request.head, "Accept"),
-                     "image/gif")) { /* as Internet Explorer asks */
-        reply_own(
-            client, status, "text/plain; charset=utf-8", "",
-            text_span(text_of(
-                "%d %s\n\n%s%s\n\nThis page comes from p2pcache, the web cache on this machine.\n",
-                status, reply_reason(status), text_escaped(span_of(cause), FORMAT_TEXT), stop)));
+
+    /* Internet Explorer starts its list with image/gif. */
+    if (!span_any(accept, span_starts, "text/html image/gif")) {
+        struct text *words = text_of(
+            "%d %s\n\n%s%s\n\nThis page comes from p2pcache, the web cache on this machine.\n",
+            status, reply_reason(status), text_escaped(span_of(cause), FORMAT_TEXT), stop);
+        reply_own(client, status, "text/plain; charset=utf-8", "", text_span(words));
         return;
     }
+
+    const char *headline = status == 502 || status == 504 ? "This page cannot be reached"
+                                                          : "This page cannot be shown";
+    if (status == 504 && setting(SETTING_OFFLINE))
+        headline = "The Internet is switched off for now";
 
     struct text *page =
         text_of("<!DOCTYPE html>\n<html lang=en><meta name=viewport "
@@ -17887,6 +18501,7 @@ static void reply_fail(struct client *client, int status, const char *cause)
                 "cache on this machine (%d %s).</p></body></html>\n",
                 headline, headline, text_escaped(span_of(cause), FORMAT_HTML), stop,
                 label_address(settings_proxy_address()).s, status, reply_reason(status));
+
     reply_own(client, status, "text/html; charset=utf-8",
               "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'\r\n",
               text_span(page));
@@ -17904,7 +18519,6 @@ static void reply_fail_exchange(struct client *client, const struct exchange *ex
 {
     if (exchange && exchange->failure == 307)
         reply_redirect(client, client->request.head.target, text_span(&exchange->why));
-
     else if (!exchange)
         reply_fail(client, 503, "This machine is out of memory");
     else
@@ -17966,7 +18580,7 @@ static i64 reply_begin_body_locked(struct client *client, const struct object *o
     }
     reply_move(reply, state);
 
-    return reply->rewrite.kind ? ENDLESS : length;
+    return reply->rewrite.kind ? UNKNOWN : length;
 }
 
 /* Writes what goes before the next part of a multipart body, and gives its range; or else the
@@ -17996,6 +18610,7 @@ static i64 reply_begin_parts_locked(struct client *client, const struct object *
     struct text *framing = text_new();
     struct range range;
     i64 length = 0;
+
     reply->boundary = label_format("%016llx", seal_random_number());
     text_format(&reply->out, "Content-Type: multipart/byteranges; boundary=%s\r\n",
                 reply->boundary.s);
@@ -18003,6 +18618,7 @@ static i64 reply_begin_parts_locked(struct client *client, const struct object *
         more = reply_add_part_locked(framing, &ranges, client, object, &range);
         length += (i64)framing->n + (more ? range.to - range.from : 0);
     }
+
     reply->out.failed |= framing->failed;
     return length;
 }
@@ -18018,6 +18634,51 @@ static void reply_next_part_locked(struct client *client)
         reply->boundary.s[0] = 0;
 }
 
+/* Copies those fields of a stored head that go with a status (RFC 9110, 15.3.7, 15.4.5 and
+ * 15.5.17). */
+static void reply_add_stored_fields(struct client *client, const struct head *head,
+                                    struct plan plan, i64 length)
+{
+    const struct request *request = &client->request;
+    struct text *out = &client->reply.out;
+
+    if (plan.status == 304 && request->gateway.gate != GATE_LESSON) {
+        http_copy_only(out, head,
+                       "Cache-Control Content-Location Date ETag Expires Last-Modified Vary Via");
+    } else if (plan.status == 416) {
+        http_copy_only(out, head, "Date ETag");
+        text_format(out, "Content-Range: bytes */%lld\r\n", length);
+    } else if (plan.status == 206 && request->ranges.n) {
+        reply_copy_fields(client, head, "Content-Type Content-Range Content-MD5 Content-Digest");
+    } else if (plan.status == 206) {
+        reply_copy_fields(client, head, "Content-Range Content-MD5 Content-Digest");
+        text_format(out, "Content-Range: bytes %lld-%lld/%lld\r\n", plan.range.from,
+                    plan.range.to - 1, length);
+    } else if (request->gateway.gate) {
+        reply_copy_fields(client, head, client->reply.rewrite.inflater ? "Content-Encoding" : "");
+    } else {
+        text_add_span(out, head->fields);
+    }
+}
+
+/* Adds Age, Via and Cache-Status to the head of a stored object's reply. */
+static void reply_add_age_locked(struct client *client, const struct object *object,
+                                 const struct outcome *outcome)
+{
+    ASSERT_LOCKED();
+    bool from_set = client->request.gateway.from_set;
+    i64 born_ms = from_set ? client->shown.born_ms : object->meta.born_ms;
+    i64 lifetime_ms = from_set ? client->shown.lifetime_ms : object->freshness.lifetime_ms;
+    i64 age_ms = MAX(clock_ms() - born_ms, 0);
+    i64 left_ms = lifetime_ms == ENDLESS ? ENDLESS : lifetime_ms - age_ms;
+
+    if (!outcome->stored || age_ms >= SECOND)
+        text_add_number(&client->reply.out, "Age: ", MIN(age_ms, RULES_OLDEST_MS) / SECOND, "\r\n");
+    if (left_ms <= 0 && !outcome->forward)
+        counter_add(COUNTER_STALE_HITS, 1);
+    reply_add_trail(client, reply_head(client, object)->minor, outcome, left_ms);
+}
+
 /* Prepares a reply from a stored object. `personal` are fields for this client alone. */
 static void reply_answer_locked(struct client *client, struct object *object, struct plan plan,
                                 const struct outcome *outcome, struct span personal)
@@ -18025,50 +18686,28 @@ static void reply_answer_locked(struct client *client, struct object *object, st
     ASSERT_LOCKED();
     struct reply *reply = &client->reply;
     const struct head *head = reply_head(client, object);
-    const struct shown *shown = client->request.gateway.from_set ? &client->shown : NULL;
-    i64 age_ms = MAX(clock_ms() - (shown ? shown->born_ms : object->meta.born_ms), 0);
-    i64 lifetime_ms = shown ? shown->lifetime_ms : object->freshness.lifetime_ms;
-    i64 left_ms = lifetime_ms == ENDLESS ? ENDLESS : lifetime_ms - age_ms,
-        length = object->meta.length;
-    bool parts = plan.status == 206 && client->request.ranges.n;
+    bool as_stored = plan.status == head->status,
+         in_parts = plan.status == 206 && client->request.ranges.n;
+    i64 length = as_stored ? object->meta.length : plan.range.to - plan.range.from;
     if (plan.status == 200)
         reply->rewrite = rewrite_begin(&client->request, head, text_span(&client->shown.origins));
 
     reply_begin_head(client, plan.status,
-                     plan.status == head->status ? head->reason
-                                                 : span_of(reply_reason(plan.status)));
-    if (plan.status == 304 && client->request.gateway.gate != GATE_LESSON)
-        http_copy_only(&reply->out, head,
-                       "Cache-Control Content-Location Date ETag Expires Last-Modified Vary Via");
-    else if (plan.status == 416)
-        http_copy_only(&reply->out, head, "Date ETag");
-    else if (plan.status == 206)
-        reply_copy_fields(client, head,
-                          parts ? "Content-Type Content-Range Content-MD5 Content-Digest"
-                                : "Content-Range Content-MD5 Content-Digest");
-    else if (client->request.gateway.gate)
-        reply_copy_fields(client, head, reply->rewrite.inflater ? "Content-Encoding" : "");
-    else
-        text_add_span(&reply->out, head->fields);
-    if (plan.status == 416)
-        text_format(&reply->out, "Content-Range: bytes */%lld\r\n", length);
-    if (plan.status == 206 && !parts)
-        text_format(&reply->out, "Content-Range: bytes %lld-%lld/%lld\r\n", plan.range.from,
-                    plan.range.to - 1, length);
-    if (plan.status != head->status)
-        length = parts ? reply_begin_parts_locked(client, object) : plan.range.to - plan.range.from;
-    text_add_span(&reply->out, client->request.gateway.gate ? span_of("") : personal);
-    if (!outcome->stored || age_ms >= SECOND)
-        text_add_number(&reply->out, "Age: ", MIN(age_ms, RULES_OLDEST_MS) / SECOND, "\r\n");
-    if (left_ms <= 0 && !outcome->forward)
-        counter_add(COUNTER_STALE_HITS, 1);
-    reply_add_trail(client, head->minor, outcome, left_ms);
+                     as_stored ? head->reason : span_of(reply_reason(plan.status)));
+    reply_add_stored_fields(client, head, plan, object->meta.length);
+    if (in_parts)
+        length = reply_begin_parts_locked(client, object);
+    if (!client->request.gateway.gate)
+        text_add_span(&reply->out, personal);
+    reply_add_age_locked(client, object, outcome);
     reply_end_head(client, reply_begin_body_locked(client, object, length));
     reply_note_type(client, head);
+
+    /* Unless this is a hit, the client is no newcomer to the download: it has begun that itself. */
     catalog_use(&node.catalog, object->entry);
-    reader_attach_locked(&reply->reader, object, plan.range, ENDLESS, &replies.bell);
-    download_nudge_locked(object, outcome->tier == TIER_LOCAL); /* else it has begun the download */
-    if (parts)
+    reader_attach_locked(&reply->reader, object, plan.range, LAST_TICKET, &replies.bell);
+    download_nudge_locked(object, outcome->tier == TIER_LOCAL);
+    if (in_parts)
         reply_next_part_locked(client);
 }
 
@@ -18077,6 +18716,7 @@ static void reply_add_relayed_head(struct client *client, const struct exchange 
 {
     const struct head *head = &exchange->head;
     struct text *out = &client->reply.out;
+
     reply_begin_head(client, head->status, head->reason);
     reply_copy_fields(client, head, "");
     if (!http_has(head, "Date"))
@@ -18087,6 +18727,7 @@ static void reply_add_relayed_head(struct client *client, const struct exchange 
         http_copy_only(out, head, "Upgrade");
         text_add(out, "Connection: upgrade\r\n");
     }
+
     if (head->status == 401 && exchange->logged_in) /* RFC 4559, 6 */
         text_add(out, "Proxy-Support: Session-Based-Authentication\r\n");
     reply_add_trail(client, head->minor, outcome, ENDLESS);
@@ -18109,7 +18750,7 @@ static struct flow reply_relay(struct client *client, struct exchange *exchange,
     reply_add_relayed_head(client, exchange, outcome);
     client->reply.close |= !exchange->upload.body.done;
     reply_end_head(client,
-                   length < 0 || http_has(&exchange->head, "Transfer-Encoding") ? ENDLESS : length);
+                   length < 0 || http_has(&exchange->head, "Transfer-Encoding") ? UNKNOWN : length);
     return reply_flow(client, &exchange->channel.conn, exchange->body);
 }
 
@@ -18129,6 +18770,7 @@ static void reply_open_tunnel(struct client *client, const struct exchange *upgr
         reply_add_relayed_head(client, upgrade, &outcome);
     else
         reply_begin_head(client, 200, span_of("Connection established"));
+
     text_add(&reply->out, "\r\n");
     reply->head_bytes = (i64)reply->out.n;
     reply->outcome = outcome;
@@ -18156,6 +18798,7 @@ static void reply_write_log(const struct text *line)
 {
     const char *path = setting_text(SETTING_ACCESS_LOG);
     char older[OS_PATH + 2];
+
     os_lock(&replies.log_lock);
     if (replies.log >= 0 &&
         replies.log_size + (i64)line->n > setting(SETTING_ACCESS_LOG_SIZE) / 2) {
@@ -18166,6 +18809,7 @@ static void reply_write_log(const struct text *line)
         replies.log = os_open(path, OS_UPDATE);
         replies.log_size = 0;
     }
+
     if (replies.log >= 0 && os_write(replies.log, line->p, line->n, replies.log_size))
         replies.log_size += (i64)line->n;
     os_unlock(&replies.log_lock);
@@ -18189,6 +18833,7 @@ static void reply_log(const struct client *client)
         reply->state == REPLY_CUT ? "_ABORTED" : "", reply->status,
         reply->head_bytes + reply->body_bytes, (int)MIN(client->request.head.method.n, 20),
         client->request.head.method.p);
+
     text_add_encoded(line, (struct span){url.p, MIN(url.n, MIN(query + 1, 600))}, "");
     if (outcome->from.ip)
         text_format(line, " - %s/%s ",
@@ -18198,6 +18843,7 @@ static void reply_log(const struct client *client)
                     label_ip(outcome->from.ip).s);
     else
         text_add(line, " - HIER_NONE/- ");
+
     text_add_encoded(line, span_of(reply->type.s[0] ? reply->type.s : "-"), "");
     text_add(line, "\n");
     if (!line->failed)
@@ -18289,6 +18935,7 @@ static bool reply_has_digest(struct client *client)
 {
     struct reply *reply = &client->reply;
     bool sound;
+
     if (client->request.gateway.by_integrity) {
         struct text *integrity = text_of("sha512-");
         u8 digest[SHA512_SIZE];
@@ -18299,6 +18946,7 @@ static bool reply_has_digest(struct client *client)
     } else {
         sound = seal_sha256_is(&reply->hash->sha256, client->request.gateway.digest);
     }
+
     free(reply->hash);
     reply->hash = NULL;
 
@@ -18344,6 +18992,7 @@ static enum sending reply_check(struct client *client, u8 *buffer)
     reader_seek_locked(reader,
                        (struct range){checking ? reader->at + (i64)data.n : 0, reader->end});
     node_unlock();
+
     if (data.n)
         reply->gaps = 0;
     if (unstored)
@@ -18351,7 +19000,8 @@ static enum sending reply_check(struct client *client, u8 *buffer)
     return checking && result == READ_WAIT ? SEND_STARVED : SEND_MORE;
 }
 
-/* Queues the next piece of a body that is hashed, rewritten or sent in chunks, or with none its end. */
+/* Queues the next piece of a body that is hashed, rewritten or sent in chunks, or with none its
+ * end. */
 static void reply_filter(struct client *client, struct span data)
 {
     struct reply *reply = &client->reply;
@@ -18366,6 +19016,7 @@ static void reply_filter(struct client *client, struct span data)
             return;
         }
     }
+
     if (reply->rewrite.kind) {
         rewrite_feed(&reply->rewrite, &client->request, data, rewritten);
         piece = text_span(rewritten);
@@ -18386,6 +19037,7 @@ static enum sending reply_stream(struct client *client, u8 *buffer)
     bool filtered = reply->hash || reply->rewrite.kind || reply->chunked;
     if (reply->out.n > REPLY_PREFIX && reply->state != REPLY_TENTATIVE)
         return reply_write(client, none);
+
     if (reply->boundary.s[0] && reader->at == reader->end) {
         node_lock();
         reply_next_part_locked(client);
@@ -18399,6 +19051,7 @@ static enum sending reply_stream(struct client *client, u8 *buffer)
             return result == READ_WAIT ? SEND_STARVED : SEND_START_OVER;
         reply_move(reply, REPLY_STREAMING);
     }
+
     if (result >= READ_GAP) {
         if (result == READ_CUT || !reply_fill_gap(client))
             reply_move(reply, REPLY_CUT);
@@ -18528,8 +19181,12 @@ static struct object *transfer_find_locked(const struct get_file *get)
         if (download->object->meta.edition == wanted->edition &&
             id_equal(&download->source->line.id, &get->id))
             return store_hold_locked(download->object);
+
+    /* One who asks for a head is helped by that of another variant too, since it says what they
+     * vary by. */
     int count = store_variants_locked(&get->id, variants);
     struct object *object = store_open_locked(&get->id, wanted->variant);
+
     if (!object && !wanted->edition && count)
         object = store_open_locked(&get->id, wanted->variant ? 0 : variants[0]);
     if (object && wanted->edition && !store_can_join(&object->meta, wanted)) {
@@ -18553,17 +19210,20 @@ static struct wire transfer_describe_locked(struct session *session, const struc
     if (!meta.sealed && with_head)
         store_seal_head(sealed, &object->plain_head, &key);
     struct span stored = text_span(meta.sealed && with_head ? &object->sealed_head : sealed);
+
+    /* A host has no key, so a plain copy is sealed for it on the way. */
     session->sealing = !meta.sealed && session->get.sealed_copy;
     meta.sealed |= session->sealing;
     if (session->sealing)
         session->rest_key = store_rest_key(&key, meta.salt);
     link_choose_data_key(&session->link, meta.sealed ? NULL : &key);
+
+    /* A copy that may have been purged is called ancient, so that the asker validates it. */
+    i64 age_ms = store_is_doubted_locked(object) ? RULES_OLDEST_MS : clock_ms() - meta.born_ms;
     struct wire wire = link_begin_frame(&session->out, RECORD_FIXED + stored.n);
     wire_put_number(&wire, pass_ms);
     store_put_metadata(&wire, &meta);
-    wire_put_number(&wire, store_is_doubted_locked(object)
-                               ? RULES_OLDEST_MS
-                               : MIN(clock_ms() - meta.born_ms, RULES_OLDEST_MS));
+    wire_put_number(&wire, MIN(age_ms, RULES_OLDEST_MS));
     wire_put_number(&wire, MIN(clock_ms() - meta.checked_ms, RULES_OLDEST_MS));
     wire_put_span(&wire, stored);
     return wire;
@@ -18580,6 +19240,7 @@ static bool transfer_tell_fork(struct session *session)
     node_unlock();
     if (edition == session->edition)
         return false;
+
     session->edition = edition;
     if (common)
         transfer_say(session, MESSAGE_WORKING, (i64)edition);
@@ -18598,6 +19259,7 @@ static struct span transfer_queue_data(struct session *session, struct span data
     int flags = download_gauge_locked(reader);
     download_consume_locked(reader, n);
     node_unlock();
+
     struct wire wire = link_begin_frame(&session->out, n);
     if (session->sealing)
         store_flip(&session->rest_key, at, (u8 *)data.p, n);
@@ -18619,6 +19281,7 @@ static bool transfer_stream(struct session *session)
         return true;
     while (data.n)
         data = transfer_queue_data(session, data);
+
     node_lock();
     i64 length = reader->object->meta.length;
     node_unlock();
@@ -18636,10 +19299,11 @@ static void transfer_offer_locked(struct session *session, struct object *object
 {
     ASSERT_LOCKED();
     const struct get_file *get = &session->get;
-    bool bytes = get->meta.edition;
-    bool follows =
-        bytes || (object->state == OBJECT_WHOLE && object->meta.length <= BLOCK && get->range.to);
+    bool bytes = get->meta.edition; /* are asked for, and not a head */
+    bool is_small = object->state == OBJECT_WHOLE && object->meta.length <= BLOCK;
+    bool follows = bytes || (is_small && get->range.to);
     struct span data;
+
     if (follows) {
         download_attach_locked(&session->reader, object,
                                bytes ? get->range : (struct range){0, BLOCK}, get->ticket,
@@ -18648,12 +19312,15 @@ static void transfer_offer_locked(struct session *session, struct object *object
         hosting_on_serve(&node.room, object->entry,
                          (struct address){session->link.channel.address.ip, get->port});
     }
+
     bool only_part = object->state == OBJECT_PARTIAL;
     for (const struct download *download = downloads; download; download = download->next)
         only_part &= download->object != object || download->range.to < object->meta.length;
     struct wire wire = transfer_describe_locked(session, object, pass_ms);
     store_release_locked(object);
     node_unlock();
+
+    /* Bytes are promised only if the first of them is here or on its way. */
     if (bytes && download_read_raw(&session->reader, transfer.buffer, BLOCK, &data) >= READ_GAP) {
         transfer_refuse(session, pass_ms);
     } else {
@@ -18678,19 +19345,24 @@ static bool transfer_answer(struct session *session)
                          : line_decision_due_locked(&get->id, get->meta.variant, get->ticket,
                                                     session->asked_ms - LINE_LATE_MS) != 0;
     session->waiting = undecided && !tired;
-    if (session->waiting)
+
+    if (session->waiting) {
         line_note_waiting_peer_locked();
-    struct object *object =
-        session->waiting || !node.room.connected ? NULL : transfer_find_locked(get);
-    bool offered = object && !object->local_only, waiting = session->waiting;
+        node_unlock();
+        return false;
+    }
+
+    struct object *object = node.room.connected ? transfer_find_locked(get) : NULL;
+    bool offered = object && !object->local_only;
     if (offered)
         transfer_offer_locked(session, object, tired ? 0 : pass_ms);
     else
         store_release_locked(object);
     node_unlock();
-    if (!offered && !waiting)
+
+    if (!offered)
         transfer_refuse(session, pass_ms);
-    return !waiting;
+    return true;
 }
 
 /* Takes an opening or a GET_FILE from what has arrived. Returns 1, IO_AGAIN or IO_FAILED. */
@@ -18701,6 +19373,7 @@ static int transfer_parse(struct session *session)
     struct frame frame;
     if (in->n < (session->state == SESSION_OPENING ? LINK_OPENING : LINK_HEADER))
         return IO_AGAIN;
+
     if (session->state == SESSION_OPENING) {
         link_sign_opening(bytes, tag);
         if (bytes[3] != WIRE_VERSION || !seal_same(tag, bytes + LINK_OPENING - SEAL_TAG, SEAL_TAG))
@@ -18712,6 +19385,7 @@ static int transfer_parse(struct session *session)
         session->state = SESSION_IDLE;
         return 1;
     }
+
     memcpy(frame.header, bytes, LINK_HEADER);
     link_parse_header(&frame);
     if (in->n < LINK_HEADER + frame.size)
@@ -18719,6 +19393,7 @@ static int transfer_parse(struct session *session)
     if (!link_open_frame(&session->link, &frame, bytes + LINK_HEADER) ||
         !link_parse_get(&frame, bytes + LINK_HEADER, &session->get))
         return IO_FAILED;
+
     text_consume(in, LINK_HEADER + frame.size);
     session->state = SESSION_ASKING;
     session->asked_ms = session->since_ms = clock_ms();
@@ -18729,16 +19404,20 @@ static int transfer_parse(struct session *session)
 static int transfer_flush(struct session *session)
 {
     struct text *out = &session->out;
+    if (out->failed)
+        return IO_FAILED;
     if (!out->n)
-        return out->failed ? IO_FAILED : 1;
-    int n = out->failed ? IO_FAILED
-                        : os_send(session->link.channel.conn.sock, out->p + session->sent,
-                                  out->n - session->sent);
+        return 1;
+
+    int n =
+        os_send(session->link.channel.conn.sock, out->p + session->sent, out->n - session->sent);
     if (n <= 0)
         return n ? IO_FAILED : IO_AGAIN;
     session->since_ms = clock_ms();
     if ((session->sent += (size_t)n) < out->n)
         return IO_AGAIN;
+
+    /* While a body is being sent, the buffer is kept for the next blocks. */
     session->sent = 0;
     if (session->state == SESSION_READING)
         text_truncate(out, 0);
@@ -18750,24 +19429,31 @@ static int transfer_flush(struct session *session)
 /* Gives a session its turn. Returns false when it is to be dismissed. */
 static bool transfer_serve(struct session *session, bool readable)
 {
-    int result = 1;
-    if (readable && (result = conn_fill(&session->link.channel.conn)) != IO_AGAIN &&
-        (result <= 0 || session->link.channel.conn.in.n > TEXT_KEPT))
+    struct conn *conn = &session->link.channel.conn;
+    int result = readable ? conn_fill(conn) : IO_AGAIN;
+    if (result == IO_END || result == IO_FAILED || conn->in.n > TEXT_KEPT)
         return false;
+
     for (int steps = 0; (result = transfer_flush(session)) > 0; steps++) {
         session->ready = steps == TRANSFER_TURN;
         if (session->ready)
             return true;
+
         if (session->state <= SESSION_IDLE) {
             if ((result = transfer_parse(session)) <= 0)
                 break;
-        } else if (!(session->state == SESSION_ASKING ? transfer_answer(session)
-                                                      : transfer_stream(session))) {
-            if (clock_ms() - session->since_ms < LINK_PULSE_MS)
-                return true;
-            transfer_say(session, MESSAGE_WORKING, 0);
+            continue;
         }
+
+        /* One who is kept waiting is told now and then that we are still here. */
+        bool moved =
+            session->state == SESSION_ASKING ? transfer_answer(session) : transfer_stream(session);
+        if (!moved && clock_ms() - session->since_ms < LINK_PULSE_MS)
+            return true;
+        if (!moved)
+            transfer_say(session, MESSAGE_WORKING, 0);
     }
+
     session->ready = false;
     return result == IO_AGAIN;
 }
@@ -18789,11 +19475,13 @@ static struct session *transfer_vacancy(void)
         }
         if (session->state > SESSION_IDLE || session->out.n)
             continue;
+
         bool proven = transfer_is_proven(session);
-        if (!victim ||
-            (proven == transfer_is_proven(victim) ? session->since_ms < victim->since_ms : !proven))
+        bool ranks_alike = victim && proven == transfer_is_proven(victim);
+        if (!victim || (ranks_alike ? session->since_ms < victim->since_ms : !proven))
             victim = session;
     }
+
     if (victim)
         transfer_dismiss(victim);
     return victim;
@@ -18812,6 +19500,7 @@ static void transfer_accept(void)
             os_socket_close(sock);
         return;
     }
+
     os_option(sock, SOL_SOCKET, SO_SNDBUF, 128 * 1024);
     *session = (struct session){.state = SESSION_OPENING, .since_ms = clock_ms()};
     session->link = link_accept(sock, from);
@@ -18829,6 +19518,7 @@ static void transfer_start_tunnel(struct client *client, struct conn *server)
     *tunnel = (struct tunnel){client, conn_take(server), .ready = true};
     tunnel->flows[0] = flow_between(&client->conn, tunnel->server.sock, endless, false);
     tunnel->flows[1] = reply_flow(client, &tunnel->server, endless);
+
     node_lock();
     tunnel->next = transfer.arrivals;
     transfer.arrivals = tunnel;
@@ -18860,6 +19550,7 @@ static bool transfer_carry(struct tunnel *tunnel)
         bool was_moving = flow_is_moving(flow), more = was_moving;
         for (int steps = 0; more && steps < TRANSFER_TURN; steps++)
             more = flow_step(flow, transfer.buffer, sizeof transfer.buffer);
+
         tunnel->ready |= more;
         reply_count_bytes(tunnel->client, flow->bytes - before);
         if (flow->bytes > before)
@@ -18869,6 +19560,7 @@ static bool transfer_carry(struct tunnel *tunnel)
         if (flow->state == FLOW_READ_FAILED || flow->out.failed)
             return false;
     }
+
     tunnel->since_ms = clock_ms();
     return flow_is_moving(&tunnel->flows[0]) || flow_is_moving(&tunnel->flows[1]);
 }
@@ -18884,6 +19576,14 @@ static void transfer_end_tunnel(int index)
     free(tunnel);
 }
 
+/* How long a session can do without a turn. */
+static i64 transfer_rest_ms(const struct session *session)
+{
+    if (session->ready)
+        return 0;
+    return session->waiting ? LINK_PULSE_MS / 2 : TRANSFER_OPENING_MS;
+}
+
 /* Fills in what to poll for, and returns how long the poll may take. */
 static i64 transfer_prepare(int *count)
 {
@@ -18893,16 +19593,19 @@ static i64 transfer_prepare(int *count)
     *slot++ = (struct pollfd){lines.transfer_bell.pair[0], POLLIN, 0};
     *slot++ = (struct pollfd){transfer.listener, paused ? 0 : POLLIN, 0};
     transfer.reading = 0;
+
     for (const struct session *session = transfer.sessions;
          session < transfer.sessions + transfer.session_top; session++) {
-        short events = (short)(!session->state ? 0 : session->out.n ? POLLOUT : POLLIN);
-        *slot++ = (struct pollfd){session->state ? session->link.channel.conn.sock : -1, events, 0};
+        if (!session->state) {
+            *slot++ = (struct pollfd){-1, 0, 0};
+            continue;
+        }
+        *slot++ =
+            (struct pollfd){session->link.channel.conn.sock, session->out.n ? POLLOUT : POLLIN, 0};
         transfer.reading += session->state == SESSION_READING;
-        if (session->state)
-            wait_ms = MIN(wait_ms, session->ready     ? 0
-                                   : session->waiting ? LINK_PULSE_MS / 2
-                                                      : TRANSFER_OPENING_MS);
+        wait_ms = MIN(wait_ms, transfer_rest_ms(session));
     }
+
     for (int i = 0; i < transfer.tunnel_count; i++) {
         const struct tunnel *tunnel = transfer.tunnels[i];
         for (const struct flow *flow = tunnel->flows; flow < tunnel->flows + 2; flow++)
@@ -18947,6 +19650,7 @@ static void transfer_run(void *unused)
         int count, sessions = transfer.session_top;
         i64 wait_ms = transfer_prepare(&count);
         struct tunnel *arrivals = NULL;
+
         text_free_since(NULL);
         os_poll(transfer.polls, count, wait_ms);
         if (transfer.polls[0].revents) {
@@ -18956,6 +19660,7 @@ static void transfer_run(void *unused)
             transfer.arrivals = NULL;
             node_unlock();
         }
+
         transfer_tend_sessions(transfer.polls + 2, sessions);
         transfer_tend_tunnels(transfer.polls + 2 + sessions);
         for (; arrivals; arrivals = arrivals->next)
@@ -18992,6 +19697,7 @@ static void relay_invalidate(const struct request *request, const struct head *r
     struct url url;
     if (origin_is_safe(&request->head) || response->status >= 400 || rules_is_own_business(request))
         return;
+
     node_purge(&request->id);
     for (int i = 0; i < COUNT(names); i++) {
         if (!http_has(response, names[i]) ||
@@ -19016,6 +19722,7 @@ static bool relay_begin_answer(struct relay *relay)
     struct outcome outcome = {TIER_ORIGIN, relay->forward, .from = exchange->channel.address,
                               .via_parent = exchange->via_parent,
                               .reason = rules_obstacle(&client->request, &exchange->head)};
+
     if (outcome.reason == COUNTER_FIRST_COPY || !client->request.cacheable)
         outcome.reason = client->request.has_authorization ? COUNTER_LOGIN : COUNTER_REQUEST;
     if (client->request.asks.pass) /* a set is being loaded */
@@ -19026,14 +19733,18 @@ static bool relay_begin_answer(struct relay *relay)
         relay->client = NULL;
         return false;
     }
+
     if (!connects)
         relay_invalidate(&client->request, &exchange->head);
     relay->answer = reply_relay(client, exchange, &outcome);
     relay->heard_ms = clock_ms();
     relay->state = RELAY_PASSING;
-    if (origin_is_repeatable(&client->request) && !exchange->logged_in &&
-        (exchange->head.status == 200 || exchange->head.status == 206) &&
-        origin_extent(exchange, &relay->extent, &relay->length) && relay->length != ENDLESS)
+
+    /* Such an answer is not stored, so no download can resume it. With a validator, the relay
+     * can. */
+    bool has_bytes = exchange->head.status == 200 || exchange->head.status == 206;
+    if (has_bytes && origin_is_repeatable(&client->request) && !exchange->logged_in &&
+        origin_extent(exchange, &relay->extent, &relay->length) && relay->length != UNKNOWN)
         text_add_span(&relay->validator, rules_strong_validator(&exchange->head));
     return true;
 }
@@ -19046,6 +19757,7 @@ static bool relay_pump(struct relay *relay, struct wait *wait)
     bool moved = flow_turn(answer, wait);
     i64 patience_ms = relay->validator.n && !answer->out.n ? origin_stall_ms(&relay->retry)
                                                            : setting(SETTING_SILENCE);
+
     reply_count_bytes(relay->client, answer->bytes - before);
     counter_add(COUNTER_UPLINK_BYTES, answer->bytes - before);
     if (flow_turn(&relay->exchange->upload, wait) || moved)
@@ -19061,8 +19773,10 @@ static bool relay_rest(struct relay *relay)
     const struct flow *answer = &relay->answer;
     bool moved = answer->bytes > relay->resumed_at;
     relay->resumed_at = answer->bytes;
-    if (!relay->validator.n || answer->out.n || answer->state == FLOW_DONE ||
-        answer->state == FLOW_WRITE_FAILED ||
+
+    bool origin_failed =
+        !answer->out.n && answer->state != FLOW_DONE && answer->state != FLOW_WRITE_FAILED;
+    if (!origin_failed || !relay->validator.n ||
         !origin_plan_retry(&relay->retry, relay->exchange, moved))
         return false;
     origin_finish(&relay->exchange);
@@ -19079,21 +19793,26 @@ static bool relay_resume(struct relay *relay, struct wait *wait)
     i64 length;
     if (relay->state == RELAY_RESTING && clock_ms() < relay->retry.due_ms)
         return wait_until(wait, relay->retry.due_ms);
+
     if (relay->state == RELAY_RESTING) {
         http_add_range(&terms.extra, rest, text_span(&relay->validator));
         relay->exchange = origin_begin(terms);
         relay->state = RELAY_RESUMING;
     }
+
     struct exchange *exchange = relay->exchange;
     int result = origin_step(exchange, &relay->client->request, wait);
     if (result == IO_AGAIN)
         return true;
     if (result < 0 || exchange->head.status >= 300)
         return relay_rest(relay);
-    if (!origin_extent(exchange, &extent, &length) || length != relay->length ||
-        extent.from != rest.from || extent.to != rest.to ||
+
+    bool is_the_rest = origin_extent(exchange, &extent, &length) && length == relay->length &&
+                       extent.from == rest.from && extent.to == rest.to;
+    if (!is_the_rest ||
         !span_equal(rules_strong_validator(&exchange->head), text_span(&relay->validator)))
         return false;
+
     flow_go_on_from(&relay->answer, &exchange->channel.conn, exchange->body);
     relay->heard_ms = clock_ms();
     relay->state = RELAY_PASSING;
@@ -19112,6 +19831,7 @@ static bool relay_step(struct relay *relay, struct wait *wait)
         wait_clear(wait);
         return relay_rest(relay);
     }
+
     int result = origin_step(relay->exchange, &relay->client->request, wait);
     if (result == IO_FAILED)
         reply_fail_exchange(relay->client, relay->exchange, false);
@@ -19124,6 +19844,7 @@ static bool relay_run(struct job *job, struct wait *wait)
     while (relay_step(relay, wait))
         if (wait_is_set(wait))
             return true;
+
     if (relay->state != RELAY_ASKING)
         reply_end_relay(relay->client, &relay->answer);
     origin_finish(&relay->exchange);
@@ -19144,6 +19865,7 @@ static void relay_start(struct client *client, struct exchange *exchange, const 
         reply_give_back(client);
         return;
     }
+
     if (!exchange)
         exchange = origin_begin((struct terms){.client = &client->conn, .bound = &client->bound});
     if (!forward)
@@ -19158,8 +19880,8 @@ static void relay_start(struct client *client, struct exchange *exchange, const 
  *
  *   LOOKING_UP -> ASKING_PEER -> ASKING_ORIGIN -> FINDING_BODY -> AWAITING_BODY -> DONE
  *
- * search_move has every arrow. A peer's copy is first taken in as a local object without a body. From
- * there on it is judged, revalidated and filled like any other.
+ * search_move has every arrow. A peer's copy is first taken in as a local object without a body.
+ * From there on it is judged, revalidated and filled like any other.
  * ============================================================================================= */
 
 enum search_state {
@@ -19333,6 +20055,7 @@ static bool search_take_from_set(struct search *search, bool out)
                                  .head = head.target};
     struct new_object new = {request->id, .stored = &stored, .asked_ms = ENDLESS, .unlisted = true};
     i64 born_ms = clock_ms() - set_age_ms(&find.set);
+
     node_lock();
     if (purge_is_since(&node.room, &request->id, born_ms))
         born_ms = clock_ms() - RULES_OLDEST_MS;
@@ -19520,14 +20243,16 @@ static enum search_state search_open_origin(struct search *search)
     /* If every request has to validate, those behind us in the line need not wait for our answer.
      * But they will want the body from us. */
     bool newest = search_is_newest(search);
+
     node_lock();
     if (object && newest && line->count && object->freshness.lifetime_ms < SECOND) {
         bool lacks_body = object->state != OBJECT_WHOLE && !request->ranged &&
-                          !download_of_byte_locked(object, 0, ENDLESS);
+                          !download_of_byte_locked(object, 0, LAST_TICKET);
         line_move_locked(line, lacks_body ? PLACE_VALIDATING : PLACE_NONE);
     } else {
         line_set_source_locked(line, (struct address){0, 0});
     }
+
     struct terms terms = search_terms_locked(search);
     terms.hasty = may_stand_in || (search->polling && line->place != PLACE_ALONE);
     node_unlock();
@@ -19537,7 +20262,8 @@ static enum search_state search_open_origin(struct search *search)
     return SEARCH_ASKING_ORIGIN;
 }
 
-/* Whether the origin's answer can be made an object that serves the client. This notes its length. */
+/* Whether the origin's answer can be made an object that serves the client. This notes its
+ * length. */
 static bool search_can_keep(const struct source *source, struct metadata *meta)
 {
     const struct request *request = &source->request;
@@ -19602,6 +20328,7 @@ static bool search_store(struct search *search)
     if (old)
         stored.period_ms =
             changed ? rules_next_period_ms(old->stored.period_ms, true) : old->stored.period_ms;
+
     line_set_pass_locked(&request->id, 0);
     node_unlock();
     if (purged_meanwhile)
@@ -19660,13 +20387,15 @@ static enum search_state search_forward(struct search *search, enum effect effec
         store_unlist(search->object);
     }
 
-    /* Others need not wait for this object for a while, unless it was the request that was unusual. */
+    /* Others need not wait for this object for a while, unless it was the request that was
+     * unusual. */
     bool about_request = status == 304 || status == 412 || status == 416 || request->is_head ||
                          request->asks.pass || (effect == EFFECT_REPLACE && status != 206);
     i64 pass_ms = status >= 400 ? SEARCH_ERROR_PASS_MS : SEARCH_PASS_MS;
     search_pass(search, about_request ? 0 : pass_ms);
 
-    /* If we have changed the request in a way that shows in the answer, it is made again as it came. */
+    /* If we have changed the request in a way that shows in the answer, it is made again as it
+     * came. */
     bool of_wider_range = source_has_added(source, "Range:") && (status == 206 || status == 416) &&
                           !search_range_is_plain(request);
     if (search->expected || of_wider_range)
@@ -19706,6 +20435,7 @@ static bool search_turn_back(struct search *search)
         node_unlock();
         return false;
     }
+
     const struct entry *entry = catalog_find(&node.catalog, &detour.from, NULL);
     bool still_stored = entry && entry->serial == detour.serial;
     bool first_time =
@@ -19732,6 +20462,7 @@ static void search_note_detour_locked(const struct request *request, const struc
         .from = request->id, .serial = redirect->entry->serial, .at_ms = clock_ms()};
     struct text *target = text_new(), *name = text_new();
     struct url url;
+
     if (span_copy(request->head.target, detour.url, sizeof detour.url) &&
         http_resolve(&request->url, http_value(&redirect->head, "Location"), target) &&
         http_parse_url(text_span(target), &url)) {
@@ -19797,8 +20528,10 @@ static enum search_state search_ask_origin(struct search *search, struct wait *w
     if (result == IO_AGAIN)
         return SEARCH_ASKING_ORIGIN;
 
-    /* A lesson's file has no origin to fall back on. If the room is in flux, it is worth asking again. */
+    /* A lesson's file has no origin to fall back on. If the room is in flux, it is worth asking
+     * again. */
     const struct client *client = search->client;
+
     if (result <= 0 && client && client->request.gateway.gate == GATE_LESSON &&
         clock_ms() - client->request_ms < SEARCH_LESSON_MS) {
         source_close(search->source);
@@ -19817,6 +20550,7 @@ static enum search_state search_ask_origin(struct search *search, struct wait *w
     bool parent_is_cut_off = origin_is_proxied(exchange) && status >= 502;
     bool is_fault = status >= 500 && status <= 504 && status != 501;
     bool for_tool = rules_is_for_tool(&search->source->request);
+
     if (is_fault && (search_may_stand_in(search, parent_is_cut_off || for_tool) ||
                      (parent_is_cut_off && search_take_from_set(search, true)))) {
         search_pass(search, SEARCH_ERROR_PASS_MS);
@@ -19834,6 +20568,7 @@ static enum search_state search_look_up(struct search *search, struct wait *wait
     const struct request *request = &search->source->request;
     struct line *line = &search->source->line;
     u32 variant = 0;
+
     search_set_object(search, store_match_any(request, &variant, &search->sibling));
     if (variant)
         search->variant = variant;
@@ -19888,8 +20623,8 @@ static bool search_consider(struct search *search)
     struct new_object new = {request->id, *meta, &stored, .asked_ms = meta->checked_ms};
     new.storage = setting(SETTING_SHARING) == SHARE_DIRECTORY ? STORAGE_OWN : STORAGE_SPARE;
 
-    /* The rest of a part has to come from the origin. If that has another version by now, it is better
- * found out before the client has had half of this one. So the part counts as stale. */
+    /* The rest of a part has to come from the origin. If that has another version by now, it is
+     * better found out before the client has had half of this one. So the part counts as stale. */
     if (source->peer.frame.flags & FRAME_ONLY_PART && !request->ranged && !request->is_head)
         new.meta.born_ms = clock_ms() - RULES_OLDEST_MS;
 
@@ -19923,6 +20658,7 @@ static void search_leave_room(struct search *search)
     if (search->object && line->count)
         recent->holder = line->holders[0];
     span_copy(search->source->request.head.target, recent->url, sizeof recent->url);
+
     i64 before = address_equal(recent->holder, searches.streak.holder) ? searches.streak.count : 0;
     searches.streak = (struct streak){recent->holder,
                                       source_is_peer(search->source) ? before + 1 : 0, clock_ms()};
@@ -19987,7 +20723,7 @@ static struct plan search_plan_locked(const struct search *search)
         return rules_plan(&search->client->request, reply_head(search->client, object), length);
 
     if (search->polling && length > SEARCH_POLL_BYTES)
-        length = length == ENDLESS ? SEARCH_POLL_BYTES : 0;
+        length = length == UNKNOWN ? SEARCH_POLL_BYTES : 0;
     return (struct plan){object->head.status, {0, length}};
 }
 
@@ -20018,6 +20754,7 @@ static enum search_state search_deliver(struct search *search, enum tier tier, s
     if (validate && search->source)
         line_move_locked(&search->source->line, PLACE_NONE);
     node_unlock();
+
     if (validate)
         search_start(request, NULL, false);
     return SEARCH_DONE;
@@ -20048,8 +20785,10 @@ static enum search_state search_find_body(struct search *search, struct wait *wa
     search->receipt = (struct receipt){.job = &search->job};
     node_lock();
     if (!search->stand_in.object)
-        reader_attach_locked(&search->stand_in, search->object, search->plan.range, ENDLESS, NULL);
+        reader_attach_locked(&search->stand_in, search->object, search->plan.range, LAST_TICKET,
+                             NULL);
     node_unlock();
+
     int result = download_complete(&search->source, search->object, search->plan.range,
                                    &search->receipt, !search->client, wait);
     if (result == IO_FAILED)
@@ -20166,7 +20905,7 @@ static struct search *search_new(const struct request *request, struct client *c
     *search = (struct search){.client = client, .polling = polling};
 
     node_lock();
-    if (client || alone || !line_decision_due_locked(&request->id, 0, ENDLESS, 0))
+    if (client || alone || !line_decision_due_locked(&request->id, 0, LAST_TICKET, 0))
         search->source = source_new_locked(request, &request->id, &search->job);
     if (search->source && (alone || search_is_for_peer_locked(client)))
         line_move_locked(&search->source->line, PLACE_ALONE);
@@ -20187,16 +20926,17 @@ static bool search_start(const struct request *request, struct client *client, b
 }
 
 /* ================================================================================================
- * desk: the machines that this one has met, whether they are on or not. They are remembered until the
- * teacher forgets one, so that a machine which has failed to start is missed, and what it has saved
- * still counts. A node has no lasting identity, since disks are cloned: a desk is known by its address,
- * or if that has changed, by its name and by counters that have not gone back.
+ * desk: the machines that this one has met, whether they are on or not. They are remembered until
+ * the teacher forgets one, so that a machine which has failed to start is missed, and what it has
+ * saved still counts. A node has no lasting identity, since disks are cloned: a desk is known by
+ * its address, or if that has changed, by its name and by counters that have not gone back.
  *
-  * Nodes that meet tell each other of the desks that are off, so that all come to the same totals:
+ * Nodes that meet tell each other of the desks that are off, so that all come to the same totals:
  *
- *   DESKS   address:6  silence  forgotten:1  name  n  n times: counter base;   and so on for further desks
+ *   DESKS   address:6  silence  forgotten:1  name  n  n times: counter base;  ...
  *
- * p2pcache.desks has a line for each, in numbers:  IP PORT LAST-SEEN FORGOTTEN COUNTER,... BASE,... NAME
+ * p2pcache.desks has a line for each, in numbers:  IP PORT LAST-SEEN FORGOTTEN COUNTER,... BASE,...
+ * NAME
 * ============================================================================================= */
 
 enum {
@@ -20334,6 +21074,7 @@ static void desk_update_locked(void)
             *(change < 0 ? &desk->base[i] : &desks.gained[i]) += MAX(change, -change);
             desk->counters[i] += change;
         }
+
         bool troubled = peer->card.troubles & (TROUBLE_FULL_DISK | TROUBLE_UNWRITABLE) ||
                         peer->shunned_ms || peer->unreachable_ms;
         desk->trouble_ms = !troubled ? 0 : desk->trouble_ms ? desk->trouble_ms : clock_ms();
@@ -20343,8 +21084,8 @@ static void desk_update_locked(void)
     desks.trouble_ms = !troubled ? 0 : desks.trouble_ms ? desks.trouble_ms : clock_ms();
 }
 
-/* Takes in what another node knows of a desk that is off. In doubt that is one which is known already, so
- * that nothing is counted twice. */
+/* Takes in what another node knows of a desk that is off. In doubt that is one which is known
+ * already, so that nothing is counted twice. */
 static void desk_learn_locked(const struct desk *told)
 {
     ASSERT_LOCKED();
@@ -20370,6 +21111,7 @@ static void desk_learn_locked(const struct desk *told)
         known = desk_add(told);
         known->address = taken ? (struct address){0, 0} : told->address;
     }
+
     known->forgotten |= told->forgotten && told->seen_ms > known->seen_ms - DESK_SEEN_MS;
     known->seen_ms = MAX(known->seen_ms, told->seen_ms);
     for (int i = 0; i < COUNTERS; i++)
@@ -20386,9 +21128,11 @@ static void desk_hear_locked(struct wire *body)
     ASSERT_LOCKED();
     node_refresh_card_locked();
     desk_update_locked();
+
     while (wire_left(body) && !body->bad) {
         struct desk told = {.address = wire_get_address(body)};
-        told.seen_ms = MAX(clock_ms() - wire_get_number(body), 1);
+        i64 silent_ms = wire_get_number(body);
+        told.seen_ms = MAX(clock_ms() - silent_ms, 1);
         told.forgotten = wire_get(body, 1);
         span_copy(wire_get_span(body), told.name, sizeof told.name);
 
@@ -20416,13 +21160,14 @@ static void desk_put(struct wire *wire, const struct desk *desk)
     }
 }
 
-/* Tells a few peers of the desks that are off: each after its start, and again when one is forgotten. Nothing
- * answers that, so it is said several times. */
+/* Tells a few peers of the desks that are off: each after its start, and again when one is
+ * forgotten. Nothing answers that, so it is said several times. */
 static void desk_tell_locked(void)
 {
     ASSERT_LOCKED();
     struct room *room = &node.room;
     int told = 0;
+
     for (struct peer *peer = NULL; told < 4 && (peer = peers_next(room, peer));) {
         u64 occasion = room->known[peer->known].boot + desks.forgettings;
         if (peer->desk_occasion != occasion)
@@ -20459,6 +21204,7 @@ static void desk_save(void)
 {
     char path[OS_PATH];
     struct text *text = text_new();
+
     node_lock();
     for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
         text_format(text, "%u %u %lld %d", desk->address.ip, desk->address.port, desk->seen_ms,
@@ -20468,9 +21214,11 @@ static void desk_save(void)
                         (i < COUNTERS ? desk->counters : desk->base)[i % COUNTERS]);
         text_format(text, " %s\n", text_encoded(span_of(desk->name), "%"));
     }
+
     bool changed = desks.changed;
     desks.changed = false;
     node_unlock();
+
     if (changed && store.usable && !text->failed)
         os_save(path_join(path, store.folder, "p2pcache.desks"), text->p, text->n, OS_PRIVATE);
 }
@@ -20557,6 +21305,7 @@ static void watch_note_locked(const struct request *request, const struct object
             break;
         }
     }
+
     *slot =
         (struct watch){.variant = object->meta.variant, .period_ms = object->freshness.lifetime_ms};
     slot->due_ms = object->meta.born_ms + object->freshness.lifetime_ms;
@@ -20568,6 +21317,7 @@ static bool watch_poll(struct watch *watch)
 {
     struct request request = {0};
     u32 variant = 0;
+
     node_lock();
     struct bookmark bookmark = watch->bookmark;
     if (clock_ms() - watch->used_ms > HOUR || watch->polls >= WATCH_POLLS)
@@ -20576,9 +21326,11 @@ static bool watch_poll(struct watch *watch)
     node_unlock();
     if (!due)
         return false;
+
     struct object *object = rules_own_request(&request, span_of(bookmark.url), bookmark.encodings)
                                 ? store_match(&request, &variant)
                                 : NULL;
+
     node_lock();
     bool wanted = object && object->freshness.heuristic && object->freshness.lifetime_ms;
     due = wanted && clock_ms() >= object->meta.born_ms + object->freshness.lifetime_ms;
@@ -20590,8 +21342,10 @@ static bool watch_poll(struct watch *watch)
                                 : object->meta.born_ms + watch->period_ms;
         watch->polls += due;
     }
+
     store_release_locked(object);
     node_unlock();
+
     if (due)
         search_start(&request, NULL, true);
     rules_free_request(&request);
@@ -20635,12 +21389,14 @@ static void audit_sample_locked(const struct client *client, const struct object
     struct sample sample = {.peer = reply->outcome.from, .serial = object->entry->serial};
     sample.range = (struct range){reply->reader.at - reply->body_bytes, reply->reader.at};
     audit.credit += reply->body_bytes;
+
     bool partable = object->meta.length <= BLOCK ||
                     http_lists(&object->head, "Accept-Ranges", span_of("bytes"));
     if (!object->meta.validator || !reply->body_bytes || !partable ||
         object->entry->partner != peers_mark(sample.peer) ||
         !watch_bookmark(&sample.bookmark, &client->request))
         return;
+
     if (!audit.samples)
         audit.due_ms = clock_ms() + setting(SETTING_SPOT_CHECK);
     if (!peers_dice(&node.room, ++audit.samples))
@@ -20659,6 +21415,7 @@ static void audit_shun(struct address address, const struct id *id)
             hosting_drop(&node.room, entry);
     }
     node_unlock();
+
     node_purge(id);
     log_problem("%s sent bytes that differ from the origin's. It is shunned for a day, and what "
                 "came from it is dropped.",
@@ -20686,6 +21443,7 @@ static bool audit_compare(struct spot_check *check, struct wait *wait)
     if (n <= 0)
         return n == IO_AGAIN;
     bool same = !memcmp(theirs, ours.p, (size_t)n);
+
     node_lock();
     download_consume_locked(reader, (size_t)n);
     node_unlock();
@@ -20752,6 +21510,7 @@ static void audit_check(void)
     struct sample sample = audit.sample;
     i64 size = MIN(audit.credit / 100 - AUDIT_OVERHEAD, BLOCK);
     size = MIN(size, sample.range.to - sample.range.from);
+
     bool due = audit.samples && setting(SETTING_SPOT_CHECK) && clock_ms() >= audit.due_ms &&
                size >= MIN(AUDIT_LEAST, sample.range.to - sample.range.from) &&
                !setting(SETTING_OFFLINE);
@@ -20760,6 +21519,7 @@ static void audit_check(void)
         audit.credit -= 100 * (size + AUDIT_OVERHEAD);
     }
     node_unlock();
+
     if (due &&
         rules_own_request(&request, span_of(sample.bookmark.url), sample.bookmark.encodings)) {
         u64 places = (u64)(sample.range.to - sample.range.from - size + 1);
@@ -20808,6 +21568,7 @@ static void ledger_save(const i64 values[COUNTERS])
     struct text *text = text_of("clock_ms %lld\nwall_ms %lld\n", clock_ms(), os_wall_ms());
     for (int i = 0; i < COUNTERS; i++)
         text_format(text, "%s %lld\n", counter_rows[i].name, values[i]);
+
     node_lock();
     desk_update_locked();
     for (int i = 0; i < COUNTERS; i++)
@@ -20815,6 +21576,7 @@ static void ledger_save(const i64 values[COUNTERS])
     text_format(text, "purge_ms %lld\ndoubt_ms %lld\nnetwork %u\n", purge_latest_ms(&node.room),
                 node.room.doubt_ms, ledger.network);
     node_unlock();
+
     if (store.usable && !text->failed) {
         os_lock(&ledger.lock);
         bool saved = os_save(path_join(path, store.folder, "p2pcache.counters"), text->p, text->n,
@@ -20834,6 +21596,7 @@ static void ledger_save_board(void)
 {
     char path[OS_PATH];
     struct text *text = text_new();
+
     os_lock(&ledger.lock);
     node_lock();
     u64 digest = node.room.peers[0].card.board + (u64)node.room.notice_count;
@@ -20845,6 +21608,7 @@ static void ledger_save_board(void)
         wire_end_text(text, &wire);
     }
     node_unlock();
+
     if (changed && store.usable && !text->failed)
         os_save(path_join(path, store.folder, "p2pcache.board"), text->p, text->n, OS_PRIVATE);
     os_unlock(&ledger.lock);
@@ -20872,6 +21636,7 @@ static void ledger_restore(void)
     i64 then_ms[4] = {0}, others[COUNTERS] = {0}, now_ms = os_wall_ms();
     if (store.usable)
         text_load(text, path_join(path, store.folder, "p2pcache.counters"));
+
     for (struct span rest = text_span(text); span_has(rest, '\n');) {
         struct span line = http_cut_line(&rest), name = span_cut(&line, ' ');
         i64 value = MAX(span_number(line), 0) % (1LL << 50);
@@ -20909,7 +21674,7 @@ static void ledger_save_changes(void)
     desk_update_locked();
     bool changed =
         desks.changed || node.cannot_save || memcmp(values, ledger.saved, sizeof values) != 0;
-    if (clock_ms() - store.spare_checked_ms > 10 * SECOND)
+    if (clock_ms() - store.measured_ms > 10 * SECOND)
         store_measure_locked();
     node_unlock();
 
@@ -20937,6 +21702,7 @@ static void consistency_note(const struct client *client)
     if (!object || !sent || client->request.gateway.gate > GATE_HTTPS ||
         id_is_of_file(&client->request.id))
         return;
+
     node_lock();
     if (object->freshness.heuristic && object->freshness.lifetime_ms &&
         object->head.status == 200 && rules_has_validator(&object->head))
@@ -20960,8 +21726,9 @@ static struct peer *consistency_neighbour_locked(void)
     return next;
 }
 
-/* Tries again the peer that has been unreachable longest, so that no request has to. Each node also tries
- * one neighbour unasked, so that a firewall is noticed before the class needs that machine. */
+/* Tries again the peer that has been unreachable longest, so that no request has to. Each node also
+ * tries one neighbour unasked, so that a firewall is noticed before the class needs that
+ * machine. */
 static void consistency_probe(void)
 {
     node_lock();
@@ -21014,8 +21781,8 @@ static struct label consistency_notice_name(enum setting which)
     return label_format("set %s", setting_rows[which].name);
 }
 
-/* Whether this machine has been taken out of the room: it hears no peer, and is on other networks than
- * the one where it last heard any. */
+/* Whether this machine has been taken out of the room: it hears no peer, and is on other networks
+ * than the one where it last heard any. */
 static bool consistency_is_away(void)
 {
     struct os_interface interfaces[32];
@@ -21038,13 +21805,14 @@ static bool consistency_is_away(void)
     return !peer && networked && !at_home;
 }
 
-/* Takes the room's settings from the board, each once, so that a later `set` here holds. Offline does not
- * follow a laptop home. */
+/* Takes the room's settings from the board, each once, so that a later `set` here holds. Offline
+ * does not follow a laptop home. */
 static void consistency_follow_board_locked(void)
 {
     ASSERT_LOCKED();
     static u64 taken[SETTINGS];
     bool changed = false;
+
     for (enum setting which = 0; which < SETTINGS; which++) {
         const struct notice *notice =
             board_find(&node.room, span_of(consistency_notice_name(which).s));
@@ -21057,6 +21825,7 @@ static void consistency_follow_board_locked(void)
         settings_impose(which, suspended ? span_of("") : board_value(notice, "Value"));
         changed = true;
     }
+
     if (changed)
         consistency_heed_settings_locked();
 }
@@ -21066,6 +21835,7 @@ static void consistency_run(void *unused)
 {
     (void)unused;
     store_scan_all();
+
     u32 news = 0;
     for (i64 rounds_ms = 0;;) {
         node_lock();
@@ -21076,6 +21846,7 @@ static void consistency_run(void *unused)
         store_make_space_locked(0, false);
         ledger_update_plot_locked();
         node_unlock();
+
         watch_check();
         if (clock_ms() >= rounds_ms) {
             rounds_ms = clock_ms() + SECOND;
@@ -21092,6 +21863,7 @@ static void consistency_run(void *unused)
             ledger_save_changes();
             channel_expire(false);
         }
+
         ledger_save_board();
         i64 due_ms = watches.check_ms + setting(SETTING_FRESHNESS_CHECK);
         text_free_since(NULL);
@@ -21140,6 +21912,7 @@ static void sheet_show(const struct sheet *sheet, const struct column *column, s
                                                       : "");
     else
         sheet_pad(sheet->out, column->width - length);
+
     if (sheet->format == FORMAT_HTML && !strcmp(column->key, "percent") && span_has(shown, '%'))
         text_format(sheet->out, "<progress max=100 value=%.*s></progress> ", (int)shown.n - 1,
                     shown.p);
@@ -21180,6 +21953,7 @@ static void sheet_cell(struct sheet *sheet, struct span shown, const char *raw)
 {
     const struct column *column = &sheet->columns[sheet->at];
     struct text *out = sheet->out;
+
     if (sheet->format == FORMAT_JSON) {
         text_format(out, "%s\"%s\": %s",
                     sheet->at     ? ", "
@@ -21193,8 +21967,10 @@ static void sheet_cell(struct sheet *sheet, struct span shown, const char *raw)
         if (column->title)
             sheet_show(sheet, column, shown, "td");
     }
+
     if (++sheet->at < sheet->count)
         return;
+
     text_add(out, sheet->format == FORMAT_HTML && sheet->more ? sheet->more : "");
     sheet_end_line(sheet);
     sheet->at = 0;
@@ -21210,7 +21986,7 @@ static void sheet_words(struct sheet *sheet, const char *words)
 static void sheet_value(struct sheet *sheet, i64 value, struct label shown)
 {
     struct label raw = label_format("%lld", value);
-    sheet_cell(sheet, span_of(shown.s), value == ENDLESS ? "null" : raw.s);
+    sheet_cell(sheet, span_of(shown.s), value == UNKNOWN ? "null" : raw.s);
 }
 
 static void sheet_number(struct sheet *sheet, i64 value)
@@ -21220,7 +21996,7 @@ static void sheet_number(struct sheet *sheet, i64 value)
 
 static void sheet_bytes(struct sheet *sheet, i64 bytes)
 {
-    sheet_value(sheet, bytes, bytes == ENDLESS ? label_format("unknown") : label_bytes(bytes));
+    sheet_value(sheet, bytes, bytes == UNKNOWN ? label_format("unknown") : label_bytes(bytes));
 }
 
 static void sheet_seconds(struct sheet *sheet, i64 ms)
@@ -21251,10 +22027,40 @@ static void sheet_end(const struct sheet *sheet, const char *empty)
 
 enum { REPORT_FAST_LAN_RATE = 6250 }; /* bytes a millisecond: 50 Mbit/s */
 
-/* One machine's figures, or the sum of several. */
+/* A total is a counter, or one of these figures that go with them. */
+enum {
+    FIGURE_MACHINES = COUNTERS,
+    FIGURE_REQUESTS,
+    FIGURE_HITS,
+    FIGURE_DELIVERED,
+    FIGURE_SAVED,
+    FIGURE_OBJECTS,
+    FIGURE_DISK_USED,
+    FIGURE_DISK_SIZE,
+    FIGURES
+};
+
+/* One machine's, or the sums of several. */
 struct totals {
-    i64 counters[COUNTERS];
-    i64 objects, disk_used, disk_size, machines;
+    i64 of[FIGURES];
+};
+
+/* The lines of `stats`. A figure also has its names for JSON and for Prometheus here, as a counter
+ * has in its row. */
+static const struct figure_row {
+    int which;
+    bool in_bytes;
+    const char *title, *json, *metric;
+} figure_rows[] = {
+    {FIGURE_MACHINES, false, NULL, "machines", NULL},
+    {FIGURE_SAVED, true, "Saved on the uplink", "bytes_saved", "saved_bytes"},
+    {FIGURE_REQUESTS, false, "Requests", "requests", NULL},
+    {FIGURE_HITS, false, NULL, "hits", NULL},
+    {FIGURE_DELIVERED, true, "Delivered", NULL, NULL},
+    {COUNTER_SERVED_BYTES, true, "Given to other machines", NULL, NULL},
+    {FIGURE_OBJECTS, false, "Objects stored", "objects", "objects"},
+    {FIGURE_DISK_USED, true, "Disk used", "disk_used", "disk_used_bytes"},
+    {FIGURE_DISK_SIZE, true, "Disk allowed", "disk_size", "disk_size_bytes"},
 };
 
 static const char *const report_tier_titles[] = {"Own disk", "Other machines", "Internet",
@@ -21270,29 +22076,12 @@ static void report_refresh(void)
     for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
         while (peer->card_ms < started_ms && clock_ms() - started_ms < 250)
             node_pause_locked(1);
+
     store_measure_locked();
     node_refresh_card_locked();
     desk_update_locked();
     ledger_update_plot_locked();
     node_unlock();
-}
-
-/* A machine that is off still counts for what it saved, but not for what it holds. */
-static struct totals report_totals_locked(bool room)
-{
-    ASSERT_LOCKED();
-    struct totals totals = {0};
-    counter_read_all(totals.counters);
-    for (int i = 0; room && i < COUNTERS; i++)
-        totals.counters[i] += desk_total_locked(i);
-    for (const struct peer *peer = node.room.peers; peer;
-         peer = room ? peers_next(&node.room, peer) : NULL) {
-        totals.machines++;
-        totals.objects += peer->card.objects;
-        totals.disk_used += peer->card.used_kb * KIB;
-        totals.disk_size += peer->card.capacity_kb * KIB;
-    }
-    return totals;
 }
 
 static i64 report_sum(const i64 *counters_, enum counter first, int count)
@@ -21336,6 +22125,31 @@ static int report_percent(i64 part, i64 whole)
     return whole ? (int)(100.0 * (double)part / (double)whole + 0.5) : 0;
 }
 
+/* A machine that is off still counts for what it saved, but not for what it holds. */
+static struct totals report_totals_locked(bool room)
+{
+    ASSERT_LOCKED();
+    struct totals totals = {0};
+    i64 *of = totals.of;
+    counter_read_all(of);
+    for (int i = 0; room && i < COUNTERS; i++)
+        of[i] += desk_total_locked(i);
+
+    of[FIGURE_REQUESTS] = report_sum(of, COUNTER_LOCAL_HITS, TIERS);
+    of[FIGURE_HITS] = report_sum(of, COUNTER_LOCAL_HITS, 2);
+    of[FIGURE_DELIVERED] = report_sum(of, COUNTER_LOCAL_BYTES, TIERS);
+    of[FIGURE_SAVED] = report_saved(of);
+
+    for (const struct peer *peer = node.room.peers; peer;
+         peer = room ? peers_next(&node.room, peer) : NULL) {
+        of[FIGURE_MACHINES]++;
+        of[FIGURE_OBJECTS] += peer->card.objects;
+        of[FIGURE_DISK_USED] += peer->card.used_kb * KIB;
+        of[FIGURE_DISK_SIZE] += peer->card.capacity_kb * KIB;
+    }
+    return totals;
+}
+
 static struct label report_version(const struct card *card)
 {
     int release = card->release ? card->release : 100;
@@ -21357,6 +22171,7 @@ static struct trouble report_trouble_locked(const struct peer *peer)
     if (peer->shunned_ms)
         return (struct trouble){
             {"shunned: sent bytes that differ from the origin's"}, "Check that machine", true};
+
     if (peer->unreachable_ms && peers_is_online(peer))
         return (struct trouble){{"takes no connections: check its firewall"},
                                 "`p2pcache install` there opens the port",
@@ -21365,11 +22180,13 @@ static struct trouble report_trouble_locked(const struct peer *peer)
         return (struct trouble){{"cannot store: the disk is nearly full"},
                                 "Free some space there, or move CacheFilePath",
                                 true};
+
     if (card->troubles & TROUBLE_UNWRITABLE)
         return (struct trouble){{"cannot store: writing to the cache has failed"},
                                 "Check the disk and the folder's permissions. Installing again "
                                 "mends those of a service",
                                 true};
+
     if (known && !card->capacity_kb && card->release >= RELEASE_OF_SNAPSHOTS)
         return (struct trouble){
             {"cannot store: CacheSize is 0"},
@@ -21389,6 +22206,7 @@ static struct trouble report_trouble_locked(const struct peer *peer)
     if (known && card->release < RELEASE)
         return (struct trouble){
             {"old: install again there"}, "It cannot open new lessons until then", false};
+
     struct label note = {""};
     for (int i = 0; known && i < COUNT(settings_to_agree); i++)
         if ((card->sharing ^ ours->sharing) >> 8 * i & 0xff)
@@ -21411,6 +22229,7 @@ static void report_desk_locked(struct sheet *sheet, const struct desk *desk,
     static const struct peer unknown;
     bool on = peers_is_online(peer);
     i64 silent_ms = MAX(clock_ms() - desk->seen_ms, 0);
+
     peer = peer ? peer : &unknown;
     sheet_words(sheet, desk->name);
     sheet_words(sheet, desk->address.port ? label_address(desk->address).s : "");
@@ -21472,6 +22291,7 @@ static void report_peers_locked(struct text *out, enum format format,
                                      {"version", "Version", -7},
                                      {"note", "", -1}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+
     if (format == FORMAT_HTML) {
         const struct peer *self = node.room.peers;
         struct desk own = {.address = self->address, .seen_ms = clock_ms()};
@@ -21481,6 +22301,7 @@ static void report_peers_locked(struct text *out, enum format format,
         sheet.more = "<td class=quiet>this machine</td>";
         report_desk_locked(&sheet, &own, self);
     }
+
     for (const struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
         sheet.more = button && desk_is_missed_locked(desk) ? button(desk) : "<td></td>";
         if (!desk->forgotten)
@@ -21503,6 +22324,7 @@ static void report_warnings_locked(struct text *out)
 {
     ASSERT_LOCKED();
     const struct room *room = &node.room;
+
     if (!room->connected)
         text_add(out, "This machine is disconnected from the room. To rejoin: p2pcache connect\n");
     if (setting(SETTING_OFFLINE))
@@ -21512,6 +22334,7 @@ static void report_warnings_locked(struct text *out)
                     "This machine cannot use its cache folder, and keeps nothing. Check "
                     "CacheFilePath: %s.\n",
                     text_string(&store.problem));
+
     /* Without the room, its machines would share the uplink as they now share the air. */
     if (room->lan_rate && room->lan_rate < MIN(peers_uplink_rate(room) / MAX(peers_online(room), 2),
                                                REPORT_FAST_LAN_RATE))
@@ -21521,12 +22344,14 @@ static void report_warnings_locked(struct text *out)
                     "point. Where speed matters more than saving the line: p2pcache disconnect\n",
                     label_bytes(room->lan_rate * SECOND).s,
                     label_bytes(peers_uplink_rate(room) * SECOND).s);
+
     for (const struct stranger *stranger = room->strangers;
          stranger < room->strangers + ROOM_STRANGERS; stranger++)
         if (report_stranger_is_recent_locked(stranger)) {
             node_explain_stranger(out, stranger);
             text_add(out, "\n");
         }
+
     for (int i = 0; i < room->seed_count && room->connected && !peers_online(room); i++)
         if (!peers_at(room, room->seeds[i]) &&
             (room->seeds[i].port != room->peers[0].address.port ||
@@ -21540,30 +22365,25 @@ static void report_totals_json_locked(struct text *out, bool room)
 {
     ASSERT_LOCKED();
     struct totals totals = report_totals_locked(room);
-    text_format(out,
-                " \"%s\": {\n"
-                "  \"machines\": %lld,\n"
-                "  \"requests\": %lld,\n"
-                "  \"hits\": %lld,\n"
-                "  \"bytes_saved\": %lld,\n",
-                room ? "room" : "machine", totals.machines,
-                report_sum(totals.counters, COUNTER_LOCAL_HITS, TIERS),
-                report_sum(totals.counters, COUNTER_LOCAL_HITS, 2), report_saved(totals.counters));
+    text_format(out, " \"%s\": {\n", room ? "room" : "machine");
+    for (const struct figure_row *row = figure_rows; row < figure_rows + COUNT(figure_rows); row++)
+        if (row->json)
+            text_format(out, "  \"%s\": %lld,\n", row->json, totals.of[row->which]);
+
     for (int i = 0; i < (room ? COUNTERS_SHARED : COUNTER_REASONS); i++)
-        text_format(out, "  \"%s\": %lld,\n", counter_rows[i].name, totals.counters[i]);
+        text_format(out, "  \"%s\": %lld,\n", counter_rows[i].name, totals.of[i]);
     text_add(out, "  \"origin_bytes_by_reason\": {");
     for (int i = COUNTER_REASONS; i < COUNTERS; i++)
         text_format(out, "\"%.*s\": %lld, ", (int)(strlen(counter_rows[i].name) - strlen("_bytes")),
-                    counter_rows[i].name, totals.counters[i]);
-    text_format(out, "\"unknown\": %lld},\n", report_unexplained(totals.counters));
-    text_format(out, "  \"objects\": %lld,\n  \"disk_used\": %lld,\n  \"disk_size\": %lld\n },\n",
-                totals.objects, totals.disk_used, totals.disk_size);
+                    counter_rows[i].name, totals.of[i]);
+    text_format(out, "\"unknown\": %lld}\n },\n", report_unexplained(totals.of));
 }
 
 static void report_stats_json_locked(struct text *out)
 {
     ASSERT_LOCKED();
     struct text *warnings = text_new();
+
     text_add(out, "{\n \"version\": \"" VERSION "\",\n \"name\": \"");
     text_add_escaped(out, span_of(node.room.peers[0].card.name), FORMAT_JSON);
     text_format(out, "\",\n \"connected\": %s,\n \"uptime_s\": %lld,\n",
@@ -21573,6 +22393,7 @@ static void report_stats_json_locked(struct text *out)
     report_totals_json_locked(out, true);
     text_add(out, " \"warnings\": [");
     report_warnings_locked(warnings);
+
     for (struct span rest = text_span(warnings); rest.n;) {
         text_add(out, "\"");
         text_add_escaped(out, span_cut(&rest, '\n'), FORMAT_JSON);
@@ -21597,34 +22418,32 @@ static void report_stats_locked(struct text *out, enum format format)
         report_stats_json_locked(out);
         return;
     }
+
     text_format(out, "%-26s %12s %12s\n", "", "This machine",
-                label_format("Room of %lld", all.machines).s);
-    report_stats_line(out, "Saved on the uplink", report_saved(one.counters),
-                      report_saved(all.counters), true);
-    for (int bytes = 0; bytes < 2; bytes++) {
-        enum counter first = bytes ? COUNTER_LOCAL_BYTES : COUNTER_LOCAL_HITS;
-        report_stats_line(out, bytes ? "Delivered" : "Requests",
-                          report_sum(one.counters, first, TIERS),
-                          report_sum(all.counters, first, TIERS), bytes);
-        for (int tier = 0; tier < TIERS; tier++)
+                label_format("Room of %lld", all.of[FIGURE_MACHINES]).s);
+
+    for (const struct figure_row *row = figure_rows; row < figure_rows + COUNT(figure_rows);
+         row++) {
+        if (row->title)
+            report_stats_line(out, row->title, one.of[row->which], all.of[row->which],
+                              row->in_bytes);
+
+        bool by_tier = row->which == FIGURE_REQUESTS || row->which == FIGURE_DELIVERED;
+        int first = row->in_bytes ? COUNTER_LOCAL_BYTES : COUNTER_LOCAL_HITS;
+        for (int tier = 0; by_tier && tier < TIERS; tier++)
             report_stats_line(out, label_format("  %s", report_tier_titles[tier]).s,
-                              one.counters[(int)first + tier], all.counters[(int)first + tier],
-                              bytes);
+                              one.of[first + tier], all.of[first + tier], row->in_bytes);
     }
-    report_stats_line(out, "Given to other machines", one.counters[COUNTER_SERVED_BYTES],
-                      all.counters[COUNTER_SERVED_BYTES], true);
-    report_stats_line(out, "Objects stored", one.objects, all.objects, false);
-    report_stats_line(out, "Disk used", one.disk_used, all.disk_used, true);
-    report_stats_line(out, "Disk allowed", one.disk_size, all.disk_size, true);
-    text_add(out, one.counters[COUNTER_ORIGIN_BYTES]
+
+    text_add(out, one.of[COUNTER_ORIGIN_BYTES]
                       ? "\nWhy this machine needed the Internet (`p2pcache why URL` tells more):\n"
                       : "");
     i64 left[COUNTERS];
-    memcpy(left, one.counters, sizeof left);
+    memcpy(left, one.of, sizeof left);
     for (int i; (i = report_take_largest_reason(left));)
-        text_format(out, "%10s  %s\n", label_bytes(one.counters[i]).s, counter_rows[i].help);
-    if (report_unexplained(one.counters))
-        text_format(out, "%10s  Not recorded\n", label_bytes(report_unexplained(one.counters)).s);
+        text_format(out, "%10s  %s\n", label_bytes(one.of[i]).s, counter_rows[i].help);
+    if (report_unexplained(one.of))
+        text_format(out, "%10s  Not recorded\n", label_bytes(report_unexplained(one.of)).s);
     report_warnings_locked(out);
 }
 
@@ -21644,13 +22463,12 @@ static void report_metrics_locked(struct text *out, enum format format)
     struct totals totals = report_totals_locked(false);
     (void)format;
     for (int i = 0; i < COUNTERS; i++)
-        report_metric(out, counter_rows[i].name, counter_rows[i].help, true, totals.counters[i]);
-    report_metric(out, "saved_bytes", "Body bytes sent to clients without crossing the uplink",
-                  true, report_saved(totals.counters));
-    report_metric(out, "objects", "Objects in the store", false, totals.objects);
-    report_metric(out, "disk_used_bytes", "Size of the store", false, totals.disk_used);
-    report_metric(out, "disk_size_bytes", "Limit on the size of the store", false,
-                  totals.disk_size);
+        report_metric(out, counter_rows[i].name, counter_rows[i].help, true, totals.of[i]);
+    for (const struct figure_row *row = figure_rows; row < figure_rows + COUNT(figure_rows); row++)
+        if (row->metric)
+            report_metric(out, row->metric, row->title, row->which == FIGURE_SAVED,
+                          totals.of[row->which]);
+
     report_metric(out, "peers_online", "Other machines that are online", false,
                   peers_online(&node.room));
 }
@@ -21677,10 +22495,12 @@ static void report_downloads_locked(struct text *out, enum format format)
                                             {"length", "Of", 8},
                                             {"percent", "Progress", 8}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+
     for (const struct download *download = downloads; download; download = download->next) {
         const struct object *object = download->object;
         i64 position = download_position(download), length = object->meta.length;
         int percent = report_percent(position, length);
+
         sheet_cell(&sheet,
                    object->plain_head.n ? object->stored.url
                                         : span_of("(a sealed copy for another machine)"),
@@ -21688,8 +22508,8 @@ static void report_downloads_locked(struct text *out, enum format format)
         report_machine_locked(&sheet, download->source->line.source, "Internet");
         sheet_bytes(&sheet, position);
         sheet_bytes(&sheet, length);
-        sheet_value(&sheet, length == ENDLESS ? ENDLESS : percent,
-                    length == ENDLESS ? label_format("%s", "") : label_format("%d%%", percent));
+        sheet_value(&sheet, length == UNKNOWN ? UNKNOWN : percent,
+                    length == UNKNOWN ? label_format("%s", "") : label_format("%d%%", percent));
     }
     sheet_end(&sheet, "Nothing is being downloaded.");
 }
@@ -21714,6 +22534,7 @@ static const char *report_set_note_locked(const struct set *set)
     ASSERT_LOCKED();
     int holders = set_holders_locked(set_field(set, "Value"), NULL);
     i64 copies = set_number(set, "Copies"), lacking = set_number(set, "Lacking");
+
     if (!holders && set_holders_locked(set_served_version_locked(set), NULL))
         return "No machine that is on has its latest version, so an earlier one opens.";
     if (!holders)
@@ -21725,7 +22546,7 @@ static const char *report_set_note_locked(const struct set *set)
     return "";
 }
 
-/* ---- The one list of checks. The page, `doctor` and `peers` show it, and `pins` its part about sets. ---- */
+/* ---- The one list of checks, for the page, `doctor`, `peers` and `pins` ---- */
 
 enum finding { FINDING_OK, FINDING_NOTE, FINDING_FIX };
 
@@ -21765,11 +22586,13 @@ static void report_checks_locked(struct text *out)
 
     node_refresh_card_locked();
     desk_update_locked();
+
     for (const struct peer *peer = node.room.peers; peer; peer = peers_next(&node.room, peer)) {
         struct trouble trouble = report_trouble_locked(peer);
         const struct desk *desk = desk_at(peer->address);
         bool own = peer == node.room.peers;
         i64 since_ms = own ? desks.trouble_ms : desk ? desk->trouble_ms : 0;
+
         blocked += (peer->card.troubles & TROUBLE_CANNOT_REACH_YOU) != 0;
         if (trouble.note.s[0] && (store.usable || !own))
             report_finding(
@@ -21786,14 +22609,15 @@ static void report_checks_locked(struct text *out)
         if (desk_is_missed_locked(desk) && off++ < 4)
             text_format(absent, "%s%s (last seen %s ago)", absent->n ? ", " : "", desk->name,
                         label_duration(MAX(clock_ms() - desk->seen_ms, 0)).s);
+
     if (off)
         report_finding(
             out, FINDING_NOTE,
             "Off, frozen or unplugged: %s%s. Switch %s on, or forget one that is gone for good.",
             text_string(absent), off > 4 ? label_format(" and %d more", off - 4).s : "",
             off > 1 ? "them" : "it");
-    if (blocked)
 
+    if (blocked)
         report_finding(out, FINDING_FIX,
                        "%s cannot connect to this one. Open TCP port %lld in this machine's "
                        "firewall; `p2pcache install` does that.",
@@ -21824,15 +22648,16 @@ static void report_room_locked(struct text *out, enum format format)
     struct totals room = report_totals_locked(true);
     text_format(out,
                 "\nWith this one, %lld machine%s online. The room holds %s and has saved %s.\n",
-                room.machines, room.machines == 1 ? " is" : "s are", label_bytes(room.disk_used).s,
-                label_bytes(report_saved(room.counters)).s);
+                room.of[FIGURE_MACHINES], room.of[FIGURE_MACHINES] == 1 ? " is" : "s are",
+                label_bytes(room.of[FIGURE_DISK_USED]).s, label_bytes(room.of[FIGURE_SAVED]).s);
     report_checks_locked(checks);
     for (struct span rest = text_span(checks); rest.n;)
         text_format(out, "%s\n",
                     text_escaped(span_from(span_cut(&rest, '\n'), FINDING_WIDTH), FORMAT_TEXT));
 }
 
-/* A set is complete if its manifest lacks nothing, and a machine that is on has all that it lists. */
+/* A set is complete if its manifest lacks nothing, and a machine that is on has all that it
+ * lists. */
 static void report_pins_locked(struct text *out, enum format format)
 {
     ASSERT_LOCKED();
@@ -21875,8 +22700,9 @@ static void report_pins_locked(struct text *out, enum format format)
             sheet_truth(&sheet, "null", "unknown");
         else
             sheet_truth(&sheet, complete ? "true" : "false", complete ? "yes" : "NO");
+
         sheet_number(&sheet, holders);
-        sheet_value(&sheet, report_day(&set).s[0] ? date_s : ENDLESS, report_day(&set));
+        sheet_value(&sheet, report_day(&set).s[0] ? date_s : UNKNOWN, report_day(&set));
         sheet_cell(&sheet, set.url, NULL);
         sheet_cell(&sheet, text_span(names), NULL);
         sheet_number(&sheet, copies ? copies : ENDLESS);
@@ -21901,8 +22727,8 @@ static void report_pins_locked(struct text *out, enum format format)
         text_format(out, "\n%s", notes->p);
 }
 
-/* What a set lacks and has left out, and what it has asked for on this machine and not had. A page has
- * a button to add each, which `button` makes of its URL. */
+/* What a set lacks and has left out, and what it has asked for on this machine and not had. A page
+ * has a button to add each, which `button` makes of its URL. */
 static void report_gaps(struct text *out, enum format format, const struct set *set,
                         const char *(*button)(const struct set *set, struct span url))
 {
@@ -21926,6 +22752,7 @@ static void report_gaps(struct text *out, enum format format, const struct set *
         sheet_words(&sheet, miss.url);
         sheet_words(&sheet, "the lesson has asked for it on this machine");
     }
+
     for (int i = 0; i < COUNT(kinds); i++)
         for (manifest_seek(&rows, manifest, 0); sheet.rows < MOST && manifest_next(&rows, &row);) {
             if ((char)row.kind != kinds[i])
@@ -21939,6 +22766,7 @@ static void report_gaps(struct text *out, enum format format, const struct set *
     node_lock();
     bool held = set_holders_locked(set_field(set, "Value"), NULL);
     node_unlock();
+
     sheet.more = NULL;
     for (manifest_seek(&rows, manifest, 0);
          !held && sheet.rows < MOST && manifest_next(&rows, &row);) {
@@ -21964,6 +22792,7 @@ static void report_tunnels_locked(struct text *out, enum format format)
     static const struct column columns[] = {
         {"host", "Host", -32}, {"bytes", "Tunnelled", 9}, {"advice", "To share it", -1}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+
     for (const struct tunnelled *row = transfer.hosts; row < transfer.hosts + 8 && row->bytes;
          row++) {
         sheet_words(&sheet, row->host);
@@ -21998,6 +22827,7 @@ static void report_searches_locked(struct text *out, enum format format)
                                             {"took_ms", "Took", 8},
                                             {"age_s", "Ago", 7}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+
     for (u32 i = 1; i <= MIN(searches.count, SEARCH_RECENT); i++) {
         const struct recent_search *recent = &searches.all[(searches.count - i) % SEARCH_RECENT];
         sheet_words(&sheet, recent->url);
@@ -22018,12 +22848,14 @@ static void report_history_locked(struct text *out, enum format format)
                                             {"answer", "Answer", -12},
                                             {"age_s", "Ago", 7}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+
     for (u32 i = 1; i <= MIN(node.room.answers, SEARCH_RECENT); i++) {
         const struct answer *answer = &node.room.history[(node.room.answers - i) % ROOM_HISTORY];
         sheet_words(&sheet, label_format("%016llx", answer->key).s);
         report_machine_locked(&sheet,
-                              answer->asker > 1 ? node.room.known[answer->asker - 1].address
-                                                : (struct address){0, 0},
+                              answer->asker > DIRECTORY_SELF
+                                  ? node.room.known[answer->asker - 1].address
+                                  : (struct address){0, 0},
                               "this machine");
         sheet_words(&sheet, message_names[answer->type]);
         sheet_seconds(&sheet, clock_ms() - answer->at_ms);
@@ -22039,6 +22871,7 @@ static void report_freshness_locked(struct text *out, enum format format)
                                             {"due_s", "Next check", 10},
                                             {"polls", "Checks", 6}};
     struct sheet sheet = sheet_begin(out, format, columns, COUNT(columns));
+
     for (const struct watch *watch = watches.list; watch < watches.list + WATCH_LIST; watch++) {
         if (!watch->used_ms)
             continue;
@@ -22058,6 +22891,7 @@ static void report_settings(struct text *out, enum format format)
     struct sheet sheet = format == FORMAT_TEXT ? (struct sheet){0}
                                                : sheet_begin(out, format, columns, COUNT(columns));
     struct text *value = text_new();
+
     for (enum setting which = 0; which < SETTINGS; which++) {
         const char *place = setting_value(which).place;
         text_clear(value);
@@ -22068,10 +22902,12 @@ static void report_settings(struct text *out, enum format format)
             text_add(out, "\n");
             continue;
         }
+
         sheet_words(&sheet, setting_rows[which].name);
         sheet_cell(&sheet, text_span(value), NULL);
         sheet_words(&sheet, place ? place : "");
     }
+
     if (format != FORMAT_TEXT)
         sheet_end(&sheet, "");
 }
@@ -22145,9 +22981,9 @@ static const char page_style[] =
     "#machines .address,#machines .n:not(:last-child),#machines .version{display:none}"
     ".key td{padding-right:4px}.key b{font-size:14px}}";
 
-/* A repaint changes only what differs, so the focus, typed words and scrolling stay. It scrolls to keep what is
- * under the pointer there, and holds still while words are selected or a button is pressed. A browser
- * that is too old for that reloads, unless something has been typed. */
+/* A repaint changes only what differs, so the focus, typed words and scrolling stay. It scrolls to
+ * keep what is under the pointer there, and holds still while words are selected or a button is
+ * pressed. A browser that is too old for that reloads, unless something has been typed. */
 static const char page_script[] =
     "var d=document,live=d.getElementById('live'),gone=d.getElementById('gone'),under,down,typed;"
     "d.onkeypress=function(){typed=1};d.onmouseover=function(e){under=e&&e.target};"
@@ -22167,8 +23003,7 @@ static const char page_script[] =
     "function place(){return under&&d.body.contains(under)&&under.getBoundingClientRect().top}"
     "function ask(){var r=new XMLHttpRequest();r.open('GET',location.href,true);r.timeout=5000;"
     "r.onreadystatechange=function(){if(r.readyState!=4)return;setTimeout(ask,2000);"
-    "var "
-    "h=r.responseText.split('<!--li'+'ve-->')[1],s=getSelection(),n,p=place()"
+    "var h=r.responseText.split('<!--li'+'ve-->')[1],s=getSelection(),n,p=place()"
     ";"
     "gone.style.display=h?'none':'';live.style.display=h?'':'none';"
     "if(!h||new Date-down<3000||!s.isCollapsed&&live.contains(s.anchorNode))return;"
@@ -22240,6 +23075,7 @@ static bool page_begin_loading_locked(struct span url, struct span title, struct
     ASSERT_LOCKED();
     if (page_loading.state)
         return false;
+
     text_set(&page_loading.url, url);
     text_set(&page_loading.title, title);
     text_set(&page_loading.depth, depth);
@@ -22315,6 +23151,7 @@ static void page_sets_locked(struct text *out, const char *token)
             page_form(out, token, "walk", page_set_field(&set), "Walk through");
             page_form(out, token, "refresh", page_set_field(&set), "Refresh");
         }
+
         if (token[0])
             text_format(
                 out,
@@ -22329,14 +23166,16 @@ static void page_walk_locked(struct text *out, const char *token)
     ASSERT_LOCKED();
     if (!sets.walked.n)
         return;
+
     const struct notice *notice =
         board_find(&node.room, text_span(text_of(BOARD_SETS "%s", sets.walked.p)));
     struct set set = notice ? report_set_of(notice) : (struct set){0};
+
     text_format(
         out,
         "<div id=walk><h2>Walk-through of %s</h2><p><a href=\"%s\" target=_blank>Open the "
-        "lesson</a> and click through it. "
-        "What it lacks is fetched from the real site, %s. Added so far:</p>",
+        "lesson</a> and click through it. What it lacks is fetched from the real site, %s. Added "
+        "so far:</p>",
         text_escaped(span_of(set_name(&set)), FORMAT_HTML),
         text_escaped(span_of(gateway_lesson_address(set_field(&set, "Start"))), FORMAT_HTML),
         clock_ms() < sets.walk_until_ms
@@ -22345,6 +23184,7 @@ static void page_walk_locked(struct text *out, const char *token)
     for (struct span rest = text_span(&sets.walk_added); rest.n;)
         text_format(out, "<div class=said>%s</div>",
                     text_escaped(span_cut(&rest, '\n'), FORMAT_HTML));
+
     page_form(out, token, "walk-save", "", "Save as the next version");
     page_form(out, token, "walk-cancel", "", "Drop it");
     text_add(out, "</div>");
@@ -22355,6 +23195,7 @@ static void page_load_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
     const char *url = text_escaped(text_span(&page_loading.url), FORMAT_HTML);
+
     if (page_loading.state) {
         text_format(out,
                     "<div id=loading><p>%s <b>%s</b>: <progress max=%d value=%d></progress> %d of "
@@ -22381,15 +23222,16 @@ static void page_lessons_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
     bool keeps = page_loading.is_typed && (page_loading.state || page_loading.failed);
+
     text_add(out, "<div class=card id=lessons><h2>Lessons</h2>");
     if (token[0]) {
         page_form(
             out, token, "load",
             text_string(text_of(
                 "<label>Web address <input name=url size=28 required value=\"%s\"></label> "
-                "<label>Title <input name=title size=16 maxlength=60 value=\"%s\"></label> "
-                "<label title=\"How many links are followed. Left empty, a lesson keeps its "
-                "own.\">Depth <input name=depth size=2 placeholder=%d value=\"%s\"></label> ",
+                "<label>Title <input name=title size=16 maxlength=60 value=\"%s\"></label> <label "
+                "title=\"How many links are followed. Left empty, a lesson keeps its own.\">Depth "
+                "<input name=depth size=2 placeholder=%d value=\"%s\"></label> ",
                 keeps ? text_escaped(text_span(&page_loading.url), FORMAT_HTML) : "",
                 keeps ? text_escaped(text_span(&page_loading.title), FORMAT_HTML) : "", PAGE_DEPTH,
                 keeps ? text_escaped(text_span(&page_loading.depth), FORMAT_HTML) : "")),
@@ -22397,12 +23239,12 @@ static void page_lessons_locked(struct text *out, const char *token)
         page_load_locked(out, token);
         page_walk_locked(out, token);
     }
+
     if (!board_next(&node.room, BOARD_SETS, NULL))
         text_format(out, "<p class=quiet id=no-sets>There are no lessons yet.%s</p>",
                     token[0] ? " Load a web site above, and it is on every machine's shelf, with "
-                               "or without the Internet. "
-                               "The depth is how many links are followed. To hand out files, type "
-                               "<b>p2pcache share FOLDER</b>."
+                               "or without the Internet. The depth is how many links are followed. "
+                               "To hand out files, type <b>p2pcache share FOLDER</b>."
                              : "");
     page_sets_locked(out, token);
     text_add(out, "</div>\n");
@@ -22428,6 +23270,7 @@ static void page_answers_locked(struct text *out)
         if (desk_is_missed_locked(desk) && off++ < 3)
             text_format(absent, "%s%s",
                         absent->n ? ", " : "Off: ", text_escaped(span_of(desk->name), FORMAT_HTML));
+
     text_add(absent, off > 3  ? label_format(" and %d more", off - 3).s
                      : off    ? ""
                      : on > 1 ? "None is missing."
@@ -22437,11 +23280,13 @@ static void page_answers_locked(struct text *out)
         struct set set = report_set_of(notice);
         ready += report_set_is_ready_locked(&set);
     }
+
     for (struct span rest = text_span(checks); rest.n;)
         ++*(span_starts(span_cut(&rest, '\n'), finding_names[FINDING_FIX]) ? &faults : &notes);
 
     struct totals room = report_totals_locked(true);
-    i64 saved = report_saved(room.counters);
+    i64 saved = room.of[FIGURE_SAVED];
+
     text_add(out, "<div class=answers id=answers>");
     page_answer(out, "machines", !off,
                 off ? label_format("%d of %d machines on", on, on + off).s
@@ -22487,27 +23332,30 @@ static void page_savings_locked(struct text *out)
 {
     ASSERT_LOCKED();
     struct totals room = report_totals_locked(true), own = report_totals_locked(false);
-    const i64 *bytes = room.counters + COUNTER_LOCAL_BYTES;
-    const i64 *requests = room.counters + COUNTER_LOCAL_HITS;
-    i64 all = report_sum(room.counters, COUNTER_LOCAL_BYTES, TIERS);
-    i64 saved = report_saved(room.counters);
+    const i64 *bytes = room.of + COUNTER_LOCAL_BYTES;
+    const i64 *requests = room.of + COUNTER_LOCAL_HITS;
+    i64 all = room.of[FIGURE_DELIVERED];
+    i64 saved = room.of[FIGURE_SAVED];
+
     text_add(out, "<div class=card id=line><h2>The Internet line</h2>");
     if (all)
         text_format(out,
-                    "<p class=quiet>The room has saved %d%% of the %s its users asked for. "
-                    "This machine's share: <span id=saved-here title=\"%lld bytes\">%s</span>.</p>",
-                    report_percent(saved, all), label_bytes(all).s, report_saved(own.counters),
-                    label_bytes(report_saved(own.counters)).s);
+                    "<p class=quiet>The room has saved %d%% of the %s its users asked for. This "
+                    "machine's share: <span id=saved-here title=\"%lld bytes\">%s</span>.</p>",
+                    report_percent(saved, all), label_bytes(all).s, own.of[FIGURE_SAVED],
+                    label_bytes(own.of[FIGURE_SAVED]).s);
     else
         text_format(out,
-                    "<p class=quiet>Nothing has been downloaded yet. "
-                    "Point a browser at the proxy on port %lld to begin.</p>",
+                    "<p class=quiet>Nothing has been downloaded yet. Point a browser at the proxy "
+                    "on port %lld to begin.</p>",
                     setting(SETTING_HTTP_PORT));
+
     text_add(out, "<table class=bar cellspacing=0><tr>");
     for (int tier = 0; tier < TIERS; tier++)
         if (report_percent(bytes[tier], all))
             text_format(out, "<td class=s%d width=\"%d%%\"></td>", tier,
                         report_percent(bytes[tier], all));
+
     text_add(out, all ? "" : "<td></td>");
     text_add(out, "</tr></table><table class=key cellspacing=0><tr>");
     for (int tier = 0; tier < TIERS; tier++)
@@ -22525,11 +23373,12 @@ static void page_savings_locked(struct text *out)
     if (bytes[TIER_TUNNEL])
         page_add_reason(&sheet, "A browser's or a program's own HTTPS, which cannot be shared",
                         bytes[TIER_TUNNEL]);
-    for (int i; (i = report_take_largest_reason(left.counters));)
-        page_add_reason(&sheet, counter_rows[i].help, room.counters[i]);
-    if (report_unexplained(room.counters))
+    for (int i; (i = report_take_largest_reason(left.of));)
+        page_add_reason(&sheet, counter_rows[i].help, room.of[i]);
+
+    if (report_unexplained(room.of))
         page_add_reason(&sheet, "Not recorded, as by an older release",
-                        report_unexplained(room.counters));
+                        report_unexplained(room.of));
     sheet_end(&sheet, "");
     text_add(out, "</div>\n");
 }
@@ -22546,6 +23395,7 @@ static void page_plot_locked(struct text *out)
                       "started.</p></div>\n");
         return;
     }
+
     text_format(out, "<p class=quiet>Busiest minute: %s</p><table class=plot cellspacing=0><tr>",
                 label_bytes(peak).s);
     for (int i = 1; i <= LEDGER_MINUTES; i++) {
@@ -22557,6 +23407,7 @@ static void page_plot_locked(struct text *out)
                             MAX(report_percent(bytes[tier], peak), 1));
         text_add(out, "</td>");
     }
+
     text_add(out,
              "</tr></table><p class=quiet><span style=\"float:right\">now</span> 60 minutes ago</p>"
              "</div>\n");
@@ -22578,11 +23429,12 @@ static void page_machines_locked(struct text *out, const char *token)
 {
     ASSERT_LOCKED();
     struct totals room = report_totals_locked(true);
+
     text_format(out,
                 "<div class=card id=machines><h2>%s online</h2><p class=quiet>Together they hold "
                 "%s of %s.%s</p>",
-                label_count(room.machines, "machine").s, label_bytes(room.disk_used).s,
-                label_bytes(room.disk_size).s,
+                label_count(room.of[FIGURE_MACHINES], "machine").s,
+                label_bytes(room.of[FIGURE_DISK_USED]).s, label_bytes(room.of[FIGURE_DISK_SIZE]).s,
                 desks.count ? ""
                             : " No other machine has been found yet. Start p2pcache on another, "
                               "with the same key.");
@@ -22598,6 +23450,7 @@ static void page_offline_switch(struct text *out, const char *token)
 {
     bool offline = setting(SETTING_OFFLINE),
          is_own = !settings_is_imposed(setting_value(SETTING_OFFLINE));
+
     text_format(out, "<div class=card id=switch>%s ",
                 !offline ? "The room uses the Internet when it has no copy."
                 : is_own ? "This machine works offline."
@@ -22615,10 +23468,8 @@ static void page_offline_switch(struct text *out, const char *token)
 
 static void page_controls(struct text *out, const char *token)
 {
-    text_add(
-        out,
-        "<div class=card id=controls><h2>Controls</h2><p class=quiet>Join the room or leave it. "
-        "Give another machine's address only if none is found.</p>");
+    text_add(out, "<div class=card id=controls><h2>Controls</h2><p class=quiet>Join the room or "
+                  "leave it. Give another machine's address only if none is found.</p>");
     page_form(out, token, "connect", "<label>Address <input name=address size=22></label> ",
               "Connect");
     page_form(out, token, "disconnect", "", "Disconnect");
@@ -22663,6 +23514,7 @@ static void page_details_locked(struct text *out, bool trusted)
     for (const struct report *report = reports; report < reports + COUNT(reports); report++)
         if (report->title && trusted)
             text_format(out, "<a href=#%s>%s</a> ", report->name, report->title);
+
     text_add(out, "</div>\n");
     for (const struct report *report = reports; report < reports + COUNT(reports); report++)
         if (report->title && (trusted || !report->private)) {
@@ -22693,7 +23545,8 @@ static void page_reply(struct client *client, int status, const struct text *pag
         reply_own(client, status, "text/html; charset=utf-8", PAGE_GUARDS, text_span(page));
 }
 
-/* What a pupil types to choose a course. If a shell might not take its title as it is, its name stands for that. */
+/* What a pupil types to choose a course. If a shell might not take its title as it is, its name
+ * stands for that. */
 static const char *page_course_line(const struct set *set)
 {
     struct span title = set_field(set, "Title");
@@ -22715,6 +23568,7 @@ static void page_shelf_locked(struct text *out)
     int count = 0;
     page_begin(out, "Lessons", false);
     text_add(out, "<a href=/>Status</a> <b>Lessons</b> in this room</div></div><div class=in>\n");
+
     for (const struct notice *notice = NULL;
          (notice = board_next(&node.room, BOARD_SETS, notice));) {
         struct set set = report_set_of(notice);
@@ -22748,16 +23602,16 @@ static void page_shelf_locked(struct text *out)
         text_format(out, " <span class=note>%s</span></p></div>\n",
                     whole ? "" : report_set_note_locked(&set));
     }
+
     text_add(out, count ? "<p class=quiet>If an old browser cannot find a lesson's address, set "
                           "its proxy to this node.</p>"
                         : "<div class=card>The shelf is empty.</div>");
-    text_add(out,
-             "<div class=card><h2>A big download</h2><form method=post action=/paste><label>Paste "
-             "its https:// link "
-             "<input name=url size=40 required></label> <input type=submit value=Download></form>"
-             "<p class=quiet>The file crosses the line once for all who paste the same link. By "
-             "pasting, you say that you trust "
-             "the other machines of this room for this one file.</p></div></div></body></html>\n");
+    text_add(out, "<div class=card><h2>A big download</h2><form method=post "
+                  "action=/paste><label>Paste its https:// link <input name=url size=40 "
+                  "required></label> <input type=submit value=Download></form>"
+                  "<p class=quiet>The file crosses the line once for all who paste the same link. "
+                  "By pasting, you say that you trust the other machines of this room for this one "
+                  "file.</p></div></div></body></html>\n");
 }
 
 static const char *page_add_button(const struct set *set, struct span url)
@@ -22771,17 +23625,17 @@ static const char *page_add_button(const struct set *set, struct span url)
     return text_string(cell);
 }
 
-/* The question before a set is removed. A second click on the link that has led here meets no button. */
+/* The question before a set is removed. A second click on the link that has led here meets no
+ * button. */
 static void page_ask_to_remove(struct text *out, const struct set *set)
 {
     const char *name = text_escaped(span_of(set_name(set)), FORMAT_HTML);
     page_begin(out, "p2pcache", false);
-    text_format(
-        out,
-        "<b>Remove a lesson</b></div></div><div class=in><div class=\"card warn\"><p>Remove "
-        "<b>%s</b> from every machine? "
-        "To get it back, it must be loaded again.</p><a href=\"/?token=%s\">Keep it</a> &nbsp; ",
-        name, call_token.s);
+    text_format(out,
+                "<b>Remove a lesson</b></div></div><div class=in><div class=\"card "
+                "warn\"><p>Remove <b>%s</b> from every machine? To get it back, it must be loaded "
+                "again.</p><a href=\"/?token=%s\">Keep it</a> &nbsp; ",
+                name, call_token.s);
     page_form(out, call_token.s, "remove", page_set_field(set), "Remove");
     text_add(out, "</div></div></body></html>\n");
 }
@@ -22829,15 +23683,16 @@ static void page_write_locked(struct text *out, bool details, const char *token)
 {
     ASSERT_LOCKED();
     page_begin(out, "p2pcache", true);
-    text_format(out,
-                "<a href=\"/%s%s%s\">%s</a> <a href=/shelf>Shelf</a> <b>p2pcache</b> on "
-                "%s</div></div><div class=in>"
-                "<div class=\"card warn\" id=gone style=\"display:none\" role=alert>The node has "
-                "stopped, or does not answer. "
-                "<b>p2pcache doctor</b> says what to do.</div><div id=live><!--live-->",
-                details ? "" : "details", token[0] ? "?token=" : "", token,
-                details ? "Overview" : "Details",
-                text_escaped(span_of(node.room.peers[0].card.name), FORMAT_HTML));
+    text_format(
+        out,
+        "<a href=\"/%s%s%s\">%s</a> <a href=/shelf>Shelf</a> <b>p2pcache</b> on %s</div></div><div "
+        "class=in>"
+        "<div class=\"card warn\" id=gone style=\"display:none\" role=alert>The node has stopped, "
+        "or does not answer. <b>p2pcache doctor</b> says what to do.</div><div id=live><!--live-->",
+        details ? "" : "details", token[0] ? "?token=" : "", token,
+        details ? "Overview" : "Details",
+        text_escaped(span_of(node.room.peers[0].card.name), FORMAT_HTML));
+
     if (token[0] && clock_ms() < page_notice.until_ms) {
         text_format(out, "<div class=\"card %s\" id=notice role=status>",
                     page_notice.failed ? "warn" : "done");
@@ -22894,6 +23749,7 @@ static bool call_send(struct call *call, struct text *request)
         call_hang_up(call);
         call->conn = conn_over(call_connect());
     }
+
     call->head = (struct head){0};
     call->open = call->conn.sock >= 0;
     bool sent = call->open && conn_send_all(call->conn.sock, request, MINUTE);
@@ -22906,6 +23762,7 @@ static bool call_await(struct call *call, i64 patience_ms)
 {
     size_t length = 0;
     bool open = call->open;
+
     while (open && call->head.status < 200) {
         while (open && !(length = http_head_length(text_span(&call->conn.in), 0)))
             open = os_wait(call->conn.sock, POLLIN, patience_ms) && conn_fill(&call->conn) > 0;
@@ -22965,6 +23822,7 @@ static int call_ask(const char *path, const struct text *form, struct text *answ
                     text_string(form));
     else
         text_add(&request, "\r\n");
+
     text_clear(answer);
     struct call call = {0};
     i64 patience_ms =
@@ -22974,7 +23832,8 @@ static int call_ask(const char *path, const struct text *form, struct text *answ
     return status;
 }
 
-/* Gives the node an order that goes on as a talk in lines: see order_talk. If it refuses, `why` says so. */
+/* Gives the node an order that goes on as a talk in lines: see order_talk. If it refuses, `why`
+ * says so. */
 static bool call_begin_talk(struct call *call, const char *path, const struct text *form,
                             struct text *why)
 {
@@ -23013,14 +23872,15 @@ static void call_add_field(struct text *form, const char *name, struct span valu
 }
 
 /* ================================================================================================
- * build: making the next version of a set. Whatever it comes from, its rows are written to a file as
- * they become known, and its files go into the store. Nothing shows of it until build_publish.
+ * build: making the next version of a set. Whatever it comes from, its rows are written to a file
+ * as they become known, and its files go into the store. Nothing shows of it until build_publish.
  *
  *   p2pcache.build-KEY   salt:8, and then rows as in a manifest, sealed under a key of the lab
  *
- * The later of two rows for one URL counts. The file is a crawl's queue too, and it stays if the work
- * is interrupted, so that the next try can go on from there. In memory there is only an index of 16
- * bytes for each of at most BUILD_ROWS URLs. At most BUILDS go on at a time, since each holds a worker.
+ * The later of two rows for one URL counts. The file is a crawl's queue too, and it stays if the
+ * work is interrupted, so that the next try can go on from there. In memory there is only an index
+ * of 16 bytes for each of at most BUILD_ROWS URLs. At most BUILDS go on at a time, since each holds
+ * a worker.
  * ============================================================================================= */
 
 enum { BUILD_ROWS = 40000, BUILD_PLACES = 49152, BUILDS = 6, BUILD_SALT = 8 };
@@ -23165,6 +24025,7 @@ static bool build_open_file(struct build *build, i64 resume_ms)
             build->end += (i64)line.n + 1;
         text_free_since(mark);
     }
+
     build->begun_at = build->end;
     return os_truncate(build->file, build->end);
 }
@@ -23182,7 +24043,8 @@ static void build_free(struct build *build)
     free(build);
 }
 
-/* Rows alone, in a file that is given or else a temporary one. A command needs no more for a queue. */
+/* Rows alone, in a file that is given or else a temporary one. A command needs no more for a
+ * queue. */
 static struct build *build_new(const char *path, i64 resume_ms, struct text *why)
 {
     struct build *build = calloc(1, sizeof *build);
@@ -23250,6 +24112,7 @@ static struct build *build_begin(struct span url, i64 resume_ms, struct text *wh
     int others = 0;
     for (struct set other = {0}; set_next(&other);)
         others += !span_equal(other.url, url);
+
     if (others >= SETS)
         text_format(why, "the room has %d sets already. Remove one first", SETS);
     else if (count >= BUILDS)
@@ -23338,8 +24201,8 @@ static bool build_unspool(struct build *build, const struct row *row)
     return file_end(&intake, true);
 }
 
-/* Gets a file that the room has onto this node's disk, checked and pinned in the catalog. A copy that
- * proves false is dropped, so there is a second try. */
+/* Gets a file that the room has onto this node's disk, checked and pinned in the catalog. A copy
+ * that proves false is dropped, so there is a second try. */
 static bool build_get_file(struct call *call, const u8 digest[SHA256_SIZE], i64 length)
 {
     struct id id = file_id(digest);
@@ -23367,6 +24230,7 @@ static bool build_keep_rest(struct build *build, struct text *why)
     struct call call = {0};
     struct rows rows;
     struct row row;
+
     manifest_seek(&rows, build->manifest, 0);
     for (const struct scratch *mark = workspace; !why->n && manifest_next(&rows, &row);
          text_free_since(mark)) {
@@ -23378,6 +24242,7 @@ static bool build_keep_rest(struct build *build, struct text *why)
         else if (!build_add(build, &row))
             text_format(why, "a set may have %d files", MANIFEST_FILES);
     }
+
     call_hang_up(&call);
     if (!why->n && set_stands(&build->set) && !manifest_was_read(&rows))
         text_add(why, "no machine that is on has that set");
@@ -23406,6 +24271,7 @@ static void build_go_through(const struct build *build, struct contents *content
 {
     struct sha256 hash;
     seal_sha256_begin(&hash);
+
     for (int i = -1; i < build->count; i++) {
         const struct scratch *mark = workspace;
         struct text *line = text_of("%s", i < 0 ? MANIFEST_START : "");
@@ -23429,6 +24295,7 @@ static void build_go_through(const struct build *build, struct contents *content
         }
         text_free_since(mark);
     }
+
     contents->manifest_length = (i64)hash.length;
     seal_sha256_end(&hash, contents->digest);
 }
@@ -23468,6 +24335,7 @@ static bool build_is_no_worse(const struct build *build, const struct set *old,
         return text_fail(why, "it is older than the version that the room has");
     if (build->objection.n)
         return text_fail(why, "%s", text_escaped(text_span(&build->objection), FORMAT_TEXT));
+
     if (contents->lacking && !set_number(old, "Lacking"))
         return text_fail(why, "the room's version is complete, and this one lacks %s, such as %s",
                          label_count(contents->lacking, "file").s,
@@ -23501,8 +24369,8 @@ static bool build_pin_all(struct build *build, struct contents *contents)
     return pinned;
 }
 
-/* Makes the version the room's, in one step. `given` are lines of its notice; other fields stay as they
- * are, and without a Date it is now. `version` is as for board_post. */
+/* Makes the version the room's, in one step. `given` are lines of its notice; other fields stay as
+ * they are, and without a Date it is now. `version` is as for board_post. */
 static bool build_publish(struct build *build, struct span given, bool replace, i64 version,
                           struct text *why)
 {
@@ -23530,6 +24398,7 @@ static bool build_publish(struct build *build, struct span given, bool replace, 
     for (int count = 0; count < SET_FORMERS && span_next_word(&formers, &former);)
         if (!span_is(former, value) && ++count)
             text_format(lines, " %.*s", SPAN(former));
+
     node_lock();
     text_format(lines, "\nMaker: %s\n",
                 text_escaped(span_of(node.room.peers[0].card.name), FORMAT_TEXT));
@@ -23552,6 +24421,7 @@ static bool build_publish(struct build *build, struct span given, bool replace, 
         marks.all[marks.count++] = set_mark(span_of(value), SET_HELD);
     peers_set_marks(&node.room, &marks);
     node_unlock();
+
     bool posted = set_post(BOARD_SETS, old.url, new.fields.fields, version);
     os_unlock(&sets.checking);
     ledger_save_board();
@@ -23568,6 +24438,7 @@ static bool robots_match(struct span pattern, struct span path)
 {
     bool anchored = span_ends(pattern, "$");
     size_t p = 0, at = 0, star = SIZE_MAX, resume = 0;
+
     pattern.n -= anchored;
     while (p < pattern.n || (anchored && at < path.n)) {
         if (p < pattern.n && pattern.p[p] == '*') {
@@ -23591,9 +24462,11 @@ static bool robots_allow(struct span robots, struct span path)
 {
     size_t best[2] = {1, 1}; /* twice the length of the best match, plus 1 if it allows */
     bool applies[2] = {false, false}, named = false, in_rules = true;
+
     for (robots = span_from(robots, span_starts(robots, "\xef\xbb\xbf") ? 3 : 0); robots.n;) {
         struct span line = span_cut(&robots, '\n'), value = span_cut(&line, '#');
         struct span name = span_trim(span_cut(&value, ':'));
+
         value = span_trim(value);
         if (span_is(name, "User-agent")) {
             applies[0] = (applies[0] && !in_rules) || span_is(value, "*");
@@ -23611,8 +24484,8 @@ static bool robots_allow(struct span robots, struct span path)
 }
 
 /* ================================================================================================
- * fetch: loading URLs as an ordinary client of the running node. A command does it to fill the cache
- * before class, and the node itself to make a set. With a depth it is PrCache's crawler.
+ * fetch: loading URLs as an ordinary client of the running node. A command does it to fill the
+ * cache before class, and the node itself to make a set. With a depth it is PrCache's crawler.
  *
  * What a page needs comes with it, at any depth, and for a set from other hosts too. The rows of a
  * build are the queue. Documents are loaded last, so that one large download cannot keep the pages
@@ -23652,8 +24525,8 @@ struct errand {
     struct call call;
     struct text line, known_line;
     struct row row; /* its text is the page that needs it */
-    struct row
-        known; /* the file that the last version or an earlier try has, if its kind is not 0 */
+    /* The file that the last version or an earlier try has, if its kind is not 0. */
+    struct row known;
     bool sent;
 };
 
@@ -23720,6 +24593,7 @@ static bool fetch_show_progress(struct progress *progress, void *unused)
     char bar[31] = "";
     if (os_now_ms() - progress->shown_ms < 100 || !os_is_terminal(stdout))
         return true;
+
     progress->shown_ms = os_now_ms();
     int percent =
         report_percent(100LL * progress->done + progress->percent, 100LL * progress->count);
@@ -23754,7 +24628,8 @@ static bool fetch_is_given(const struct row *row)
 }
 
 /* Whether a URL that has been seen is to be queued again: it was not followed, it was a mere guess
- * and is now known to be needed, or it was a linked page and has now been met as a frame of a nearer one. */
+ * and is now known to be needed, or it was a linked page and has now been met as a frame of a
+ * nearer one. */
 static bool fetch_is_news(const struct fetch *fetch, const struct build_place *seen,
                           const struct row *row)
 {
@@ -23839,8 +24714,8 @@ static void fetch_follow_url(struct haul *haul, enum reference_kind kind, struct
     fetch_add(fetch, row);
 }
 
-/* A script such as MathJax names its fonts in one place and their folder in another, and joins them as it
- * runs. Notes a string that is one or the other, and returns whether it is. */
+/* A script such as MathJax names its fonts in one place and their folder in another, and joins them
+ * as it runs. Notes a string that is one or the other, and returns whether it is. */
 static bool fetch_note_font(struct haul *haul, struct span address, struct span url)
 {
     struct span ending = rules_extension(address);
@@ -23875,7 +24750,8 @@ static void fetch_follow(struct markup *markup, struct reference reference)
     if (reference.kind == REFERENCE_GUARD || !http_parse_url(text_span(haul->base), &base))
         return;
 
-    /* The script will add a value, such as the time. A lesson serves the bare address for any query. */
+    /* The script will add a value, such as the time. A lesson serves the bare address for any
+     * query. */
     if (reference.kind == REFERENCE_STRING && span_any(address, span_ends, "= ?"))
         address = span_before(address, '?');
 
@@ -23884,12 +24760,14 @@ static void fetch_follow(struct markup *markup, struct reference reference)
         address = span_from(address, strlen("http:"));
     if (!http_resolve(&base, address, url))
         return;
+
     if (reference.kind == REFERENCE_BASE && !haul->has_base)
         text_set(haul->base, text_span(url));
     haul->has_base |= reference.kind == REFERENCE_BASE;
     if (reference.kind == REFERENCE_BASE ||
         (in_script && fetch_note_font(haul, address, text_span(url))))
         return;
+
     if (reference.kind == REFERENCE_PART && haul->fetch->pin &&
         markup_is_unreadable(markup, reference)) {
         build_add(haul->fetch->build,
@@ -23905,6 +24783,7 @@ static void fetch_follow(struct markup *markup, struct reference reference)
     if (markup->language == LANGUAGE_IMPORT_MAP && span_ends(address, "/") && folders->n < KIB &&
         !span_among(text_span(url), text_string(folders)))
         text_format(folders, " %s", text_string(url));
+
     bool is_bare =
         reference.kind == REFERENCE_MODULE && !span_any(address, span_starts, ". / http");
     for (struct span tail = address; is_bare && (span_cut(&tail, '/'), tail.n);)
@@ -24013,6 +24892,7 @@ static bool fetch_read_body(struct haul *haul)
     struct fetch *fetch = haul->fetch;
     u8 buffer[BLOCK / 2], inflated[BLOCK / 2];
     bool sound = true;
+
     for (int n; sound && !haul->call->body.done && fetch_wait(fetch, haul->call) &&
                 (n = call_read(haul->call, buffer, sizeof buffer)) > 0;) {
         struct span data = {(char *)buffer, (size_t)n};
@@ -24039,8 +24919,8 @@ static bool fetch_read_body(struct haul *haul)
            text_fail(haul->why, "its compression is broken");
 }
 
-/* Whether a set has no use for the page that has come: a script's guess has met a site's page for all
- * that it lacks, or a link has led to another site. */
+/* Whether a set has no use for the page that has come: a script's guess has met a site's page for
+ * all that it lacks, or a link has led to another site. */
 static bool fetch_is_astray(const struct haul *haul)
 {
     const struct row *row = haul->row;
@@ -24059,6 +24939,7 @@ static bool fetch_load(struct haul *haul, const char *fields, bool sent)
     struct fetch *fetch = haul->fetch;
     const struct head *head = &haul->call->head;
     i64 piece = fetch->wants.rate && !fetch->pin ? (fetch->wants.rate / 2 / BLOCK + 1) * BLOCK : 0;
+
     seal_sha256_begin(&haul->hash);
     do {
         struct text *all = text_of("%s", fields);
@@ -24086,6 +24967,7 @@ static bool fetch_load(struct haul *haul, const char *fields, bool sent)
                              label_bytes(haul->length).s);
         if (fetch_is_astray(haul))
             return true;
+
         if (!haul->bytes && !haul->is_aside)
             fetch_begin_markup(haul, head, markup_language(head, haul->row->url));
         if (fetch->pin && span_among(http_value(head, "Content-Encoding"), "gzip x-gzip") &&
@@ -24109,7 +24991,8 @@ static void fetch_end_haul(struct haul *haul)
     haul->markup.found = NULL;
 }
 
-/* Whether robots.txt allows a URL. A site whose robots.txt fails with a server's error forbids all. */
+/* Whether robots.txt allows a URL. A site whose robots.txt fails with a server's error forbids
+ * all. */
 static bool fetch_is_allowed(struct fetch *fetch, const struct url *url)
 {
     struct text *where = text_new();
@@ -24133,6 +25016,7 @@ static bool fetch_is_allowed(struct fetch *fetch, const struct url *url)
         known = kind != 3 || !http_parse_url(row.url, &at) ||
                 !http_resolve(&at, http_value(&call.head, "Location"), where);
     }
+
     call_hang_up(&call);
     return !fetch->robots_failed && robots_allow(text_span(&fetch->robots), url->path);
 }
@@ -24176,6 +25060,7 @@ static void fetch_redirect(struct haul *haul, const struct head *head)
         fetch->hops_from = place->key;
         fetch->hops = 0;
     }
+
     fetch->hops_to = manifest_key(text_span(next));
     bool circles =
         same_place ? span_equal(text_span(next), row.url) : fetch->hops_to == fetch->hops_from;
@@ -24223,7 +25108,7 @@ static void fetch_into_cache(struct haul *haul, struct row *result)
         return;
     }
 
-    struct span host = span_before(set_authority(result->url), ':');
+    struct span host = set_host(result->url);
     fetch->strict += rules_forbids_stale(&says);
     fetch->unshared |= secure && !setting_lists_host(host, SETTING_HTTPS_HOSTS);
     *result = (struct row){ROW_FILE, result->role, result->url, span_of(""), .length = haul->bytes};
@@ -24326,8 +25211,8 @@ static const char *fetch_conditions(const struct errand *errand)
     return text_string(fields);
 }
 
-/* Whether an earlier try has got a file that cannot be validated. That is as new as the try, unless it
- * is a page, which may have been a portal's. */
+/* Whether an earlier try has got a file that cannot be validated. That is as new as the try, unless
+ * it is a page, which may have been a portal's. */
 static bool fetch_is_resumed(const struct errand *errand)
 {
     struct head head = manifest_head(&errand->known);
@@ -24360,6 +25245,7 @@ static struct row fetch_visit(struct haul *haul, struct errand *errand)
         *haul = fetch_new_haul(fetch, haul->row, haul->call);
         loaded = fetch_load(haul, "", false);
     }
+
     if (loaded)
         (fetch->pin ? fetch_into_set : fetch_into_cache)(haul, &result);
     return result;
@@ -24418,6 +25304,7 @@ static void fetch_do_errand(struct fetch *fetch, struct errand *errand)
     build_add(fetch->build, &result);
     if (!haul.why->n && head.status / 100 == 3 && http_has(&head, "Location"))
         fetch_redirect(&haul, &head);
+
     bool had = set_has_file(fetch->build->manifest, result.url, &old);
     if (haul.why->n) {
         fetch->progress.bytes = bytes_before;
@@ -24427,6 +25314,7 @@ static void fetch_do_errand(struct fetch *fetch, struct errand *errand)
         fetch_end_haul(&haul);
         build_add(fetch->build, &result);
     }
+
     if (had && result.kind != ROW_BEYOND &&
         (result.kind != ROW_VOID || errand->call.head.status >= 500))
         fetch_compare(&haul, &old, &result);
@@ -24435,6 +25323,7 @@ static void fetch_do_errand(struct fetch *fetch, struct errand *errand)
     fetch->progress.percent = 0;
     if (result.kind != ROW_FILE)
         return;
+
     fetch->refusals = 0;
     fetch->stored++;
     fetch->stored_bytes += result.length;
@@ -24450,7 +25339,8 @@ static void fetch_do_errand(struct fetch *fetch, struct errand *errand)
 
 /* ---- All of them ---- */
 
-/* Takes the next row that is due into an errand: a page or a part if there is one, else a document. */
+/* Takes the next row that is due into an errand: a page or a part if there is one, else a
+ * document. */
 static bool fetch_take_due(struct fetch *fetch, struct errand *errand)
 {
     const struct build *build = fetch->build;
@@ -24485,6 +25375,7 @@ static bool fetch_prepare(struct fetch *fetch, struct errand *errand)
     struct row refusal = {ROW_LACKING, row->role, row->url, .text = span_of("")};
     bool asks_robots =
         !fetch_is_given(row) && row->role != ROLE_ADDED && fetch_is_home(fetch, row->url);
+
     if (!http_parse_url(row->url, &url)) {
         struct haul haul = fetch_new_haul(fetch, row, &errand->call);
         text_add(haul.why, "this is not a URL that starts with http:// or https://");
@@ -24497,6 +25388,7 @@ static bool fetch_prepare(struct fetch *fetch, struct errand *errand)
                                                     : "robots.txt forbids it");
         fetch->forbidden += refusal.kind != ROW_VOID;
     }
+
     if (refusal.text.n) {
         build_add(fetch->build, &refusal);
         fetch->progress.done++;
@@ -24537,6 +25429,7 @@ static void fetch_run(struct fetch *fetch)
         fetch->first = (fetch->first + 1) % FETCH_AHEAD;
         fetch->waiting--;
     }
+
     for (int i = 0; i < FETCH_AHEAD; i++)
         call_hang_up(&fetch->errands[i].call);
 }
@@ -24558,6 +25451,7 @@ static void fetch_summarize(const struct fetch *fetch, struct text *out)
         text_add(
             out,
             "Other machines use it only if it is pinned, or its host is in their HTTPSHosts.\n");
+
     if (fetch->strict)
         text_format(out, "%d will need the uplink again: the server does not allow a stale copy.\n",
                     fetch->strict);
@@ -24577,6 +25471,7 @@ static void fetch_summarize(const struct fetch *fetch, struct text *out)
                         ? "Cancelled"
                         : "Stopped because nothing more fits in CacheSize or MaxObjects",
                     left);
+
     if (fetch->limited)
         text_format(out, "Some references were not followed: the limit is %d URLs.\n",
                     MANIFEST_FILES);
@@ -24617,8 +25512,8 @@ static void fetch_end(struct fetch *fetch)
 
 /* ---- A site as a set ---- */
 
-/* Queues what no crawl would find again: the additions to the last version, and with `given` the URLs
- * that it was made from. */
+/* Queues what no crawl would find again: the additions to the last version, and with `given` the
+ * URLs that it was made from. */
 static void fetch_add_former(struct fetch *fetch, bool given)
 {
     struct rows rows;
@@ -24638,6 +25533,7 @@ static struct span fetch_find_start(const struct build *build)
 {
     struct span url = build->set.url;
     struct row row;
+
     for (int hops = 0; hops <= FETCH_REDIRECTS && build_find(build, url, &row); hops++) {
         struct head head = manifest_head(&row);
         struct text *next = text_new();
@@ -24673,12 +25569,12 @@ static bool fetch_publish(struct fetch *fetch, struct span lines, bool replace, 
 
 /* ================================================================================================
  * migrate: making sets of what earlier releases have pinned. Release 2.0 has a notice "lesson URL",
- * whose Value names a list: an object at MIGRATE_LISTS with a line for each URL. A * before that says
- * that the user gave it, and " gzip" after it names a variant. Release 1.0 has only the pins.
+ * whose Value names a list: an object at MIGRATE_LISTS with a line for each URL. A * before that
+ * says that the user gave it, and " gzip" after it names a variant. Release 1.0 has only the pins.
  *
-  * Each object is made a file, pinned on disk and entered in the build before it is let go. So
- * no more than one is there twice, mostly not even that (see file_adopt), and a kill at any moment loses nothing. The old notice stays, for
- * the machines that have not been upgraded.
+ * Each object is made a file, pinned on disk and entered in the build before it is let go. So no
+ * more than one is there twice, mostly not even that (see file_adopt), and a kill at any moment
+ * loses nothing. The old notice stays, for the machines that have not been upgraded.
  * ============================================================================================= */
 
 #define MIGRATE_NOTICES "lesson "
@@ -24707,11 +25603,13 @@ static struct entry *migrate_find_pin_locked(const struct id *id)
     return entry;
 }
 
-/* Lets go of a URL's old pins. Their bytes stay in the cache while a machine may still want them. */
+/* Lets go of a URL's old pins. Their bytes stay in the cache while a machine may still want
+ * them. */
 static void migrate_release(struct span url)
 {
     struct id id = migrate_id(url);
     bool wanted = false;
+
     node_lock();
     for (int i = 1; i < node.room.peer_top; i++)
         wanted |=
@@ -24722,6 +25620,7 @@ static void migrate_release(struct span url)
         else
             hosting_drop(&node.room, entry);
     }
+
     store_reap_locked();
     node_unlock();
 }
@@ -24736,7 +25635,8 @@ static bool migrate_ask(struct call *call, struct span url)
     return call_send(call, request) && call_await(call, MINUTE) && call->head.status < 400;
 }
 
-/* Reads a row's URL: to learn its hash, length and head, or else into an intake, and to check those. */
+/* Reads a row's URL: to learn its hash, length and head, or else into an intake, and to check
+ * those. */
 static bool migrate_read(struct call *call, struct row *row, struct intake *intake)
 {
     struct sha256 hash;
@@ -24748,6 +25648,7 @@ static bool migrate_read(struct call *call, struct row *row, struct intake *inta
         if (intake)
             file_add(intake, (struct span){(char *)buffer, (size_t)n});
     }
+
     if (n != IO_END || intake)
         return n == IO_END && seal_sha256_is(&hash, row->digest);
 
@@ -24798,6 +25699,7 @@ static bool migrate_take(struct build *build, struct call *call, struct row row)
 {
     struct row earlier;
     struct find find;
+
     if (build_row_at(build, build_place(build, manifest_key(row.url)), &earlier) &&
         earlier.kind == ROW_FILE && earlier.depth == row.depth &&
         file_claim(earlier.digest, earlier.length)) {
@@ -24820,8 +25722,8 @@ static void migrate_add_lack(struct build *build, struct span url, const char *w
     build_add(build, &(struct row){ROW_LACKING, ROLE_PAGE, url, .text = span_of(why)});
 }
 
-/* Makes a set of one of release 2.0. One that is not all there is published under a lower version the
- * more it lacks, so that a later try that gets further takes its place. */
+/* Makes a set of one of release 2.0. One that is not all there is published under a lower version
+ * the more it lacks, so that a later try that gets further takes its place. */
 static void migrate_set(const struct set *old, bool held_here)
 {
     struct text *list = text_new(), *why = text_new();
@@ -24837,6 +25739,7 @@ static void migrate_set(const struct set *old, bool held_here)
         migrate_add_lack(build, old->url, "no machine that is on has it");
         lacking = MANIFEST_FILES + 1;
     }
+
     const struct scratch *mark = workspace;
     for (struct span rest = text_span(list); rest.n; text_free_since(mark)) {
         struct span line = span_cut(&rest, '\n');
@@ -24845,6 +25748,7 @@ static void migrate_set(const struct set *old, bool held_here)
                           .depth = (int)(set_mark(name, 0) / 4)};
         if (span_has(line, ' '))
             continue;
+
         if (!migrate_take(build, &call, row)) {
             migrate_add_lack(build, row.url, "no machine that is on has it");
             lacking++;
@@ -24852,6 +25756,7 @@ static void migrate_set(const struct set *old, bool held_here)
             migrate_release(row.url);
         }
     }
+
     call_hang_up(&call);
     if (!set_number(old, "Complete"))
         migrate_add_lack(build, span_of("some of its files"),
@@ -24868,8 +25773,8 @@ static void migrate_set(const struct set *old, bool held_here)
     build_end(build, !done || lacking);
 }
 
-/* Sees to the sets of release 2.0 that this node holds, and to the others if it is the first in their
- * order. Returns whether one that it holds is still to be done. */
+/* Sees to the sets of release 2.0 that this node holds, and to the others if it is the first in
+ * their order. Returns whether one that it holds is still to be done. */
 static bool migrate_sets(void)
 {
     bool pending = false;
@@ -24917,15 +25822,16 @@ static struct span migrate_loose_url(u32 index)
                : url;
 }
 
-/* For each site whose loose pins this node has taken over, a line with the site and the last of their URLs.
- * And when it last did. */
+/* For each site whose loose pins this node has taken over, a line with the site and the last of
+ * their URLs. And when it last did. */
 static struct {
     struct text sites;
     i64 at_ms;
 } migrated_pins;
 
 /* Makes a set of the loose pins of one site that are between two places in the catalog. The last is
- * kept until the set is, so that the work is taken up again after a kill. The rows stay, for migrate_rejoin. */
+ * kept until the set is, so that the work is taken up again after a kill. The rows stay, for
+ * migrate_rejoin. */
 static void migrate_site(struct span site, u32 first, u32 last)
 {
     struct text *why = text_new();
@@ -24959,8 +25865,8 @@ static void migrate_site(struct span site, u32 first, u32 last)
     build_end(build, true);
 }
 
-/* Machines that are upgraded together may each make a set of one site. One that misses its files in the
- * version that stands adds them to that. */
+/* Machines that are upgraded together may each make a set of one site. One that misses its files in
+ * the version that stands adds them to that. */
 static void migrate_rejoin(void)
 {
     for (struct span rest = text_span(&migrated_pins.sites); rest.n;) {
@@ -25002,7 +25908,8 @@ static void migrate_loose_pins(void)
  * SetCheckInterval, it goes through the sets and
  *
  *   - gets every manifest, so that any lesson can be opened here;
- *   - looks at its disk for the versions that it should keep, and marks its card with those that are whole;
+ *   - looks at its disk for the versions that it should keep, and marks its card with those that
+ *     are whole;
  *   - gets what is missing or damaged from the room, if the set is one that it is to keep;
  *   - lets go of the files that no set needs of it.
  *
@@ -25011,8 +25918,8 @@ static void migrate_loose_pins(void)
 
 enum { KEEPER_SETTLE_MS = 1000, KEEPER_TURN_MS = 5000 };
 
-/* Damage that leaves a file's size and time alone shows only in reading it. So all that is pinned is
- * read after each start and once a day, this much at each check. */
+/* Damage that leaves a file's size and time alone shows only in reading it. So all that is pinned
+ * is read after each start and once a day, this much at each check. */
 enum { KEEPER_SCRUB_BYTES = 16 << 20 };
 
 static struct {
@@ -25062,13 +25969,14 @@ static struct object *keeper_open(struct span version)
     return manifest;
 }
 
-/* Marks a version's files as needed. Returns the flag that this node's card is to have for it, or -1 if
- * files are missing that would fit. */
+/* Marks a version's files as needed. Returns the flag that this node's card is to have for it, or
+ * -1 if files are missing that would fit. */
 static int keeper_count(struct object *manifest)
 {
     struct rows rows;
     struct row row;
     i64 missing = 0, new_files = 0, new_kb = 0;
+
     manifest_seek(&rows, manifest, 0);
     while (manifest_next(&rows, &row)) {
         struct id id = file_id(row.digest);
@@ -25084,6 +25992,7 @@ static int keeper_count(struct object *manifest)
         new_files += is_new;
         new_kb += is_new ? file_kb(row.length) : 0;
     }
+
     if (!missing && manifest_was_read(&rows))
         return SET_HELD;
 
@@ -25164,6 +26073,7 @@ static void keeper_sweep_locked(u64 board)
         store_path(path, entry, -1);
         node_unlock();
         bool published = os_exists(path);
+
         node_lock();
         if (entry->serial != serial || entry->flags & ENTRY_IN_SET)
             continue;
@@ -25220,6 +26130,7 @@ static bool keeper_complete(struct span url)
     struct row row;
     bool got = false;
     i64 until_ms = clock_ms() + KEEPER_TURN_MS;
+
     manifest_seek(&rows, manifest, 0);
     for (const struct scratch *mark = workspace;
          (!got || clock_ms() < until_ms) && manifest_next(&rows, &row); text_free_since(mark)) {
@@ -25228,6 +26139,7 @@ static bool keeper_complete(struct span url)
             got |= build_get_file(&call, row.digest, row.length) && file_pin(&id, true) &&
                    file_is_sound(&id, row.length);
     }
+
     call_hang_up(&call);
     store_release(manifest);
     return got;
@@ -25267,6 +26179,7 @@ static bool keeper_run(struct job *job, struct wait *wait)
     bool idle = !node.room.notice_count && !node.catalog.pins;
     keeper.news = node.room.news;
     node_unlock();
+
     if (timed)
         keeper.due_ms =
             clock_ms() < settled_ms ? settled_ms : clock_ms() + setting(SETTING_SET_CHECK);
@@ -25311,6 +26224,7 @@ static int keeper_await_holders(struct span url, const struct fetch_options *wan
 {
     struct set set = set_get(url);
     const struct scratch *mark = workspace;
+
     for (i64 seen = -1, seen_ms = 0;; os_sleep(10), text_free_since(mark)) {
         i64 values[COUNTERS];
         counter_read_all(values);
@@ -25329,8 +26243,8 @@ static int keeper_await_holders(struct span url, const struct fetch_options *wan
 }
 
 /* ================================================================================================
- * folder: a shared folder as pupils see it: a listing of each of its folders, and a ZIP of that. Its
- * files' URLs start with http://NAME.share/, where NAME comes from its title.
+ * folder: a shared folder as pupils see it: a listing of each of its folders, and a ZIP of that.
+ * Its files' URLs start with http://NAME.share/, where NAME comes from its title.
  *
  * The ZIP is stored and not compressed (PKWARE's APPNOTE, 4.3). It has no 64-bit fields, since XP
  * cannot read those. Each row has its file's CRC, so the length is known before a byte is sent.
@@ -25374,7 +26288,8 @@ static int folder_compare_lines(const void *a, const void *b)
     return report_compare_names(*(const char *const *)a, *(const char *const *)b);
 }
 
-/* Writes the rows of a folder's listing. Returns the size of all that is in it, or -1 if nothing is. */
+/* Writes the rows of a folder's listing. Returns the size of all that is in it, or -1 if nothing
+ * is. */
 static i64 folder_add_listing(struct text *out, struct object *manifest, struct span folder)
 {
     struct text *path = text_new(), *folders = text_of("/"), *lines = text_new(),
@@ -25383,8 +26298,10 @@ static i64 folder_add_listing(struct text *out, struct object *manifest, struct 
     struct row row;
     i64 total = 0;
 
-    /* Each line is a letter that puts folders first, a name, a slash and a size, and ends in a NUL. */
+    /* Each line is a letter that puts folders first, a name, a slash and a size, and ends in a
+     * NUL. */
     manifest_seek(&rows, manifest, 0);
+
     for (const struct scratch *mark = workspace; folder_next(&rows, folder, &row, path);
          text_free_since(mark)) {
         struct span name = span_before(text_span(path), '/');
@@ -25418,7 +26335,8 @@ static i64 folder_add_listing(struct text *out, struct object *manifest, struct 
     return total;
 }
 
-/* The page of a folder, which is //HOST/PATH/ without its escapes. False if there is no such folder. */
+/* The page of a folder, which is //HOST/PATH/ without its escapes. False if there is no such
+ * folder. */
 static bool folder_list(struct client *client, const struct set *set, struct object *manifest,
                         struct span folder)
 {
@@ -25476,8 +26394,9 @@ static void folder_add_zip_header(struct text *out, const struct row *row, struc
     text_add_span(out, text_span(path));
 }
 
-/* Makes a path one that Windows can unpack. It refuses some characters, and does not tell capitals from
- * small letters. So a name that it would take for an earlier one gets a number. `seen` has FOLDER_NAMES places. */
+/* Makes a path one that Windows can unpack. It refuses some characters, and does not tell capitals
+ * from small letters. So a name that it would take for an earlier one gets a number. `seen` has
+ * FOLDER_NAMES places. */
 static void folder_fit_name(struct text *path, u32 *seen)
 {
     struct text *fit = text_new();
@@ -25489,6 +26408,7 @@ static void folder_fit_name(struct text *path, u32 *seen)
 
     struct span name = span_after_last(text_span(fit), '/');
     size_t stem = fit->n - (span_has(name, '.') ? span_after_last(name, '.').n + 1 : 0);
+
     for (int number = 1;; number++) {
         struct text *lower = text_new();
         text_set(path, (struct span){fit->p, stem});
@@ -25513,7 +26433,8 @@ struct zip {
     i64 files, files_size, directory_size;
 };
 
-/* Goes through a folder's files once: to measure its ZIP, or to send one of the two parts of that. */
+/* Goes through a folder's files once: to measure its ZIP, or to send one of the two parts of
+ * that. */
 static bool folder_zip_pass(struct client *client, struct object *manifest, struct span folder,
                             struct zip *zip, enum zip_pass pass)
 {
@@ -25528,6 +26449,7 @@ static bool folder_zip_pass(struct client *client, struct object *manifest, stru
 
     *zip = (struct zip){0};
     manifest_seek(&rows, manifest, 0);
+
     for (const struct scratch *mark = workspace;
          sound && zip->files < BUILD_ROWS && folder_next(&rows, folder, &row, path);
          text_free_since(mark)) {
@@ -25547,6 +26469,7 @@ static bool folder_zip_pass(struct client *client, struct object *manifest, stru
             sound = reply_send_now(client, (struct span){(char *)buffer, (size_t)n});
         sound = sound && n == IO_END;
     }
+
     call_hang_up(&call);
     free(seen);
     return sound && manifest_was_read(&rows);
@@ -25562,6 +26485,7 @@ static bool folder_send_zip(struct client *client, const struct set *set, struct
     struct span name = span_after_last((struct span){folder.p, folder.n - 1}, '/');
     if (!folder_zip_pass(client, manifest, folder, &zip, ZIP_MEASURE) || !zip.files)
         return false;
+
     i64 length = zip.files_size + zip.directory_size + END_SIZE;
     folder_add_numbers(
         end, "2222442",
@@ -25573,6 +26497,7 @@ static bool folder_send_zip(struct client *client, const struct set *set, struct
     bool busy = ++folder_zips > FOLDER_ZIPS,
          held = set_holders_locked(set_served_version_locked(set), NULL);
     node_unlock();
+
     if (length >= UINT32_MAX) {
         reply_fail(client, 501,
                    "A ZIP that every Windows opens can have 4 GB. Download the folders or files "
@@ -25594,6 +26519,7 @@ static bool folder_send_zip(struct client *client, const struct set *set, struct
               reply_send_now(client, text_span(end))))
             reply_move(&client->reply, REPLY_CUT);
     }
+
     node_lock();
     folder_zips--;
     node_unlock();
@@ -25614,8 +26540,10 @@ static bool folder_answer(struct client *client, struct span url)
     node_lock();
     struct span version = set_served_version_locked(&set);
     node_unlock();
+
     struct object *manifest = set_open(version);
     bool answered;
+
     if (span_ends(path, "/")) {
         answered = (span_is(query, "zip") ? folder_send_zip : folder_list)(client, &set, manifest,
                                                                            text_span(folder));
@@ -25625,16 +26553,17 @@ static bool folder_answer(struct client *client, struct span url)
             reply_redirect(client, text_span(text_of("./%.*s/", SPAN(span_after_last(path, '/')))),
                            span_of(""));
     }
+
     store_release(manifest);
     return answered;
 }
 
 /* ================================================================================================
- * lesson: requests to the addresses under .localhost. Such an address serves the snapshot and nothing
- * else, with the line up or down, so that the teacher's preview is what the class will get.
+ * lesson: requests to the addresses under .localhost. Such an address serves the snapshot and
+ * nothing else, with the line up or down, so that the teacher's preview is what the class will get.
  *
- * The one exception is a walk-through. For WALK_MS, and on this machine only, what one lesson asks for
- * and lacks is fetched from its site into a build, which the teacher then saves or drops.
+ * The one exception is a walk-through. For WALK_MS, and on this machine only, what one lesson asks
+ * for and lacks is fetched from its site into a build, which the teacher then saves or drops.
  * ============================================================================================= */
 
 enum { WALK_MS = 30 * MINUTE };
@@ -25719,8 +26648,8 @@ static bool walk_publish(struct build *build, struct text *why)
     return build_keep_rest(build, why) && build_publish(build, text_span(lines), true, 0, why);
 }
 
-/* Ends the walk-through, if there is one, and starts one of the set at a URL, if that is given. With
- * `save`, what the first has added is published. */
+/* Ends the walk-through, if there is one, and starts one of the set at a URL, if that is given.
+ * With `save`, what the first has added is published. */
 static bool walk_switch(struct span url, bool save, struct text *why)
 {
     os_lock(&walk.lock);
@@ -25760,13 +26689,13 @@ static bool walk_find(struct span url, struct span page, struct find *find)
     bool found = ours && build_find(build, url, &find->row);
 
     if (ours && !found) {
-        struct span host = span_before(set_authority(url), ':'),
-                    home = span_before(set_authority(build->set.url), ':');
+        struct span host = set_host(url), home = set_host(build->set.url);
         struct span real = walk_real_url(url, origins),
                     referer = page.n ? walk_real_url(page, origins) : page;
         struct span plain = text_span(text_of("http:%.*s", SPAN(url)));
         bool may = !origin_is_own(host) || origin_is_own(home);
         bool may_be_plain = !span_starts(real, "http:") && span_starts(build->set.url, "http:");
+
         found =
             may &&
             (walk_fetch(build, real, referer, false, text_new()) == ROW_FILE ||
@@ -25784,7 +26713,8 @@ static bool walk_find(struct span url, struct span page, struct find *find)
 
 /* ---- Serving ---- */
 
-/* Makes a request one for a set's file. Of its fields, only those that choose among the bytes stay. */
+/* Makes a request one for a set's file. Of its fields, only those that choose among the bytes
+ * stay. */
 static bool lesson_open(struct client *client, const struct find *find, struct gateway gateway)
 {
     struct request *request = &client->request;
@@ -25842,6 +26772,7 @@ static void lesson_refuse(struct client *client, struct span url, struct span pa
                     "Internet, you can open it at</p>"
                     "<p class=url><a href=\"%s\" rel=noreferrer>%s</a></p>",
                     text_escaped(real, FORMAT_HTML), text_escaped(real, FORMAT_HTML));
+
     text_add(out, "</div></div></body></html>\n");
     page_reply(client, 404, out);
 }
@@ -25943,12 +26874,13 @@ static bool lesson_start(struct client *client, bool (*run)(struct job *job, str
 
 /* ================================================================================================
  * course: what package tools have fetched while a command ran, as a set. A tool asks for it at
- * /course/NAME/GATE/HOST/PATH, so nobody gets a course's indexes who has not chosen it, and a tool's
- * messages name it. What it lacks is fetched as usual.
+ * /course/NAME/GATE/HOST/PATH, so nobody gets a course's indexes who has not chosen it, and a
+ * tool's messages name it. What it lacks is fetched as usual.
  *
- * While a course is recorded, tools ask at /record/TICKET/ instead. Each URL is fetched into the build,
- * one at a time, and served from there. So the course is what the command saw, and nothing else.
- * An index is taken in the form that every client can read: HTML for Python, and npm's whole document.
+ * While a course is recorded, tools ask at /record/TICKET/ instead. Each URL is fetched into the
+ * build, one at a time, and served from there. So the course is what the command saw, and nothing
+ * else. An index is taken in the form that every client can read: HTML for Python, and npm's whole
+ * document.
  * ============================================================================================= */
 
 #define COURSE_SITE "http://course.share/"
@@ -26018,6 +26950,7 @@ static bool course_find(struct visit *visit, struct row *row, struct wait *wait)
     struct span name = span_of(request->gateway.course.s);
     struct text *url = text_new();
     bool ours;
+
     fetch_spell(url, request->head.target);
     if (span_is(span_cut(&name, '/'), "record")) {
         if (course_take_recording(request->gateway.course, &ours)) {
@@ -26064,12 +26997,13 @@ static bool course_run(struct job *job, struct wait *wait)
         return false;
     else
         reply_fail_exchange(client, NULL, false);
+
     reply_give_back(client);
     return false;
 }
 
-/* What `env` must know of the node: a line with whether it has a parent and the bytes that it has had
- * from peers, and a line "NAME TITLE" for each course. */
+/* What `env` must know of the node: a line with whether it has a parent and the bytes that it has
+ * had from peers, and a line "NAME TITLE" for each course. */
 static void course_list(struct text *out)
 {
     i64 values[COUNTERS];
@@ -26108,6 +27042,7 @@ static void token_publish(struct text *out)
 {
     char path[OS_PATH], *folder = tokens.folder;
     struct label name = token_file_name();
+
     os_lock(&tokens.lock);
     bool saved = folder[0] && os_exists(path_join(path, folder, name.s));
     for (int choice = !store.usable; !saved && choice < 3; choice++) {
@@ -26118,6 +27053,7 @@ static void token_publish(struct text *out)
         saved = os_make_folders(folder, true) &&
                 os_save(path_join(path, folder, name.s), tokens.text.p, tokens.text.n, OS_PRIVATE);
     }
+
     text_add(out, folder);
     os_unlock(&tokens.lock);
 }
@@ -26216,6 +27152,7 @@ static int order_connect(struct order *order)
     if (text.n && !address_parse(text, (u16)setting(SETTING_PORT), &address))
         return order_say(order, 400, "\"%.*s\" is not an address like 192.168.1.5:7380",
                          SPAN(text));
+
     node_lock();
     if (text.n)
         room_add_seed(&node.room, address);
@@ -26234,6 +27171,7 @@ static int order_connect(struct order *order)
         return order_say(
             order, 200,
             "This machine is looking for the room again, but no other has answered yet.");
+
     if (!met)
         return order_say(order, 504,
                          "%s does not answer: it is off, behind a firewall, or has another key. "
@@ -26247,6 +27185,7 @@ static int order_forget(struct order *order)
 {
     struct span name = order_field(order, "name");
     int count = 0;
+
     node_lock();
     for (struct desk *desk = desks.all + desks.count; desk-- > desks.all;)
         if (desk_is_missed_locked(desk) &&
@@ -26258,6 +27197,7 @@ static int order_forget(struct order *order)
     if (!count)
         return order_say(order, 404, "No machine that is off has the name or the address %.*s.",
                          SPAN(name));
+
     return order_say(order, 200, "The room has forgotten %.*s, until that is switched on again.",
                      SPAN(name));
 }
@@ -26294,6 +27234,7 @@ static bool order_purge_set(struct order *order, const struct set *set, struct s
                                           : "`pins --refresh`");
     else
         order_say(order, 200, "%s still has it: %s.", set_name(set), text_string(why));
+
     build_end(build, false);
     if (url.n)
         node_purge(&id);
@@ -26330,6 +27271,7 @@ static int order_purge(struct order *order)
     node_lock();
     i64 before = node.room.purged_here + node.room.purged_there;
     node_unlock();
+
     int unconfirmed = all ? node_purge(NULL) : 0;
     for (int i = 0; !all && i < 2 - span_equal(typed, spellings[0]) &&
                     rules_own_request(&request, spellings[i], "");
@@ -26360,6 +27302,7 @@ static int order_purge(struct order *order)
     const char *where = text_string(text_of(
         peers ? "on this machine and %s" : "on this machine only, since no other was reached",
         label_count(peers, "other").s));
+
     if (!copies && in_set)
         return order_say(order, 200, "Purged %s %s.%s", what, where, later);
     if (!copies && !has_old && !all)
@@ -26367,6 +27310,7 @@ static int order_purge(struct order *order)
                          "Nothing was purged: there was no copy of %s on this machine or on %s. "
                          "Check the address.%s",
                          what, label_count(peers, "other").s, later);
+
     return order_say(
         order, 200, "Purged %s %s: %lld %s%s.%s%s", what, where, copies,
         copies == 1 ? "copy" : "copies", in_set ? ", not counting those of sets" : "",
@@ -26379,6 +27323,7 @@ static int order_set(struct order *order)
     struct text *why = text_new();
     enum setting which;
     int status = 400;
+
     if (!settings_find(order_field(order, "name"), &which, why)) {
         order_say(order, status, "%s", text_string(why));
     } else if (setting_rows[which].reach == AT_START) {
@@ -26395,6 +27340,7 @@ static int order_set(struct order *order)
             board_find(&node.room, span_of(consistency_notice_name(which).s));
         bool outranked = of_room && board_value(of_room, "Value").n;
         node_unlock();
+
         os_event_set(&node.chores);
         setting_show(why, which);
         status = order_say(order, 200, "%s = %s until the node stops. %s", setting_rows[which].name,
@@ -26405,7 +27351,8 @@ static int order_set(struct order *order)
     return status;
 }
 
-/* Waits a moment for the peers to have this node's board, and says whom a change to it has reached. */
+/* Waits a moment for the peers to have this node's board, and says whom a change to it has
+ * reached. */
 static const char *order_await_board(void)
 {
     int reached = 0, online = 0;
@@ -26442,6 +27389,7 @@ static int order_set_room(struct order *order)
     bool valid = settings_find(order_field(order, "name"), &which, why);
     const struct setting_row *row = &setting_rows[which];
     struct span written = span_trim(order_field(order, "value"));
+
     valid = valid &&
             (row->reach == ROOM ||
              text_fail(why, "%s is each machine's own: it %s. Use `install -o` on each.", row->name,
@@ -26455,13 +27403,16 @@ static int order_set_room(struct order *order)
             text_fail(why, "%s bytes would empty every cache. Give a unit, as in 2G.", value.text);
         free((char *)value.text);
     }
+
     struct text *notice = text_of("%s\n%s%.*s\n", consistency_notice_name(which).s,
                                   written.n ? "Value: " : "", SPAN(written));
+
     node_lock();
     valid = valid && (board_post(&node.room, text_span(notice), 0) ||
                       text_fail(why, "the room's board is full. Remove a pinned set."));
     consistency_follow_board_locked();
     node_unlock();
+
     ledger_save_board();
     int status =
         !valid
@@ -26511,6 +27462,7 @@ static int order_holds(struct order *order)
         store_release_locked(object);
     }
     node_unlock();
+
     rules_free_request(&request);
     return status == 200 ? order_say(order, 200, "%d", whole) : status;
 }
@@ -26534,8 +27486,8 @@ static int order_count_title(struct span title)
     return count;
 }
 
-/* The address of the set of a kind that has a title, or else one that no set has. A renamed set keeps the
- * address of its first title. */
+/* The address of the set of a kind that has a title, or else one that no set has. A renamed set
+ * keeps the address of its first title. */
 static struct span order_url_for_title(struct span title, const char *kind,
                                        struct span (*make)(struct span title))
 {
@@ -26616,7 +27568,8 @@ static int order_remove(struct order *order)
     return order_say(order, 200, "Removed %s from the room.", set_name(&set));
 }
 
-/* Adds the lines of a notice that the form's `title` and `copies` give. If one is wrong, this says so. */
+/* Adds the lines of a notice that the form's `title` and `copies` give. If one is wrong, this says
+ * so. */
 static bool order_add_choices(struct order *order, struct text *lines)
 {
     struct span title = order_field(order, "title"), copies = order_field(order, "copies");
@@ -26706,6 +27659,7 @@ static int order_conclude(struct order *order, struct span url, struct progress 
     if (holders > 1 || set_number(&set, "Copies") == 1)
         return order_say(order, 200, "Pinned on %s, until `p2pcache pins --remove` takes it away.",
                          holders == 2 ? "two machines" : label_count(holders, "machine").s);
+
     node_lock();
     bool has_old = peers_any_before(&node.room, RELEASE_OF_SNAPSHOTS);
     node_unlock();
@@ -26722,13 +27676,15 @@ static i64 order_number(const struct order *order, const char *name, i64 otherwi
     return text.n ? span_number(text) : otherwise;
 }
 
-/* Loads a site as a set. The form's `url` has a line for each address, or with `refresh` names a set. */
+/* Loads a site as a set. The form's `url` has a line for each address, or with `refresh` names a
+ * set. */
 static int order_crawl(struct order *order)
 {
     struct span urls = order_field(order, "url");
     struct text *lines = text_new(), *first = text_new(), *why = text_new();
     bool refresh = order_field(order, "refresh").n;
     struct set set;
+
     fetch_spell(first, span_before(urls, '\n'));
     if (!order_add_choices(order, lines))
         return 400;
@@ -26737,6 +27693,7 @@ static int order_crawl(struct order *order)
     if (refresh && (set_is(&set, "folder") || set_is(&set, "course")))
         return order_say(order, 409, "%s is no site. To change it, %s it again.", set_name(&set),
                          set_is(&set, "folder") ? "share" : "record");
+
     if (!refresh)
         set = set_get(text_span(first));
 
@@ -26811,8 +27768,8 @@ static bool order_receive(struct order *order, const struct row *row, struct tex
            text_fail(why, right ? BUILD_NO_ROOM : "a file has changed while it was read");
 }
 
-/* Makes a set of what a command sends: rows as in a manifest, each file's bytes if they are asked for,
- * and an empty line. A shared folder has no `url`, and its rows have only their paths. */
+/* Makes a set of what a command sends: rows as in a manifest, each file's bytes if they are asked
+ * for, and an empty line. A shared folder has no `url`, and its rows have only their paths. */
 static int order_make(struct order *order)
 {
     struct span url = order_field(order, "url"), title = order_field(order, "title");
@@ -26820,6 +27777,7 @@ static int order_make(struct order *order)
     bool is_folder = !url.n;
     if (!order_add_choices(order, lines))
         return 400;
+
     if (is_folder)
         url = order_url_for_title(title, "folder", folder_url);
     if (is_folder)
@@ -26829,18 +27787,20 @@ static int order_make(struct order *order)
 
     node_lock();
     i64 space = node.catalog.capacity / 5 * 4 * KIB,
-        disk = (node.catalog.size + store.spare_kb) * KIB, bytes = order_number(order, "bytes", 0);
+        disk = (node.catalog.size + store.free_kb) * KIB, bytes = order_number(order, "bytes", 0);
     node_unlock();
     if (bytes > disk && disk < space)
         return order_say(
             order, 507,
             "It has %s, and there is no room for it: the disk is too full, and can take %s.",
             label_bytes(bytes).s, label_bytes(MAX(disk, 0)).s);
+
     if (bytes > space)
         return order_say(order, 507,
                          "It has %s, and there is no room for it: sets may take four fifths of "
                          "CacheSize, and here %s.",
                          label_bytes(bytes).s, label_bytes(MAX(space, 0)).s);
+
     struct build *build = build_begin(url, 0, why);
     if (!build)
         return order_say(order, 503, "It cannot be pinned: %s.", text_string(why));
@@ -26878,7 +27838,8 @@ static int order_make(struct order *order)
     return order_conclude(order, url, &(struct progress){0}, why);
 }
 
-/* Records a course. The node says "ticket" and that, and the command says "publish" if it has gone well. */
+/* Records a course. The node says "ticket" and that, and the command says "publish" if it has gone
+ * well. */
 static int order_record(struct order *order)
 {
     struct span title = order_field(order, "title");
@@ -26887,6 +27848,7 @@ static int order_record(struct order *order)
     struct set set;
     bool known = order_find_title(title, "course", &set), adding = order_field(order, "add").n,
          ours;
+
     if (!order_add_choices(order, lines))
         return 400;
     if (adding && !known)
@@ -26895,6 +27857,7 @@ static int order_record(struct order *order)
 
     struct span url = order_url_for_title(title, "course", course_url);
     struct build *build = build_begin(url, 0, why);
+
     node_lock();
     bool begun = build && !recording.build;
     if (begun) {
@@ -26905,6 +27868,7 @@ static int order_record(struct order *order)
         recording.asked = 0;
     }
     node_unlock();
+
     if (!begun) {
         build_end(build, false);
         return order_say(order, 503, "It cannot be recorded: %s.",
@@ -26916,6 +27880,7 @@ static int order_record(struct order *order)
     node_lock();
     build->abandoned = true;
     node_unlock();
+
     while (!course_take_recording(prefix, &ours))
         os_sleep(5);
     int asked = recording.asked;
@@ -26992,7 +27957,8 @@ static int order_add(struct order *order)
     return order_say(order, 200, "%s now has %s.", set_name(&set), text_string(file));
 }
 
-/* A load that was asked for on the page: an order without a client, which has a copy of the form. */
+/* A load that was asked for on the page: an order without a client, which has a copy of the
+ * form. */
 struct load {
     struct order order;
     struct text form;
@@ -27060,7 +28026,7 @@ static int order_cancel(struct order *order)
                              : "Nothing is being loaded.");
 }
 
-/* ---- What scripts for release 2.0 may ask: they pin objects as it did, and migrate does the rest. ---- */
+/* ---- For scripts of release 2.0, which pin objects as it did. migrate does the rest. ---- */
 
 /* Pins a URL as a set of its own. Answers with the number of machines that keep it. */
 static int order_pin(struct order *order)
@@ -27087,6 +28053,7 @@ static int order_put(struct order *order)
     order_read(order, in, 2 * HTTP_HEAD_MAX, MINUTE);
     struct span rest = text_span(in), line = http_cut_line(&rest);
     http_cut_line(&rest);
+
     size_t length = http_head_length(rest, 0);
     if (http_parse_response((struct span){rest.p, length}, &response) ||
         http_content_length(&response) < 0)
@@ -27100,6 +28067,7 @@ static int order_put(struct order *order)
     if (id_is_of_file(&id) ||
         !file_begin_object(&intake, url, text_span(head), http_content_length(&response) % ENDLESS))
         return order_say(order, 507, BUILD_NO_ROOM ".");
+
     for (rest = span_from(rest, length); in->n; rest = text_span(in)) {
         file_add(&intake, rest);
         text_clear(in);
@@ -27136,6 +28104,7 @@ static void order_explain_lifetime(struct order *order, const struct request *re
                                  freshness.says.s_maxage_ms >= 0)
                             ? "Cache-Control"
                             : "Expires";
+
     if (!freshness.heuristic || freshness.says.no_cache)
         order_say(order, 200,
                   "It is used for %s and then revalidated, as the server says in %s: %.*s. No "
@@ -27158,11 +28127,13 @@ static void order_explain_lifetime(struct order *order, const struct request *re
                   "The server gives it no lifetime, and its name, kind and age (Last-Modified) "
                   "earn it none. So it is revalidated at each use, and the body still comes from "
                   "the room. Offline = on ends the asking.");
+
     if (freshness.heuristic && !freshness.lifetime_ms && length >= 0 &&
         length <= SEARCH_PROBE_BYTES)
         order_say(order, 200,
-                  "So small an answer may be a probe by which programs see whether they "
-                  "are online. It is not served while the line is down, unless it is pinned.");
+                  "So small an answer may be a probe by which programs see whether they are "
+                  "online. It is not served while the line is down, unless it is pinned.");
+
     if (http_has(head, "Vary"))
         order_say(order, 200,
                   "It has Vary: %.*s, so clients that differ in that may need copies of their own.",
@@ -27182,6 +28153,7 @@ static void order_explain_name(struct order *order, const struct request *reques
     struct span name = text_span(&request->name);
     name = span_cut(&name, '#');
     http_add_url(plain, &request->url);
+
     if (request->url.secure && request->gateway.trust == TRUST_ROOM)
         order_say(order, 200,
                   "Its host is in HTTPSHosts, so it can be shared if it is asked for at "
@@ -27196,6 +28168,7 @@ static void order_explain_name(struct order *order, const struct request *reques
         order_say(
             order, 200,
             "Its host is another server on every machine, so it is not shared with the room.");
+
     if (request->has_ticket || !span_equal(name, text_span(plain)))
         order_say(order, 200, "It is kept as %.*s, by the setting %s.", SPAN(name),
                   request->has_ticket ? "IgnoreQuery" : "Mirrors");
@@ -27227,6 +28200,7 @@ static int order_why(struct order *order)
     struct text *url = text_new();
     u32 variant = 0;
     order_spell_url(order, url);
+
     int status =
         rules_own_request(&request, text_span(url), "") ? 200 : order_request(order, &request);
     bool due = status == 200 && !order_explain_lesson(order, &request);
@@ -27234,6 +28208,7 @@ static int order_why(struct order *order)
     struct exchange *exchange = due && !object ? origin_ask_now(&request) : NULL;
     if (due)
         order_explain_name(order, &request);
+
     node_lock();
     if (object) {
         order_say(order, 200, "This machine has %s stored. It is %s, %s old%s.",
@@ -27243,18 +28218,21 @@ static int order_why(struct order *order)
                   object->entry->flags & ENTRY_PINNED ? " and pinned" : "");
         order_explain_lifetime(order, &request, &object->head, object->meta.length);
     }
+
     store_release_locked(object);
     node_unlock();
+
     enum counter reason = exchange ? rules_obstacle(&request, &exchange->head) : COUNTER_FIRST_COPY;
     if (exchange && exchange->state != EXCHANGE_ANSWERED) {
         status = order_say(order, 502, "This machine has no copy, and cannot ask the server. %s",
                            text_string(&exchange->why));
-    } else if (exchange && (reason != COUNTER_FIRST_COPY || exchange->doubtful)) {
+    } else if (exchange && (reason != COUNTER_FIRST_COPY || exchange->ambiguous)) {
         order_say(order, 200,
                   "The server answers %d. It is passed on, and not stored or shared. %s. No "
                   "setting changes that: the server's Cache-Control, ETag or Last-Modified would.",
                   exchange->head.status,
-                  exchange->doubtful ? "Its head breaks HTTP's syntax" : counter_rows[reason].help);
+                  exchange->ambiguous ? "Its head breaks HTTP's syntax"
+                                      : counter_rows[reason].help);
     } else if (exchange) {
         order_say(order, 200,
                   "This machine has no copy yet. The server answers %d, and that can be stored%s.",
@@ -27262,6 +28240,7 @@ static int order_why(struct order *order)
         order_explain_lifetime(order, &request, &exchange->head,
                                http_content_length(&exchange->head));
     }
+
     origin_finish(&exchange);
     rules_free_request(&request);
     return status;
@@ -27312,7 +28291,7 @@ static void checkup_store(struct text *out)
         report_finding(
             out, FINDING_OK, "The cache holds %s of %s, and the disk has room for %s more.",
             label_bytes(node.catalog.size * KIB).s, label_bytes(node.catalog.capacity * KIB).s,
-            label_bytes(MAX(store.spare_kb, 0) * KIB).s);
+            label_bytes(MAX(store.free_kb, 0) * KIB).s);
     node_unlock();
 }
 
@@ -27324,11 +28303,13 @@ static void checkup_parent(struct text *out)
     if (!settings_parse_parent(span_of(setting_text(SETTING_PARENT_PROXY)), &parent) ||
         setting(SETTING_OFFLINE))
         return;
+
     struct exchange *exchange = rules_own_request(&request, span_of("http://example.com/"), "") &&
                                         origin_parent(&request.url, &parent)
                                     ? origin_ask_now(&request)
                                     : NULL;
     int status = exchange ? exchange->head.status : 0;
+
     if (exchange && exchange->state != EXCHANGE_ANSWERED)
         report_finding(out, FINDING_FIX, "%s Check ParentProxy.", text_string(&exchange->why));
     else if (exchange)
@@ -27347,6 +28328,7 @@ static void checkup_parent(struct text *out)
             : status == 407 ? " It wants a login: from each user, or in ParentProxy."
             : status >= 502 ? " Its own line may be down."
                             : " Ask whoever runs it whether this machine may use it.");
+
     origin_finish(&exchange);
     rules_free_request(&request);
 }
@@ -27355,6 +28337,7 @@ static void checkup_tls(struct text *out)
 {
     char program[OS_PATH] = "Windows";
     const char *authorities = setting_text(SETTING_CA_FILE);
+
     if (authorities[0] && !os_exists(authorities))
         report_finding(out, FINDING_FIX, "There is no %s, which CAFile names.", authorities);
     else if (tls_find(program))
@@ -27376,6 +28359,7 @@ static void checkup_solitude_locked(struct text *out)
     i64 port = setting(SETTING_PORT);
     for (int i = os_interfaces(interfaces, COUNT(interfaces)); i--;)
         networked |= node_broadcast_ip(&interfaces[i]) != 0;
+
     if (node.room.peer_top > 1)
         report_finding(out, FINDING_NOTE,
                        "No other machine is online now, so this one works alone.");
@@ -27410,13 +28394,15 @@ static void checkup_write(struct text *out)
 
     checkup_parent(out);
     checkup_tls(out);
+
     node_lock();
     node.room.roll_call_ms = 0;
     peers_roll_call(&node.room);
     node_ring_locked(&node.messaging_bell);
     for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
-        while (peer->doubt_ms)
+        while (peer->answer_due_ms)
             node_pause_locked(10);
+
     report_warnings_locked(warnings);
     if (!peers_online(&node.room) && !warnings->n)
         checkup_solitude_locked(out);
@@ -27509,10 +28495,10 @@ static void control_post(struct order *order, const struct order_row *row)
     bool from_command = control_has_token(order);
     bool whole = row->run == order_put || control_read_form(order, from_command);
     if (!whole || !(from_command || control_has_token(order))) {
-        reply_fail(client, 403,
-                   "Only the user who runs this node, or an administrator, may change it. If the "
-                   "node has been restarted since this page was opened, type the command p2pcache "
-                   "open again");
+        reply_fail(
+            client, 403,
+            "Only the user who runs this node, or an administrator, may change it. If the node has "
+            "been restarted since this page was opened, type the command p2pcache open again");
         return;
     }
 
@@ -27549,6 +28535,7 @@ static void control_add_pac(struct text *out, struct span authority)
                 "    var node = /^(http|ws)s?:/.test(url) ? \"PROXY %.*s; \" : \"\";\n"
                 "    return node + \"",
                 SPAN(authority));
+
     if (settings_parse_parent(span_of(setting_text(SETTING_PARENT_PROXY)), &parent)) {
         text_add(out, "PROXY ");
         text_add_escaped(out, parent.host, FORMAT_JSON);
@@ -27564,8 +28551,10 @@ static void control_get(struct order *order, struct span path)
     const struct report *report = reports;
     struct set set;
     bool trusted = control_has_token(order), page = span_among(path, "/ /details /shelf /shelf/");
+
     while (report < reports + COUNT(reports) && !span_is(name, report->name))
         report++;
+
     if (span_among(path, "/token-folder /checkup /courses")) {
         if (span_is(path, "/checkup"))
             checkup_write(&order->answer);
@@ -27590,6 +28579,7 @@ static void control_get(struct order *order, struct span path)
             keeper_check();
         if (page || pins || (!report->private && !report->title))
             report_refresh();
+
         node_lock();
         if (span_among(path, "/shelf /shelf/"))
             page_shelf_locked(&order->answer);
@@ -27598,6 +28588,7 @@ static void control_get(struct order *order, struct span path)
         else
             report->write(&order->answer, json ? FORMAT_JSON : FORMAT_TEXT);
         node_unlock();
+
         control_reply(client, 200,
                       page   ? "text/html; charset=utf-8"
                       : json ? "application/json"
@@ -27628,8 +28619,10 @@ static bool control_run(struct job *job, struct wait *wait)
     struct url host;
     bool reading = http_method_is(request, "GET") || client->request.is_head;
     int unmet = control_check_conditions(request, reading);
+
     while (row < order_rows + COUNT(order_rows) && !span_is(path, row->path))
         row++;
+
     if (reading && span_among(path, "/proxy.pac /wpad.dat") &&
         http_parse_authority(http_value(request, "Host"), 80, &host)) {
         control_add_pac(&order->answer, host.authority);
@@ -27724,6 +28717,7 @@ static void listener_finish(struct slot *slot)
     const struct reply *reply = &client->reply;
     bool cut = reply->state == REPLY_CUT;
     bool closing = reply->close || reply->until_close || cut, reset = cut && reply->until_close;
+
     reply_count(client, true);
     consistency_note(client);
     reply_forget(client);
@@ -27772,6 +28766,7 @@ static bool listener_try_hit(struct client *client)
     struct object *object = request->has_authorization ? NULL : store_match(request, &variant);
     if (!object)
         return false;
+
     node_lock();
     struct plan plan = {0};
     if (object->state == OBJECT_WHOLE && store_judge_locked(object, request) == VERDICT_USE)
@@ -27879,8 +28874,10 @@ static bool listener_take_request(struct slot *slot)
     struct text *in = &slot->client.conn.in;
     if (in->n && strchr("\r\n", in->p[0]))
         text_consume(in, strspn(in->p, "\r\n"));
+
     size_t length = http_head_length(text_span(in), slot->searched);
     slot->searched = length ? 0 : in->n;
+
     if (in->n > HTTP_HEAD_MAX && !span_has((struct span){in->p, HTTP_HEAD_MAX}, '\n')) {
         listener_refuse(slot, 414, "The URL is longer than 64 KB");
     } else if (MAX(length, slot->searched) > HTTP_HEAD_MAX) {
@@ -27931,6 +28928,7 @@ static bool listener_send(struct slot *slot)
     enum route again = client->reply.searched ? ROUTE_RELAY : ROUTE_SEARCH;
     i64 before = client->reply.body_bytes - (i64)client->reply.out.n;
     enum sending sending = reply_send(client, listener.buffer);
+
     if (client->reply.body_bytes - (i64)client->reply.out.n != before)
         slot->since_ms = listener.now_ms;
     if (sending == SEND_STARVED) {
@@ -27998,6 +28996,7 @@ static bool listener_evict(size_t head_bytes)
             (!victim || slot->since_ms < victim->since_ms))
             victim = slot;
     }
+
     if (victim)
         listener_close(victim);
     return victim;
@@ -28040,11 +29039,13 @@ static bool listener_accept(bool certain)
     listener.full_ms = !full ? 0 : listener.full_ms ? listener.full_ms : listener.now_ms;
     if (full && !certain)
         return false;
+
     if (full) {
         node_lock();
         node.crowded_ms = listener.now_ms;
         node_unlock();
     }
+
     int sock = full && listener.now_ms - listener.full_ms < LISTENER_FULL_MS
                    ? IO_FAILED
                    : os_accept(listener.sock, &from);
@@ -28055,6 +29056,7 @@ static bool listener_accept(bool certain)
             listener_turn_away(sock, from);
         return false;
     }
+
     struct slot *slot = listener.free ? listener.free : &listener.slots[listener.top++];
     listener.free = slot->next_free;
     *slot = (struct slot){.since_ms = listener.now_ms};
@@ -28071,6 +29073,7 @@ static i64 listener_prepare(void)
     i64 wait_ms = paused ? 20 : listener.count ? SECOND : MINUTE;
     listener.polls[0] = (struct pollfd){replies.bell.pair[0], POLLIN, 0};
     listener.polls[1] = (struct pollfd){listener.sock, paused ? 0 : POLLIN, 0};
+
     for (int i = 0; i < listener.count; i++) {
         const struct slot *slot = listener.active[i];
         listener.polls[2 + i] = (struct pollfd){-1, 0, 0};
@@ -28111,6 +29114,7 @@ static void listener_run(void *unused)
     for (;;) {
         while (listener_sweep() > LISTENER_HEAD_BYTES && listener_evict(TEXT_KEPT + 1))
             continue;
+
         i64 wait_ms = listener_prepare();
         os_poll(listener.polls, 2 + listener.count, wait_ms);
         listener.now_ms = clock_ms();
@@ -28123,6 +29127,7 @@ static void listener_run(void *unused)
             if (listener_is_polled(slot))
                 listener_check_time(slot);
         }
+
         bool more = listener.polls[1].revents;
         for (int i = 0; more && i < 64; i++)
             more = listener_accept(!i || os_wait(listener.sock, POLLIN, 0));
@@ -28204,6 +29209,7 @@ static bool run_read_key_line(void *passphrase_, char *line, const char *place, 
     const char *error = ini_value(line, &value);
     if (error)
         return text_fail(why, "%s", error);
+
     if (value[0] && passphrase->n)
         return text_fail(why, "this is a second passphrase; the file must hold just one");
     text_add(passphrase, value);
@@ -28239,19 +29245,23 @@ static bool run_find_key(struct lab_key *key, bool create, struct text *why)
     text_add(&key->passphrase, setting_text(SETTING_KEY));
     if (key->passphrase.failed)
         return text_fail(why, "out of memory");
+
     bool on_stick = !key->passphrase.n && !settings.given && run_program_folder(folder) &&
                     run_find_file(key->path, folder, KEY_FILE);
+
     for (int choice = !settings.file[0] || on_stick; !key->passphrase.n && choice < 3; choice++) {
         key->apart = choice == 2;
         if (!(choice == 0   ? path_folder(folder, settings.file)[0]
               : choice == 1 ? run_program_folder(folder)
                             : run_user_folder(OS_FOLDER_SETTINGS, folder)))
             continue;
+
         key->created = !run_find_file(key->path, folder, KEY_FILE) && create &&
                        !run_is_system_folder(folder) && os_make_folders(folder, true) &&
                        run_create_key(key->path);
         if (!os_exists(key->path))
             continue;
+
         for (int tries = 0; !key->passphrase.n && tries < 10; tries++) {
             os_sleep(tries * 10LL); /* another node may be writing it */
             if (!settings_read_lines(key->path, run_read_key_line, &key->passphrase, why))
@@ -28262,6 +29272,7 @@ static bool run_find_key(struct lab_key *key, bool create, struct text *why)
                          "%s is empty. Copy the lab's key over it, or delete it to start a new lab",
                          key->path);
     }
+
     return key->passphrase.n ||
            text_fail(
                why,
@@ -28279,6 +29290,7 @@ static bool run_read_address_line(void *unused, char *line, const char *place, s
     (void)unused, (void)place;
     if (error)
         return text_fail(why, "%s", error);
+
     for (struct span rest = span_of(value), word; span_next_word(&rest, &word);) {
         if (!address_parse(word, (u16)setting(SETTING_PORT), &address)) {
             text_add(why, "\"");
@@ -28321,9 +29333,10 @@ static bool run_open_sockets(struct text *why)
 {
     struct address peer = setting_address(SETTING_PEER_ADDRESS, SETTING_PORT);
     i64 descriptors = os_descriptor_limit();
+
     listener.limit = (int)MIN(MAX((descriptors - 32) / 3, 4), LISTENER_CLIENTS);
     transfer.session_limit = (int)MIN(descriptors / 8, TRANSFER_SESSIONS);
-    store.sparing = descriptors < 1024;
+    store.short_of_files = descriptors < 1024;
     if ((listener.sock =
              os_listen(SOCK_STREAM, setting_address(SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT))) < 0)
         return run_port_failure(why, "TCP", SETTING_HTTP_ADDRESS, SETTING_HTTP_PORT);
@@ -28331,6 +29344,7 @@ static bool run_open_sockets(struct text *why)
         return run_port_failure(why, "TCP", SETTING_PEER_ADDRESS, SETTING_PORT);
     if (!node_open_sockets(peer))
         return run_port_failure(why, "UDP", SETTING_PEER_ADDRESS, SETTING_PORT);
+
     return (os_socket_pair(replies.bell.pair) && os_socket_pair(lines.transfer_bell.pair) &&
             os_socket_pair(node.messaging_bell.pair) && os_socket_pair(workers.bell.pair)) ||
            text_fail(why, "cannot make a socket: %s", os_error());
@@ -28360,6 +29374,7 @@ static bool run_open_room_locked(struct text *why)
     purge_restore(&node.room, ledger.purge_ms, ledger.doubt_ms);
     node.catalog.loading = true;
     node.catalog.tick = peers_now_s(&node.room);
+
     char host[256] = "";
     gethostname(host, sizeof host - 1);
     span_copy(span_of(setting_text(SETTING_NAME)[0] ? setting_text(SETTING_NAME) : host),
@@ -28380,6 +29395,7 @@ static void run_greet(const struct lab_key *key)
     struct text *out = text_of("p2pcache " VERSION
                                " is running. Ctrl+C or `p2pcache stop` ends it.\n  Proxy    %s\n",
                                proxy.s);
+
     text_format(out, "  Status   http://%s/%s%s\n", proxy.s, terminal ? "?token=" : "",
                 terminal ? tokens.text.p : "");
     if (store.usable)
@@ -28388,6 +29404,7 @@ static void run_greet(const struct lab_key *key)
     else
         text_format(out, "  Cache    none, so this is a plain proxy: %s\n",
                     text_string(&store.problem));
+
     if (open || !key->path[0])
         text_format(out, "  Key      %s\n",
                     open ? "none: any machine on this network can join" : "from the Key setting");
@@ -28398,6 +29415,7 @@ static void run_greet(const struct lab_key *key)
                 ? "\n           (this machine's own: copy it beside the program on the others)"
             : key->created ? " (new; every machine needs this same file)"
                            : "");
+
     if (settings.file[0])
         text_format(out, "  Settings %s\n", settings.file);
     text_format(out, "  Peers    port %lld; %s\n", setting(SETTING_PORT),
@@ -28408,6 +29426,7 @@ static void run_greet(const struct lab_key *key)
                 label_ip(address.ip).s, address.port);
     if (!OS_WINDOWS)
         text_format(out, "  apt      apt-get -o Acquire::http::Proxy=http://%s update\n", proxy.s);
+
     text_format(out, "  for good %s sets these, and starts the node at every boot\n",
                 os_was_double_clicked() ? "type I and Enter to install: that"
                 : OS_WINDOWS            ? "`p2pcache install`"
@@ -28431,6 +29450,7 @@ static bool run_start(struct lab_key *key, struct text *why)
                                          {worker_run_parked, NULL},
                                          {listener_run, NULL}};
     char folder[OS_PATH];
+
     os_lock_init(&tls.lock);
     os_lock_init(&sets.checking);
     os_lock_init(&sets.building);
@@ -28439,6 +29459,7 @@ static bool run_start(struct lab_key *key, struct text *why)
     os_event_init(&node.chores);
     if (!run_find_key(key, true, why) || !reply_open_log(why))
         return false;
+
     run_cache_folder(folder);
     bool open = span_is(text_span(&key->passphrase), "none"); /* in any letter case */
     seal_set_passphrase(open ? span_of("none") : text_span(&key->passphrase));
@@ -28447,6 +29468,7 @@ static bool run_start(struct lab_key *key, struct text *why)
                    (store_claim(folder, &store.problem) || text_fail(why, "%s", store.problem.p));
     if (started)
         ledger_restore();
+
     node_lock();
     if (started && (started = run_open_room_locked(why)))
         store_measure_locked();
@@ -28456,11 +29478,13 @@ static bool run_start(struct lab_key *key, struct text *why)
     origins.via = label_format("p2pcache-%08x", (u32)seal_random_number());
     origins.secret = seal_random_number();
     ledger_restore_board();
+
     node_lock();
     consistency_follow_board_locked();
     node_unlock();
     token_init();
     run_greet(key);
+
     node_lock();
     started = worker_summon_locked(); /* with none at all, a job would wait for ever */
     keeper_start_locked();
@@ -28482,6 +29506,7 @@ static bool run_node(void)
     if (!started)
         return false;
     os_wait_for_stop();
+
     node_lock();
     node_refresh_card_locked();
     room_disconnect(&node.room);
@@ -28570,6 +29595,14 @@ struct invocation {
     bool clicked;             /* there was no command line, but a double-click */
 };
 
+/* The options by which any user's command finds this node, whatever settings that user can read. */
+static const char *remote_options(void)
+{
+    return text_string(text_of("-c /dev/null -o HTTPAddress=%s -o HTTPPort=%lld",
+                               label_ip(settings_proxy_address().ip).s,
+                               setting(SETTING_HTTP_PORT)));
+}
+
 /* Whether a node is running. If so, its token is read, if this user may read it. */
 static bool remote_find(void)
 {
@@ -28623,6 +29656,7 @@ static int remote_report(const struct invocation *invocation, const char *name)
     bool json = invocation->flags[FLAG_JSON], watch = invocation->flags[FLAG_WATCH];
     if (!remote_require(false))
         return EXIT_FAILED;
+
     for (;; os_sleep(SECOND)) {
         if (watch && !json && os_is_terminal(stdout))
             os_clear_terminal();
@@ -28632,6 +29666,7 @@ static int remote_report(const struct invocation *invocation, const char *name)
             log_print("\n");
             remote_show("/tunnels.txt", NULL);
         }
+
         if (stats)
             log_print("\nStatus page: http://%s/%s%s\n", label_address(settings_proxy_address()).s,
                       call_token.s[0] ? "?token=" : "", call_token.s);
@@ -28655,7 +29690,8 @@ static int remote_peers(const struct invocation *invocation)
     return remote_report(invocation, "peers");
 }
 
-/* On a desktop, pkexec asks for an administrator's password. It then runs `open` as root, which prints the token. */
+/* On a desktop, pkexec asks for an administrator's password. It then runs `open` as root, which
+ * prints the token. */
 static void remote_ask_for_token(void)
 {
     char program[OS_PATH], line[OS_PATH] = "";
@@ -28664,9 +29700,8 @@ static void remote_ask_for_token(void)
         !os_program_path(program) || strchr(program, '\''))
         return;
 
-    FILE *output =
-        os_capture(text_string(text_of("pkexec '%s' open -c /dev/null -o HTTPPort=%lld 2>/dev/null",
-                                       program, setting(SETTING_HTTP_PORT))));
+    FILE *output = os_capture(
+        text_string(text_of("pkexec '%s' open %s 2>/dev/null", program, remote_options())));
     struct span token = span_of(output && fgets(line, sizeof line, output) ? line : "");
     span_cut_at(&token, "?token=");
     call_token = label_format("%.*s", SPAN(span_trim(token)));
@@ -28695,6 +29730,7 @@ static int remote_open(const struct invocation *invocation)
         log_print("That is the page without its buttons. For those, %s.\n",
                   OS_WINDOWS ? "run this as administrator"
                              : "open the address that `sudo p2pcache open` prints");
+
     if (!OS_WINDOWS && (os_environment("SUDO_USER", path) || os_environment("PKEXEC_UID", path)))
         return EXIT_OK; /* no browser is to run as root */
 
@@ -28706,6 +29742,7 @@ static int remote_open(const struct invocation *invocation)
             text_string(text_of(
                 OS_WINDOWS ? "explorer \"%s\"" : "xdg-open '%s' >/dev/null 2>&1 </dev/null", path)),
             false);
+
     if (!opened)
         log_print("No browser could be started%s, so open that address yourself.\n",
                   OS_WINDOWS ? "" : " with xdg-open");
@@ -28767,6 +29804,7 @@ static int remote_set(const struct invocation *invocation)
                EXIT_USAGE;
     if (!remote_require(true))
         return EXIT_FAILED;
+
     if (equals)
         *equals = 0;
     return name ? remote_order(room ? "/set-room" : "/set", "name", name,
@@ -28791,7 +29829,8 @@ static struct text *remote_set_form(const struct invocation *invocation)
     return form;
 }
 
-/* The node's next word in a talk, after any that tell of progress. It is empty if the node is gone. */
+/* The node's next word in a talk, after any that tell of progress. It is empty if the node is
+ * gone. */
 static struct span remote_listen(struct call *call, struct progress *progress)
 {
     for (const struct scratch *mark = workspace;; text_free_since(mark)) {
@@ -28888,6 +29927,7 @@ static int remote_fetch(const struct invocation *invocation)
     struct text *urls = text_new(), *why = text_new(), *form = remote_set_form(invocation);
     bool pin = flags[FLAG_PIN] || form->n;
     i64 depth = -1;
+
     if (!remote_read_limit(invocation, FLAG_DEPTH, KIND_NUMBER, &depth) ||
         !remote_read_limit(invocation, FLAG_MAX_BYTES, KIND_SIZE, &wants.max_bytes) ||
         !remote_read_limit(invocation, FLAG_RATE, KIND_SIZE, &wants.rate))
@@ -28920,6 +29960,7 @@ static int remote_pins(const struct invocation *invocation)
     struct text *form = remote_set_form(invocation);
     bool changes = flags[FLAG_TITLE] || flags[FLAG_COPIES] || flags[FLAG_RENAME];
     int named = 0;
+
     for (int i = 0; i < COUNT(names); i++)
         if (names[i] && !named++)
             call_add_field(form, "url", span_of(names[i]));
@@ -28980,8 +30021,9 @@ static bool upload_finish(struct upload *upload, struct text *said)
 }
 
 /* ================================================================================================
- * share: handing out a folder. The command reads the files, with its user's rights, and gives them to
- * the node. It looks at all of them first, so that one which cannot be read stops it at the start.
+ * share: handing out a folder. The command reads the files, with its user's rights, and gives them
+ * to the node. It looks at all of them first, so that one which cannot be read stops it at the
+ * start.
  * ============================================================================================= */
 
 static struct {
@@ -28993,17 +30035,15 @@ static struct {
 
 static const char *share_type(struct span name)
 {
-    static const char types[] = "html=text/html htm=text/html css=text/css js=text/javascript "
-                                "mjs=text/javascript json=application/json "
-                                "txt=text/plain md=text/plain py=text/plain c=text/plain "
-                                "java=text/plain csv=text/csv vtt=text/vtt "
-                                "xml=application/xml pdf=application/pdf wasm=application/wasm "
-                                "svg=image/svg+xml png=image/png "
-                                "jpg=image/jpeg jpeg=image/jpeg gif=image/gif webp=image/webp "
-                                "ico=image/x-icon mp4=video/mp4 m4v=video/mp4 "
-                                "mov=video/quicktime webm=video/webm ogv=video/ogg mp3=audio/mpeg "
-                                "m4a=audio/mp4 ogg=audio/ogg wav=audio/wav "
-                                "woff=font/woff woff2=font/woff2 ttf=font/ttf";
+    static const char types[] =
+        "html=text/html htm=text/html css=text/css js=text/javascript mjs=text/javascript "
+        "json=application/json txt=text/plain md=text/plain py=text/plain c=text/plain "
+        "java=text/plain csv=text/csv vtt=text/vtt xml=application/xml pdf=application/pdf "
+        "wasm=application/wasm svg=image/svg+xml png=image/png jpg=image/jpeg jpeg=image/jpeg "
+        "gif=image/gif webp=image/webp ico=image/x-icon mp4=video/mp4 m4v=video/mp4 "
+        "mov=video/quicktime webm=video/webm ogv=video/ogg mp3=audio/mpeg m4a=audio/mp4 "
+        "ogg=audio/ogg wav=audio/wav woff=font/woff woff2=font/woff2 ttf=font/ttf";
+
     for (struct span rest = span_of(types), pair; span_next_word(&rest, &pair);)
         if (span_alike(span_cut(&pair, '='), rules_extension(name)))
             return text_string(text_of("%.*s%s", SPAN(pair),
@@ -29031,6 +30071,7 @@ static void share_visit(void *folder, const char *name, i64 size, i64 modified_s
         text_of("%s%s", (const char *)folder, text_encoded(span_of(name), FOLDER_RESERVED));
     struct os_status status;
     (void)modified_s;
+
     share_path(path, text_span(relative));
     path_join(inside, share.root, "");
     if (size == OS_IS_OTHER && os_real_path(path, real) && !strncmp(real, inside, strlen(inside)) &&
@@ -29056,6 +30097,7 @@ static void share_visit(void *folder, const char *name, i64 size, i64 modified_s
         share.bytes += size;
         share.count++;
     }
+
     if (file >= 0)
         os_close(file);
     text_free_since(mark);
@@ -29085,6 +30127,7 @@ static void share_upload(struct upload *upload, struct span name)
                 share_type(name), http_label_date(MAX(status.modified_ms, 0) / SECOND).s, crc);
     struct row row = {ROW_FILE, ROLE_GIVEN, name, text_span(head), .length = (i64)hash.length};
     bool whole = file >= 0 && row.length == status.size;
+
     seal_sha256_end(&hash, row.digest);
     for (i64 at = whole && upload_offer(upload, &row) ? 0 : row.length; whole && at < row.length;
          at += BLOCK) {
@@ -29156,6 +30199,7 @@ static int share_command(const struct invocation *invocation)
         share_upload(&upload, span_cut(&rest, '\n'));
         upload.progress.done++;
     }
+
     for (struct span rest = text_span(&share.left_out);
          rest.n && !share.problems.n && !upload.ended;) {
         struct span why = span_cut(&rest, '\n'), file = span_cut(&why, ' ');
@@ -29173,6 +30217,7 @@ static int share_command(const struct invocation *invocation)
             "Shared %s, %s. Pupils find it at http://%s/shelf, and the stick can be pulled.\n",
             label_count(share.count, "file").s, label_bytes(share.bytes).s,
             label_address(settings_proxy_address()).s);
+
     log_print("%s", text_string(said));
     return done ? EXIT_OK : EXIT_FAILED;
 }
@@ -29194,7 +30239,8 @@ static int share_command(const struct invocation *invocation)
  * on where the first ended.
  *
  * In version 1, which is only read, a notice is followed by an empty line and a list as migrate
- * describes. A file is named after its line in that, and starts with the line, an empty line and its head.
+ * describes. A file is named after its line in that, and starts with the line, an empty line and
+ * its head.
  * ============================================================================================= */
 
 #define PACK_MAGIC "p2cpack"
@@ -29308,13 +30354,15 @@ static bool pack_read(struct pack *pack, bool of_body)
     if (!data || os_read(pack->file, data, size, pack->at + PACK_HEADER) != size ||
         wire_get(&wire, 8) != (pack->chain = wire_checksum(data, size, pack->chain)))
         return false;
+
     text_truncate(&pack->frame, size);
     pack->at += PACK_HEADER + (i64)size;
     pack->body_at += of_body ? (i64)size : 0;
     return true;
 }
 
-/* Opens a file of some version, and reads its first frame. Returns the length of its body, or -1. */
+/* Opens a file of some version, and reads its first frame. Returns the length of its body, or
+ * -1. */
 static i64 pack_begin(struct pack *pack, int version)
 {
     struct head head;
@@ -29331,7 +30379,8 @@ static i64 pack_begin(struct pack *pack, int version)
                : http_content_length(&head);
 }
 
-/* Reads a body that has been begun, and sends it if an upload is given. Returns whether it is whole. */
+/* Reads a body that has been begun, and sends it if an upload is given. Returns whether it is
+ * whole. */
 static bool pack_read_body(struct pack *pack, i64 length, u8 digest[SHA256_SIZE],
                            struct upload *upload)
 {
@@ -29371,7 +30420,8 @@ static bool pack_fail_damaged(struct span what, const struct pack *pack)
                      os_exists(pack->path) ? "damaged or cut short" : "missing");
 }
 
-/* Does something with each row of the manifest that a notice names. Returns whether all went well. */
+/* Does something with each row of the manifest that a notice names. Returns whether all went
+ * well. */
 static bool pack_go_through(const struct set *set, bool (*carry)(const struct row *row))
 {
     struct text *lines = text_new();
@@ -29392,6 +30442,7 @@ static bool pack_go_through(const struct set *set, bool (*carry)(const struct ro
                 all &= carry(&row);
         text_consume(lines, lines->n - rest.n);
     }
+
     pack_close(&pack);
     return all && sound && !packs.stopped;
 }
@@ -29431,6 +30482,7 @@ static bool pack_write_file(const u8 digest[SHA256_SIZE], struct span what)
         written = data && (!frame->n || pack_write(&pack, text_span(frame), true));
         fetch_show_progress(&packs.upload.progress, NULL);
     }
+
     pack_close(&pack);
     return written &&
            (seal_sha256_is(&hash, digest) || pack_fail(what, "the room does not have all of it"));
@@ -29473,8 +30525,8 @@ static void pack_export_set(struct span typed)
 
 /* ---- Import ---- */
 
-/* Gives the node a row, and its file from the stick if the node does not have it. If it does, the file is
- * checked all the same, so that a damaged stick is found out at home. */
+/* Gives the node a row, and its file from the stick if the node does not have it. If it does, the
+ * file is checked all the same, so that a damaged stick is found out at home. */
 static bool pack_upload(const struct row *row, struct pack pack, int version)
 {
     struct upload *upload = &packs.upload;
@@ -29512,6 +30564,7 @@ static bool pack_import_list(const struct set *set, struct span list)
         if (row.length >= 0 &&
             !http_parse_response(span_from(heads, http_head_length(heads, 0)), &head))
             row.text = manifest_describe(&head, false);
+
         bool whole = row.length >= 0 && pack_read_body(&pack, row.length, row.digest, NULL);
         pack_close(&pack);
         packs.upload.progress.count++;
@@ -29692,6 +30745,7 @@ static int pack_export(const struct invocation *invocation)
         return log_problem("%s is no folder and cannot be made one. Is the stick plugged in?",
                            packs.folder),
                EXIT_FAILED;
+
     for (struct span rest = text_span(urls); rest.n && !packs.stopped;)
         pack_export_set(span_cut(&rest, '\n'));
     if (!packs.problems.n)
@@ -29716,17 +30770,17 @@ static int pack_import(const struct invocation *invocation)
 }
 
 /* ================================================================================================
- * env: sending package tools through the node. Each tool is asked which repository it uses, and that
- * address is wrapped in one of the node's gates.
+ * env: sending package tools through the node. Each tool is asked which repository it uses, and
+ * that address is wrapped in one of the node's gates.
  *
-  * A variable would outrank a project's settings, and outlive the node. So `env` gives each tool a
+ * A variable would outrank a project's settings, and outlive the node. So `env` gives each tool a
  * stand-in of its name, in a folder that goes first in PATH: a script, or on Windows a copy of this
- * program. That runs `p2pcache with`, which decides at each call, in the project's folder and with the
- * command line in view. If anything is in doubt, the tool runs just as it would have.
+ * program. That runs `p2pcache with`, which decides at each call, in the project's folder and with
+ * the command line in view. If anything is in doubt, the tool runs just as it would have.
 * ============================================================================================= */
 
-/* A variable that leads to the node keeps what it was before under this prefix. The list also has those
- * that release 2.0 may have left in a shell. */
+/* A variable that leads to the node keeps what it was before under this prefix. The list also has
+ * those that release 2.0 may have left in a shell. */
 #define ENV_WAS "P2PCACHE_WAS_"
 #define ENV_COURSE "P2PCACHE_COURSE"   /* what comes before a gate's name: see struct gateway */
 #define ENV_SCRATCH "P2PCACHE_SCRATCH" /* where the tools have their caches during a recording */
@@ -29769,6 +30823,7 @@ static struct span env_ask(const char *question)
                              : "COLUMNS=999 RUSTC_BOOTSTRAP=1 npm_config_update_notifier=false "
                                "'%s' %s%s 2>/dev/null </dev/null",
                   env.path, env.by ? env.by : "", question)));
+
     for (size_t n; output && (n = fread(buffer, 1, sizeof buffer, output));)
         text_add_bytes(answer, buffer, n);
     if (output)
@@ -29812,7 +30867,8 @@ static const char *env_gate_address(enum gate gate)
                                env.in_lanes ? "lanes/" : "", env.course, gate_rows[gate].name));
 }
 
-/* Adds an address as it is reached through the node, if it can be. One with a login is never printed. */
+/* Adds an address as it is reached through the node, if it can be. One with a login is never
+ * printed. */
 static bool env_wrap(struct text *out, struct span url, enum gate gate)
 {
     struct span place = span_from(url, strlen("https://")), rest = place;
@@ -29908,13 +30964,14 @@ static void env_wrap_typed(const char *options, enum gate gate)
 
 #define ENV_INDEX_OPTIONS "-i --index-url --extra-index-url --index --default-index"
 
-/* One of pip's settings, as `pip config list` has it. A variable outranks the command's own section, and
- * that outranks the global one. If several files give it, newer pips list each value without saying
- * which one counts, and then this returns "?". */
+/* One of pip's settings, as `pip config list` has it. A variable outranks the command's own
+ * section, and that outranks the global one. If several files give it, newer pips list each value
+ * without saying which one counts, and then this returns "?". */
 static struct span env_pip_setting(struct span settings_, const char *name)
 {
     const char *const sections[] = {":env:", env.command, "global"};
     struct text *value = text_new();
+
     for (int i = 0; i < COUNT(sections) && !value->n; i++) {
         struct label start = label_format("\n%s.%s='", sections[i], name);
         struct span rest = env_after(settings_, start.s);
@@ -29943,6 +31000,7 @@ static void env_point_pip(void)
         struct span usual = env_after(env_after(help, "--index-url"), "(default");
         index = span_starts(span_trim(usual), "https://") ? env_address(usual) : index;
     }
+
     env_set_wrapped("PIP_INDEX_URL", index.n ? index : span_of("https://pypi.org/simple"), " ",
                     GATE_PYPI);
     env_set_wrapped("PIP_EXTRA_INDEX_URL", env_pip_setting(settings_, "extra-index-url"), " ",
@@ -29968,6 +31026,7 @@ static void env_point_uv(void)
                                   !span_contains(settings_, "default: true"));
     if (env_is_in_typed_file("index-url")) /* a variable would outrank that */
         return;
+
     if (!typed && !has_others)
         env_set_wrapped("UV_DEFAULT_INDEX", given.n ? url : span_of("https://pypi.org/simple"), " ",
                         GATE_PYPI);
@@ -29977,8 +31036,7 @@ static void env_point_uv(void)
 /* Whether a text has addresses on a registry's host that are not that registry's. */
 static bool env_names_neighbour(struct span text, struct span registry)
 {
-    const char *host =
-        text_string(text_of("//%.*s", SPAN(span_before(set_authority(registry), ':'))));
+    const char *host = text_string(text_of("//%.*s", SPAN(set_host(registry))));
     const char *rest = text_escaped(env_after(registry, host), FORMAT_TEXT);
     while ((text = env_after(text, host)).n)
         if (!span_starts(text, rest))
@@ -29986,7 +31044,8 @@ static bool env_names_neighbour(struct span text, struct span registry)
     return false;
 }
 
-/* Whether the project runs a package tool while it is installed. That would inherit our variables. */
+/* Whether the project runs a package tool while it is installed. That would inherit our
+ * variables. */
 static bool env_project_nests(void)
 {
     struct text *project = text_new();
@@ -30006,7 +31065,8 @@ static bool env_npm_logs_in(struct span settings_, struct span registry)
            span_any(settings_, span_contains, "_auth _password");
 }
 
-/* Wraps the registries that scopes have of their own. Returns them as gateway_npm_place wants them. */
+/* Wraps the registries that scopes have of their own. Returns them as gateway_npm_place wants
+ * them. */
 static struct span env_wrap_npm_scopes(struct span settings_)
 {
     struct text *scopes = text_new();
@@ -30043,9 +31103,9 @@ static bool env_lock_fits(struct span lock, struct span registry, struct span sc
     return lock.n;
 }
 
-/* npm leaves the real addresses in its lock file, and takes tarballs from those. But it can be told to put
- * the registry's address in place of one host, or of every host. The second is right only if all tarballs
- * are known beforehand, as for `npm ci`. */
+/* npm leaves the real addresses in its lock file, and takes tarballs from those. But it can be told
+ * to put the registry's address in place of one host, or of every host. The second is right only if
+ * all tarballs are known beforehand, as for `npm ci`. */
 static void env_point_npm_tarballs(struct span registry, struct span scopes, struct span lock,
                                    bool is_ambiguous)
 {
@@ -30067,11 +31127,11 @@ static void env_point_npm_tarballs(struct span registry, struct span scopes, str
                  "The packages of an npm scope's own registry are shared only by `npm ci`.\n");
     if (env_set_wrapped("npm_config_registry", registry, "", GATE_NPM) &&
         !span_contains(lock, "//registry.npmjs.org/"))
-        env_set("npm_config_replace_registry_host",
-                text_escaped(span_before(set_authority(registry), ':'), FORMAT_TEXT));
+        env_set("npm_config_replace_registry_host", text_escaped(set_host(registry), FORMAT_TEXT));
 }
 
-/* With a URL on its command line, npm would keep no more than the host of the registry's address. */
+/* With a URL on its command line, npm would keep no more than the host of the registry's
+ * address. */
 static void env_point_npm(void)
 {
     char scratch[OS_PATH];
@@ -30110,8 +31170,8 @@ static void env_point_npm(void)
     }
 }
 
-/* Adds those of conda's settings, in YAML, that are or are not under some names. The first get their
- * addresses wrapped. */
+/* Adds those of conda's settings, in YAML, that are or are not under some names. The first get
+ * their addresses wrapped. */
 static void env_add_conda_settings(struct text *out, struct span yaml, const char *names,
                                    bool named)
 {
@@ -30130,8 +31190,8 @@ static void env_add_conda_settings(struct text *out, struct span yaml, const cha
     }
 }
 
-/* A variable names one more file of settings. For mamba that takes the place of all others. conda adds its
- * lists to theirs, so it is told instead that its channels have moved. */
+/* A variable names one more file of settings. For mamba that takes the place of all others. conda
+ * adds its lists to theirs, so it is told instead that its channels have moved. */
 static void env_point_conda(void)
 {
     static const char *const channels[] = {
@@ -30221,6 +31281,7 @@ static void env_restore_record(void *folder, const char *name, i64 size, i64 mod
     char path[OS_PATH];
     const struct scratch *mark = workspace;
     struct text *record = text_new();
+
     if (size > 0 && modified_s >= env.began_s) {
         env_restore_addresses(path_join(path, folder, name));
         text_load(record, path);
@@ -30250,13 +31311,15 @@ static void env_tidy_after_conda(void)
     }
 }
 
-/* Go falls back to its own list if the node stops, but not from a course. It checks a module's hash unless told not to,
- * and then no peer's copy may be used. A course may be, since its files came from the server. */
+/* Go falls back to its own list if the node stops, but not from a course. It checks a module's hash
+ * unless told not to, and then no peer's copy may be used. A course may be, since its files came
+ * from the server. */
 static void env_point_go(void)
 {
     struct span answer = span_from(env_ask("env GOPROXY GOSUMDB GONOSUMDB"), 1);
     struct span list = span_trim(span_cut(&answer, '\n'));
     struct text *value = text_new();
+
     if (!env.course[0] &&
         (span_is(span_trim(span_cut(&answer, '\n')), "off") || span_trim(answer).n))
         env_leave_out("with GOSUMDB off or GONOSUMDB set, it may not check what a peer sends");
@@ -30267,7 +31330,8 @@ static void env_point_go(void)
                 text_string(text_of("%s%s%.*s", value->p, env.course[0] ? "," : "|", SPAN(list))));
 }
 
-/* Whether cargo's curl resolves names under .localhost by itself, and sends them to no other proxy. */
+/* Whether cargo's curl resolves names under .localhost by itself, and sends them to no other
+ * proxy. */
 static bool env_cargo_takes_lanes(struct span version)
 {
     char proxy[OS_PATH];
@@ -30278,7 +31342,8 @@ static bool env_cargo_takes_lanes(struct span version)
            (!os_environment("http_proxy", proxy) || env_is_ours(span_of(proxy)));
 }
 
-/* No variable reaches cargo's source. It tells its default to nobody, and knows sparse indexes from 1.68. */
+/* No variable reaches cargo's source. It tells its default to nobody, and knows sparse indexes from
+ * 1.68. */
 static void env_point_cargo(void)
 {
     struct text *index = text_of("source.p2pcache.registry=\"sparse+");
@@ -30288,6 +31353,7 @@ static void env_point_cargo(void)
     struct span settings_ = env_ask("-Zunstable-options config get"), version = env_ask("-Vv");
     struct span minor = env_after(version, "cargo 1.");
     env.in_lanes = env_cargo_takes_lanes(version);
+
     struct span source = rewrite_value(settings_, "source.crates-io.replace-with"),
                 url = span_of("sparse+https://index.crates.io/");
     if (source.n)
@@ -30372,12 +31438,14 @@ static bool env_choose_course(const char *title)
                        label_address(settings_proxy_address()).s);
 }
 
-/* The school's proxy is never gone around, and never asked for the node. A course may do without it. */
+/* The school's proxy is never gone around, and never asked for the node. A course may do without
+ * it. */
 static bool env_heed_proxy(void)
 {
     static const char *const names[] = {"https_proxy", "HTTPS_PROXY", "all_proxy",
                                         "ALL_PROXY",   "http_proxy",  "HTTP_PROXY"};
     char value[OS_PATH], others[OS_PATH] = "";
+
     for (int i = 0; i < COUNT(names); i++) {
         if (!os_environment(names[i], value) || env_is_ours(span_of(value)))
             continue;
@@ -30401,9 +31469,7 @@ static const char *env_line_for(const char *name)
 {
     char program[OS_PATH] = "";
     os_program_path(program);
-    return text_string(
-        text_of("\"%s\" with -c /dev/null -o HTTPAddress=%s -o HTTPPort=%lld -- %s \"$@\"", program,
-                label_ip(settings_proxy_address().ip).s, setting(SETTING_HTTP_PORT), name));
+    return text_string(text_of("\"%s\" with %s -- %s \"$@\"", program, remote_options(), name));
 }
 
 /* A tool's stand-in. A script runs the tool itself if p2pcache is gone. */
@@ -30418,6 +31484,7 @@ static struct text *env_stand_in(const char *name)
         text_format(text,
                     "#!/bin/sh\n[ -x \"%s\" ] && exec %s\nPATH=${PATH#*\"%s:\"}\nexec %s \"$@\"\n",
                     program, env_line_for(name), env.folder, name);
+
     text->failed |= !OS_WINDOWS && (strpbrk(program, "'\"$`\\") || strpbrk(env.folder, "'\"$`\\:"));
     return text;
 }
@@ -30432,6 +31499,7 @@ static bool env_write_stand_ins(struct span names)
 {
     char path[OS_PATH];
     bool any = false;
+
     for (struct span word; span_next_word(&names, &word);) {
         const char *name = env.name = text_escaped(word, FORMAT_TEXT);
         struct text *new = env_stand_in(name), *old = text_new();
@@ -30446,8 +31514,9 @@ static bool env_write_stand_ins(struct span names)
     return any;
 }
 
-/* Looks at each tool that is installed, and returns the names of those that are to have a stand-in. This
- * fills env.notes. In a course it sets pip's variables too, since that must reach any pip, wherever it is. */
+/* Looks at each tool that is installed, and returns the names of those that are to have a stand-in.
+ * This fills env.notes. In a course it sets pip's variables too, since that must reach any pip,
+ * wherever it is. */
 static struct span env_gather(void)
 {
     char home[OS_PATH] = "";
@@ -30500,8 +31569,8 @@ static void env_print_notes(void)
 
 /* ---- The commands ---- */
 
-/* Finds the program that a command line names. On Windows the shell may know more, but for a tool it
- * would only find the stand-in again. */
+/* Finds the program that a command line names. On Windows the shell may know more, but for a tool
+ * it would only find the stand-in again. */
 static bool env_find_program(char path[OS_PATH], const char *name)
 {
     if (strpbrk(name, "/\\") ? span_copy(span_of(name), path, OS_PATH)
@@ -30513,8 +31582,8 @@ static bool env_find_program(char path[OS_PATH], const char *name)
     return span_copy(span_of(name), path, OS_PATH);
 }
 
-/* Takes in a command line. Returns the row of its tool, if it is a command that may go through the node.
- * The tool's own words may come after `python -m` or after cargo's `+toolchain`. */
+/* Takes in a command line. Returns the row of its tool, if it is a command that may go through the
+ * node. The tool's own words may come after `python -m` or after cargo's `+toolchain`. */
 static const struct env_tool *env_take_call(char **words, int count)
 {
     bool by_python = count > 2 && !strcmp(words[1], "-m"),
@@ -30558,11 +31627,11 @@ static int env_execute(char **words, int count, bool instead)
     return status;
 }
 
-/* Runs a command line, and sends it through the node if it is a tool's and that is safe. With `instead`, it
- * may take this process's place.
+/* Runs a command line, and sends it through the node if it is a tool's and that is safe. With
+ * `instead`, it may take this process's place.
  *
- * If a tool that alone knows its hashes fails, it may have refused a peer's bytes. A file then says so
- * to its next call, which goes direct. */
+ * If a tool that alone knows its hashes fails, it may have refused a peer's bytes. A file then says
+ * so to its next call, which goes direct. */
 static int env_run(char **words, int count, const char *title, bool instead)
 {
     char warning[OS_PATH];
@@ -30606,11 +31675,13 @@ static int env_with(const struct invocation *invocation)
     return env_run(invocation->words, invocation->count, invocation->flags[FLAG_COURSE], true);
 }
 
-/* A virtual environment or ~/.local/bin may go before the stand-ins in PATH, but a function of the shell goes before that. */
+/* A virtual environment or ~/.local/bin may go before the stand-ins in PATH, but a function of the
+ * shell goes before that. */
 static void env_print_functions(void)
 {
     char path[OS_PATH], program[OS_PATH] = "";
     struct span rest = span_of("pip pip3 python python3 uv npm pnpm cargo");
+
     os_program_path(program);
     for (struct span word; span_next_word(&rest, &word);) {
         const char *name = text_escaped(word, FORMAT_TEXT);
@@ -30644,6 +31715,7 @@ static int env_command(const struct invocation *invocation)
                                     : OS_WINDOWS ? "cmd"
                                                  : "sh"),
                             "sh cmd powershell");
+
     if (syntax < 0)
         return log_problem("--shell takes sh, cmd or powershell."), EXIT_USAGE;
     if (!remote_require(false) ||
@@ -30657,6 +31729,7 @@ static int env_command(const struct invocation *invocation)
         if (os_environment(text_escaped(name, FORMAT_TEXT), path) &&
             (env_is_ours(span_of(path)) || !names.n))
             text_format(earlier, "%.*s ", SPAN(name));
+
     env_begin();
     bool has_stand_ins = env_write_stand_ins(env_gather());
     if (env.course[0])
@@ -30677,6 +31750,7 @@ static int env_command(const struct invocation *invocation)
                                       : "$env:%.*s = '%s'\n",
                       SPAN(name), text_encoded(value, syntax == CMD ? "\"" : "'"));
     }
+
     if (has_stand_ins && !span_starts(span_of(os_search_path()), env.folder))
         log_print(syntax == SH    ? "export PATH='%s%s'\"$PATH\"\n"
                   : syntax == CMD ? "set \"PATH=%s%s%%PATH%%\"\n"
@@ -30704,17 +31778,19 @@ static void record_remove(void *folder, const char *name, i64 size, i64 modified
         os_remove_folder(path);
 }
 
-/* Gives the tools empty caches. They wait long, since the node sends nothing of a file until it has all. */
+/* Gives the tools empty caches. They wait long, since the node sends nothing of a file until it has
+ * all. */
 static void record_set_variables(const char *scratch)
 {
     char old[OS_PATH] = "";
     struct span caches = span_of(
                     "PIP_CACHE_DIR UV_CACHE_DIR npm_config_cache CONDA_PKGS_DIRS GOMODCACHE"),
                 name;
-    struct span waits = span_of("PIP_TIMEOUT=86400 UV_HTTP_TIMEOUT=86400 "
-                                "npm_config_fetch_timeout=86400000 CARGO_HTTP_TIMEOUT=86400 "
-                                "CONDA_REMOTE_READ_TIMEOUT_SECS=86400 MAMBA_NO_LOW_SPEED_LIMIT=1 "
-                                "npm_config_update_notifier=false PIP_DISABLE_PIP_VERSION_CHECK=1");
+    struct span waits = span_of(
+        "PIP_TIMEOUT=86400 UV_HTTP_TIMEOUT=86400 npm_config_fetch_timeout=86400000 "
+        "CARGO_HTTP_TIMEOUT=86400 CONDA_REMOTE_READ_TIMEOUT_SECS=86400 MAMBA_NO_LOW_SPEED_LIMIT=1 "
+        "npm_config_update_notifier=false PIP_DISABLE_PIP_VERSION_CHECK=1");
+
     os_set_environment(ENV_SCRATCH, scratch);
     while (span_next_word(&caches, &name))
         env_set(text_escaped(name, FORMAT_TEXT),
@@ -30759,6 +31835,7 @@ static int record_command(const struct invocation *invocation)
     struct label name = label_format("p2pcache-record-%llx", seal_random_number());
     struct progress progress = {0};
     struct call call = {0};
+
     if (!invocation->count || !invocation->flags[FLAG_TITLE] || !invocation->flags[FLAG_TITLE][0])
         return log_problem("record takes a title and a command, as in: p2pcache record --title Web "
                            "-- npm ci"),
@@ -30916,6 +31993,7 @@ static void journal_write_file(const char *path, const struct text *content, enu
     bool same = journal_load(old, path) && span_equal(text_span(old), text_span(content));
     if (same)
         return;
+
     journal_make_folder(path_folder(real, path), "folder");
     snprintf(backup, sizeof backup, "%s" JOURNAL_BACKUP, journal_locate(real, path));
     if (!journal_announce(exists ? "replace" : "write", path) ||
@@ -30962,6 +32040,7 @@ static void journal_set_line(const char *path, const char *name, const char *val
     bool in_main = false;
     journal_load(now, path);
     journal_add_original(original, text_span(now));
+
     for (struct span rest = text_span(original); rest.n;) {
         const char *ending = span_has(rest, '\n') ? "\n" : "";
         struct span line = span_cut(&rest, '\n'), pair = line;
@@ -30972,6 +32051,7 @@ static void journal_set_line(const char *path, const char *name, const char *val
         if (span_is(key, "[main]") && ending[0])
             text_format(wanted, JOURNAL_ADDED "\n%s=%s\n", name, value);
     }
+
     if (!span_equal(text_span(now), text_span(wanted)) && journal_announce("edit", path) &&
         journal_note("lines", path))
         journal_check(
@@ -31103,6 +32183,7 @@ static void journal_undo_line(struct span line)
     struct span kind = span_cut(&line, ' ');
     span_copy(line, what, sizeof what);
     snprintf(backup, sizeof backup, "%s" JOURNAL_BACKUP, journal_locate(real, what));
+
     if (span_is(kind, "run")) {
         journal_run(what);
     } else if (span_is(kind, "value")) {
@@ -31131,6 +32212,7 @@ static void journal_undo(void)
 {
     char real[OS_PATH];
     journal_locate(real, journal.path);
+
     while (journal.lines.n && !journal.failed) {
         struct span line =
             span_after_last((struct span){text_string(&journal.lines), journal.lines.n - 1}, '\n');
@@ -31138,6 +32220,7 @@ static void journal_undo(void)
         struct span folder = span_from(line, strlen("folder "));
         bool holds_journal =
             span_starts(line, "folder ") && !strncmp(journal.path, folder.p, folder.n);
+
         if (!journal.dry_run && holds_journal)
             os_remove(real);
         journal_undo_line(line);
@@ -31145,6 +32228,7 @@ static void journal_undo(void)
         if (!journal.dry_run && !journal.failed && os_exists(real))
             os_save(real, journal.lines.p, journal.lines.n, OS_PRIVATE);
     }
+
     if (!journal.dry_run && !journal.failed)
         os_remove(real);
 }
@@ -31199,14 +32283,14 @@ static bool install_choose_cache(void)
     const char *given = setting_text(SETTING_CACHE_FOLDER);
     char *cache = install.cache;
     if (install_is_inherited(SETTING_CACHE_FOLDER) && !journal_has("cache", given)) {
-        log_print(
-            "The installed settings name a cache folder that install did not make, so that is "
-            "not used. To move the cache, install with -o CacheFilePath=FOLDER.\n");
+        log_print("The installed settings name a cache folder that install did not make, so that "
+                  "is not used. To move the cache, install with -o CacheFilePath=FOLDER.\n");
         install.cache_moved = true;
         struct span lines = text_span(&journal.lines);
         lines = span_from(lines, span_find(lines, "\ncache ") + strlen("\ncache "));
         given = text_string(text_of("%.*s", (int)span_find(lines, "\n"), lines.p));
     }
+
     settings_assign(SETTING_CACHE_FOLDER, span_of(install_is_on_stick(given) ? "" : given), "",
                     NULL, text_new());
 
@@ -31220,6 +32304,7 @@ static bool install_choose_cache(void)
 
     if (journal_exists(cache))
         path_join(cache, cache, "p2pcache");
+
     bool taken = journal_exists(cache) && !journal_has("cache", cache);
     bool in_ours = !OS_WINDOWS && (span_starts(span_of(cache), INSTALL_ETC) ||
                                    span_any(span_of(cache), span_contains, "/.. /./ //"));
@@ -31229,6 +32314,7 @@ static bool install_choose_cache(void)
         taken |= span_is(span_cut(&line, ' '), "cache") &&
                  span_starts(span_of(cache), text_string(text_of("%.*s" OS_SLASH, SPAN(line))));
     }
+
     return !(taken || in_ours) ||
            log_problem("%s cannot be the cache, since the node's user would get to own it. Give a "
                        "new folder, with -o CacheFilePath=FOLDER.",
@@ -31252,10 +32338,12 @@ static bool install_prepare(const struct invocation *invocation)
     if (!(install.system_wide ? run_install_folder(install.folder)
                               : run_user_folder(OS_FOLDER_SETTINGS, install.folder)))
         return log_problem("cannot find a folder to install into.");
+
     char self[OS_PATH], real[OS_PATH]; /* a package's program stays where it is */
     bool packaged =
         os_program_path(self) && !strcmp(self, journal_locate(real, "/usr/bin/p2pcache"));
     const char *folder = packaged ? "/usr/bin" : "/usr/local/bin";
+
     path_join(install.program, OS_WINDOWS ? install.folder : folder,
               OS_WINDOWS ? "p2pcache.exe" : "p2pcache");
     path_join(install.settings, install.folder, SETTINGS_FILE);
@@ -31290,6 +32378,7 @@ static void install_adopt_proxy(struct span proxy, const char *place, bool certa
     struct parent parent;
     if (setting_value(SETTING_PARENT_PROXY).place || !install_is_foreign(proxy))
         return;
+
     if (certain && !span_has(proxy, '$') && !span_has(proxy, '`') &&
         settings_parse_parent(proxy, &parent) &&
         settings_assign(SETTING_PARENT_PROXY, proxy, "", place, why)) {
@@ -31340,6 +32429,7 @@ static void install_search_file(const char *path)
     bool packages = dnf || strstr(path, "/apt/");
     if (!journal_has("file", path))
         journal_load(text, path);
+
     for (struct span rest = text_span(text), value; rest.n;) {
         struct span line = span_trim(span_cut(&rest, '\n'));
         in_function |= span_contains(line, "()") || span_starts(line, "function ");
@@ -31347,6 +32437,7 @@ static void install_search_file(const char *path)
             install_adopt_proxy(value, path, !in_function);
         if (!packages && install_find_value(line, "no_proxy", &value))
             install_adopt_bypass(value);
+
         if (packages &&
             (install_find_value(line, "Acquire::http::Proxy", &value) ||
              install_find_value(line, dnf ? "proxy" : "Proxy", &value)) &&
@@ -31377,6 +32468,7 @@ static void install_adopt_wininet(void)
     if (!os_registry_read(INSTALL_WININET, "ProxyEnable", &enabled) || !enabled.bytes[0] ||
         !os_registry_text(INSTALL_WININET, "ProxyServer", text))
         return;
+
     for (struct span rest = span_of(text); rest.n;) {
         struct span item = span_cut(&rest, ';');
         if (span_starts(item, "http=") || !span_has(item, '='))
@@ -31419,6 +32511,7 @@ static bool install_read_present(void)
     install.present_port = install.present ? 3128 : setting(SETTING_HTTP_PORT);
     for (enum setting which = 0; which < SETTINGS; which++)
         given[which] = setting_value(which).place;
+
     if (install.present)
         settings_read_lines(journal_locate(real, install.settings), install_read_old_line, given,
                             unused);
@@ -31441,6 +32534,7 @@ static void install_find_parent(void)
     if (os_registry_text(INSTALL_WININET, "AutoConfigURL", text) &&
         !span_starts(span_of(text), "http://127."))
         install_adopt_proxy(span_of(text), text, false);
+
     if (!OS_WINDOWS) {
         if (!journal.root[0] && os_environment("http_proxy", text))
             install_adopt_proxy(span_of(text), "http_proxy", true);
@@ -31474,9 +32568,11 @@ static void install_write_settings(bool given)
 {
     char copy[OS_PATH];
     struct text *out = text_new(), *list = text_new();
+
     for (enum setting which = 0; which < SETTINGS; which++) {
         struct span value =
             span_of(which == SETTING_CACHE_FOLDER ? install.cache : setting_text(which));
+
         path_join(copy, install.folder,
                   which == SETTING_CA_FILE ? "p2pcache.pem" : "p2pcache.peers");
         text_clear(list);
@@ -31487,11 +32583,13 @@ static void install_write_settings(bool given)
             journal_write_file(copy, list, OS_PUBLIC);
             value = span_of(copy);
         }
+
         if (which == SETTING_ACCESS_LOG && install_is_on_stick(setting_text(which)))
             value = span_of(path_join(copy, install.cache, "access.log"));
         if (which == SETTING_CACHE_FOLDER || (setting_value(which).place && which != SETTING_KEY))
             install_add_setting(out, which, value);
     }
+
     if (given || !install.present || install.cache_moved)
         journal_write_file(install.settings, out,
                            span_has(span_of(setting_text(SETTING_PARENT_PROXY)), '@') ? OS_PRIVATE
@@ -31506,23 +32604,27 @@ static bool install_choose_key(struct lab_key *key, bool replace, struct text *w
     if (journal_exists(install.key))
         settings_read_lines(journal_locate(real, install.key), run_read_key_line, old, why);
     text_clear(why);
+
     bool portable = run_program_folder(folder) && !run_is_system_folder(folder);
     bool found = run_find_key(key, portable && !old->n && !journal.dry_run, why);
     if (!found && !portable && !old->n && !os_exists(key->path)) {
         run_invent_passphrase(&key->passphrase);
         found = key->apart = true;
     }
+
     if (old->n && (found ? key->apart : !os_exists(key->path))) {
         text_set(&key->passphrase, text_span(old));
         span_copy(span_of(real), key->path, sizeof key->path);
         found = true;
         key->apart = false;
     }
+
     bool same = old->n && span_equal(text_span(&key->passphrase), text_span(old));
     if (same && !journal.dry_run && portable && !run_find_file(beside, folder, KEY_FILE) &&
         text_load(file, real) &&
         os_save(beside, file->p, file->n, os_is_stick(beside) ? OS_PUBLIC : OS_PRIVATE))
         log_print("This machine's key is now also in %s, for the others.\n", beside);
+
     if (same)
         span_copy(span_of(real), key->path, sizeof key->path);
     if (found && old->n && !same && !replace)
@@ -31541,16 +32643,19 @@ static bool install_copy_files(bool settings_given, bool replace_key)
     struct text *program = text_new(), *key_file = text_new(), *why = text_new();
     struct lab_key key = {0};
     bool ready = install_choose_cache();
+
     ready = ready &&
             (install_choose_key(&key, replace_key, why) || log_problem("%s.", text_string(why)));
     ready = ready && ((os_program_path(self) && text_load(program, self)) ||
                       log_problem("cannot read this program's own file."));
+
     if (ready) {
         const char *quote = span_has(text_span(&key.passphrase), '"') ? "'" : "\"";
         if (key.apart && key.passphrase.n)
             log_print("The key is this machine's own. The others share with it only if they have a "
                       "copy of %s, there or on their stick, when they install.\n",
                       install.key);
+
         journal_make_folder(install.folder, "folder");
         journal_make_folder(install.cache, "cache");
         journal_write_file(install.program, program, OS_PROGRAM);
@@ -31559,6 +32664,7 @@ static bool install_copy_files(bool settings_given, bool replace_key)
         journal_write_file(install.key, key_file, OS_PRIVATE);
         install_write_settings(settings_given);
     }
+
     text_free(&key.passphrase);
     return ready;
 }
@@ -31591,6 +32697,7 @@ static void install_note_policy(void *found, const char *name, i64 size, i64 mod
     char *folder = found, path[OS_PATH];
     struct text *text = text_new();
     (void)size, (void)modified_s;
+
     if (folder[0] && !journal_has("file", path_join(path, folder, name)) &&
         journal_load(text, path) && span_contains(text_span(text), "\"Proxy") &&
         !setting_text(SETTING_PARENT_PROXY)[0]) {
@@ -31609,6 +32716,7 @@ static void install_point_linux_browsers(void)
     static const char *const firefox[] = {"/etc/firefox/defaults/pref/p2pcache.js",
                                           "/etc/firefox-esr/p2pcache.js"};
     char folder[OS_PATH], path[OS_PATH];
+
     for (int i = 0; i < COUNT(family); i++) {
         snprintf(folder, sizeof folder, "/etc/%s/policies/managed", family[i]);
         os_list(journal_locate(path, folder), install_note_policy, folder);
@@ -31616,6 +32724,7 @@ static void install_point_linux_browsers(void)
             journal_write_text(path_join(path, folder, "p2pcache.json"), OS_PUBLIC,
                                "{\"ProxySettings\": " INSTALL_POLICY "}\n", install.proxy.s);
     }
+
     for (int i = 0; i < 1 + journal_exists("/etc/firefox-esr"); i++)
         journal_write_text(firefox[i], OS_PUBLIC,
                            "pref(\"network.proxy.type\", 2);\n"
@@ -31623,62 +32732,64 @@ static void install_point_linux_browsers(void)
                            install.proxy.s);
 }
 
+static const char *install_command_line(const char *command)
+{
+    return text_string(text_of("%s %s %s", install.program, command, remote_options()));
+}
+
 static void install_point_linux_clients(void)
 {
-    struct label ip = label_ip(settings_proxy_address().ip);
     struct label url = label_format("http://%s", install.proxy.s);
-    i64 port = setting(SETTING_HTTP_PORT);
     install_point_linux_browsers();
+
     if (journal_exists("/etc/apt") && !install.own_proxy[0]) {
-        journal_write_text(
-            INSTALL_ETC "/apt-proxy", OS_PROGRAM,
-            "#!/bin/sh\n"
-            "# Names the proxy to apt, if it is running.\n"
-            "if %s stats -c /dev/null -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1\n"
-            "then echo %s\n"
-            "else %s\n"
-            "fi\n",
-            install.program, ip.s, port, url.s,
-            setting_text(SETTING_PARENT_PROXY)[0] ? "true" : "echo DIRECT");
+        journal_write_text(INSTALL_ETC "/apt-proxy", OS_PROGRAM,
+                           "#!/bin/sh\n"
+                           "# Names the proxy to apt, if it is running.\n"
+                           "if %s >/dev/null 2>&1\n"
+                           "then echo %s\n"
+                           "else %s\n"
+                           "fi\n",
+                           install_command_line("stats"), url.s,
+                           setting_text(SETTING_PARENT_PROXY)[0] ? "true" : "echo DIRECT");
         journal_write_text(INSTALL_APT, OS_PUBLIC,
                            "Acquire::http::Proxy-Auto-Detect \"" INSTALL_ETC "/apt-proxy\";\n");
     }
+
     if (!install.own_proxy[1])
         journal_set_line(journal_exists("/etc/dnf/dnf.conf") ? "/etc/dnf/dnf.conf"
                                                              : "/etc/yum.conf",
                          "proxy", url.s);
+
     if (journal_exists("/etc/profile.d"))
-        journal_write_text(
-            INSTALL_PROFILE, OS_PUBLIC,
-            "# Uses the web cache, if it is running at login.\n"
-            "if %s stats -c /dev/null -o HTTPAddress=%s -o HTTPPort=%lld >/dev/null 2>&1; then\n"
-            "    export http_proxy=%s\n"
-            "    export no_proxy=\"${no_proxy:-localhost,127.0.0.1}\"\n"
-            "fi\n",
-            install.program, ip.s, port, url.s);
+        journal_write_text(INSTALL_PROFILE, OS_PUBLIC,
+                           "# Uses the web cache, if it is running at login.\n"
+                           "if %s >/dev/null 2>&1; then\n"
+                           "    export http_proxy=%s\n"
+                           "    export no_proxy=\"${no_proxy:-localhost,127.0.0.1}\"\n"
+                           "fi\n",
+                           install_command_line("stats"), url.s);
 }
 
 /* apt always tunnels https, so its method for that becomes a script that redirects to the node's
  * gate. Without a node, or with a login that would not follow it there, the real method runs. */
 static void install_point_linux_https(void)
 {
-    struct label ip = label_ip(settings_proxy_address().ip);
-    char options[128];
-    snprintf(options, sizeof options, "-c /dev/null -o HTTPAddress=%s -o HTTPPort=%lld", ip.s,
-             setting(SETTING_HTTP_PORT));
+
     if (journal_exists("/etc/profile.d"))
         journal_write_text(
             "/etc/profile.d/zz-p2pcache-https.sh", OS_PUBLIC,
             "# Sends package tools through the web cache, if it is running at login.\n"
-            "eval \"$(%s env %s 2>/dev/null)\"\n",
-            install.program, options);
+            "eval \"$(%s 2>/dev/null)\"\n",
+            install_command_line("env"));
     if (!journal_exists("/etc/apt"))
         return;
+
     journal_write_text(
         INSTALL_ETC "/apt-https", OS_PROGRAM,
         "#!/bin/sh\n"
         "# Sends apt's https requests through the web cache, if it is running.\n"
-        "%s stats %s >/dev/null 2>&1 </dev/null &&\n"
+        "%s >/dev/null 2>&1 </dev/null &&\n"
         "    [ -z \"$(find /etc/apt/auth.conf* -type f -size +0 2>/dev/null)\" ] &&\n"
         "    ! grep -rqs 'https://[^/ ]*@' /etc/apt/sources.list* ||\n"
         "    exec /usr/lib/apt/methods/https\n"
@@ -31687,16 +32798,17 @@ static void install_point_linux_https(void)
         "    [ \"$name\" != URI: ] || printf '103 Redirect\\nURI: %%s\\nNew-URI: %%s\\n\\n' \\\n"
         "        \"$uri\" \"http://%s/apt/${uri#https://}\"\n"
         "done\n",
-        install.program, options, install.proxy.s);
+        install_command_line("stats"), install.proxy.s);
     journal_write_text(INSTALL_APT "-https", OS_PUBLIC,
                        "Dir::Bin::Methods::https \"" INSTALL_ETC "/apt-https\";\n");
 }
 
-/* The Command Prompt runs a line from the registry at each start, and that puts the stand-ins first in PATH. */
+/* The Command Prompt runs a line from the registry at each start, and that puts the stand-ins first
+ * in PATH. */
 static void install_point_windows_https(void)
 {
-    const char *key = os_is_administrator() ? "HKLM\\Software\\Microsoft\\Command Processor"
-                                            : "HKCU\\Software\\Microsoft\\Command Processor";
+    const char *key = install.system_wide ? "HKLM\\Software\\Microsoft\\Command Processor"
+                                          : "HKCU\\Software\\Microsoft\\Command Processor";
     char path[OS_PATH];
     struct os_value old;
     if (os_registry_read(key, "AutoRun", &old) && old.size > 2 && !journal_has("value", key)) {
@@ -31712,6 +32824,7 @@ static void install_point_windows_https(void)
         const char *name = text_escaped(word, FORMAT_TEXT);
         journal_write_file(env_stand_in_path(path, name), env_stand_in(name), OS_PROGRAM);
     }
+
     journal_set_text(key, "AutoRun", text_string(text_of("set \"PATH=%s;%%PATH%%\"", env.folder)));
     log_print("%sIn PowerShell, packages are shared after: p2pcache env --shell powershell | "
               "Invoke-Expression\n",
@@ -31723,6 +32836,7 @@ static void install_add_peers_networks(struct text *networks)
 {
     struct address address;
     struct text *listed = text_of("%s\n", setting_text(SETTING_PEERS));
+
     text_load(listed, setting_text(SETTING_ADDRESS_FILE));
     for (struct span lines = text_span(listed); lines.n;)
         for (struct span line = span_cut(&lines, '\n'), rest = span_trim(span_cut(&line, '#')),
@@ -31742,6 +32856,7 @@ static void install_open_linux_firewall(void)
     struct os_interface interfaces[32];
     struct text *networks = text_new();
     i64 port = setting(SETTING_PORT);
+
     for (int i = os_interfaces(interfaces, COUNT(interfaces)); i--;) {
         int bits = 0;
         for (u32 mask = interfaces[i].mask; mask; mask <<= 1)
@@ -31750,14 +32865,17 @@ static void install_open_linux_firewall(void)
             text_format(networks, "%s/%d ", label_ip(interfaces[i].ip & interfaces[i].mask).s,
                         bits);
     }
+
     if (!networks->n)
         text_add(networks, "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 169.254.0.0/16");
     install_add_peers_networks(networks);
+
     for (struct span rest = text_span(networks), network; span_next_word(&rest, &network);) {
         if (journal_exists("/usr/sbin/ufw"))
             journal_run_once(
                 "ufw allow from %.*s to any port %lld\nufw delete allow from %.*s to any port %lld",
                 SPAN(network), port, SPAN(network), port);
+
         for (int udp = 0; udp < 2 && journal_exists("/usr/bin/firewall-cmd"); udp++) {
             char rule[160];
             snprintf(rule, sizeof rule,
@@ -31795,6 +32913,7 @@ static const char *install_linux_service(void)
         journal_run_once("systemctl enable p2pcache\nsystemctl disable p2pcache");
         return "systemctl daemon-reload && systemctl restart p2pcache";
     }
+
     journal_write_text("/etc/init.d/p2pcache", OS_PROGRAM,
                        "#!/bin/sh\n"
                        "# chkconfig: 2345 80 20\n"
@@ -31817,6 +32936,7 @@ static const char *install_linux_service(void)
                        "*) echo \"Usage: $0 start|stop|restart|status\" >&2; exit 2 ;;\n"
                        "esac\n",
                        install.program, install.settings);
+
     if (journal_exists("/usr/sbin/update-rc.d"))
         journal_run_once("update-rc.d p2pcache defaults\nupdate-rc.d -f p2pcache remove");
     else if (journal_exists("/sbin/chkconfig"))
@@ -31839,20 +32959,21 @@ static void install_linux(struct text *start)
         journal_run_once(journal_exists("/usr/sbin/useradd")
                              ? "useradd -r -M -d / -s /bin/false p2pcache\nuserdel p2pcache"
                              : "adduser -S -H -h / -s /bin/false p2pcache\ndeluser p2pcache");
+
     const char *command = install_linux_service();
     install_open_linux_firewall();
     if (journal_exists("/usr/share/applications"))
         journal_write_text("/usr/share/applications/p2pcache.desktop", OS_PUBLIC,
                            "[Desktop Entry]\nType=Application\nName=p2pcache\nComment=The room's "
                            "machines and lessons\n"
-                           "Exec=%s open -c /dev/null -o "
-                           "HTTPPort=%lld\nIcon=network-workgroup\nCategories=Network;Education;\n",
-                           install.program, setting(SETTING_HTTP_PORT));
+                           "Exec=%s\nIcon=network-workgroup\nCategories=Network;Education;\n",
+                           install_command_line("open"));
     if (!install.filtered)
         install_point_linux_clients();
 
     /* Root reads the key and the settings too, so the service may read them and no more. */
     const char *files = text_string(text_of("%s %s", install.key, install.settings));
+
     text_format(start,
                 "chown -h 0:$(id -g p2pcache) %s && chmod g+r,go-w %s && chown -hR p2pcache '",
                 files, files);
@@ -31873,6 +32994,7 @@ static void install_point_wininet(void)
     journal_set_text(INSTALL_WININET, "AutoConfigURL", script);
     if (journal.dry_run || (os_proxy_script(now, NULL, &detects) && !strcmp(now, script)))
         return;
+
     journal_keep_value(INSTALL_WININET, "ProxyEnable");
     journal_keep_value(INSTALL_WININET, "ProxyServer");
     journal_keep_value(INSTALL_WININET, "ProxyOverride");
@@ -31882,8 +33004,8 @@ static void install_point_wininet(void)
         log_print("Windows has refused the proxy script. A policy may forbid it.\n");
 }
 
-/* Where the school has given a browser a proxy, or NULL. Ours would outrank one that is this user's, and
- * Firefox's policies.json. */
+/* Where the school has given a browser a proxy, or NULL. Ours would outrank one that is this
+ * user's, and Firefox's policies.json. */
 static const char *install_find_policy(const char *key, const char *name)
 {
     char old[OS_PATH], programs[OS_PATH];
@@ -31927,6 +33049,7 @@ static void install_point_windows_browsers(void)
                                          INSTALL_POLICIES "Microsoft\\Edge"};
     static const char firefox[] = INSTALL_POLICIES "Mozilla\\Firefox\\Proxy";
     char text[OS_PATH];
+
     snprintf(text, sizeof text, INSTALL_POLICY, install.proxy.s);
     for (int i = 0; install.system_wide && i < COUNT(family); i++)
         if (install_may_set_policy(family[i], "ProxySettings"))
@@ -31936,6 +33059,7 @@ static void install_point_windows_browsers(void)
         journal_set_text(firefox, "Mode", "autoConfig");
         journal_set_text(firefox, "AutoConfigURL", text);
     }
+
     if (!install.system_wide || os_is_before(6, 2))
         install_point_wininet();
 }
@@ -31963,6 +33087,7 @@ static void install_open_windows_firewall(void)
                          "netsh firewall delete allowedprogram \"%s\"",
                          program, span_has(text_span(networks), ',') ? "CUSTOM " : "SUBNET",
                          span_has(text_span(networks), ',') ? networks->p : "", program);
+
     for (struct span rest = text_span(networks), network;
          !os_is_before(6, 0) && span_next_word(&rest, &network);) {
         struct label name = label_format("p2pcache-%.*s", SPAN(network));
@@ -31978,6 +33103,7 @@ static void install_windows(struct text *start)
 {
     static const char account[] = "obj= \"NT AUTHORITY\\LocalService\" password= \"\"";
     char text[OS_PATH];
+
     if (!install.filtered)
         install_point_windows_browsers();
     if (os_folder(install.system_wide ? OS_FOLDER_COMMON_MENU : OS_FOLDER_MENU, text))
@@ -31988,6 +33114,7 @@ static void install_windows(struct text *start)
             ? "HKLM\\System\\CurrentControlSet\\Control\\Session Manager\\Environment"
             : "HKCU\\Environment",
         install.folder);
+
     if (!install.system_wide) {
         text_format(start, "\"%s\" run --background", install.program);
         journal_set_text(INSTALL_RUN, "p2pcache", text_string(start));
@@ -31995,12 +33122,14 @@ static void install_windows(struct text *start)
                   "are.\n");
         return;
     }
+
     if (os_registry_text("HKLM\\System\\CurrentControlSet\\Services\\p2pcache", "ObjectName",
                          text) &&
         span_is(span_of(text), "LocalSystem")) { /* as release 1.0 made it */
         snprintf(text, sizeof text, "sc config p2pcache %s", account);
         journal_run(text);
     }
+
     journal_run_once("sc create p2pcache binPath= \"\\\"%s\\\" run --service\" start= auto %s\nsc "
                      "delete p2pcache",
                      install.program, account);
@@ -32029,12 +33158,14 @@ static void install_start_node(const char *command)
         if (span_has(span_of(setting_text(SETTING_PARENT_PROXY)), '@'))
             os_grant_service(install.settings, false);
     }
+
     if (install.system_wide)
         journal_run(command);
     else if (journal_announce("run", command))
         os_run(command, false);
     if (journal.dry_run || journal.root[0] || journal.failed)
         return;
+
     for (i64 until = os_now_ms() + 30 * SECOND; os_now_ms() < until && !remote_find();)
         os_sleep(100);
     journal.failed =
@@ -32060,9 +33191,11 @@ static int install_command(const struct invocation *invocation)
     struct text *start = text_new();
     if (!install_prepare(invocation))
         return EXIT_FAILED;
+
     bool given = invocation->has_options ||
                  (settings.file[0] && strcmp(settings.file, install.settings) != 0);
     install_read_present();
+
     bool had_parent = setting_value(SETTING_PARENT_PROXY).place;
     install_find_parent();
     if (!install.system_wide && run_is_installed()) {
@@ -32071,10 +33204,12 @@ static int install_command(const struct invocation *invocation)
             install_point_wininet();
         return install_conclude("This user's browser now uses the machine's node.");
     }
+
     i64 port = setting(SETTING_HTTP_PORT);
     given |= !had_parent && setting_value(SETTING_PARENT_PROXY).place;
     if (!install_copy_files(given, invocation->flags[FLAG_REPLACE_KEY]))
         return EXIT_FAILED;
+
     (OS_WINDOWS ? install_windows : install_linux)(start);
     if (invocation->flags[FLAG_HTTPS] || journal_has("file", INSTALL_APT "-https"))
         (OS_WINDOWS ? install_point_windows_https : install_point_linux_https)();
@@ -32085,6 +33220,7 @@ static int install_command(const struct invocation *invocation)
         install_adopt_cache();
         install_start_node(text_string(start));
     }
+
     journal.failed |= journal.incomplete;
     return install_conclude(install.filtered
                                 ? "p2pcache is installed, but nothing uses it yet: see above."
@@ -32102,14 +33238,15 @@ static int install_undo_command(const struct invocation *invocation)
                   others ? " It is for the whole machine: uninstall as an administrator." : "");
         return EXIT_OK;
     }
+
     if (install_read_present())
         install_stop_node(install.present_port);
     journal_undo();
     return install_conclude(
         OS_WINDOWS
             ? "The machine is as it was before p2pcache was installed. Restart open browsers."
-            : "The machine is as it was before p2pcache was installed. Open terminals "
-              "still name the node: log out and in, or type `unset http_proxy`.");
+            : "The machine is as it was before p2pcache was installed. Open terminals still name "
+              "the node: log out and in, or type `unset http_proxy`.");
 }
 
 /* ================================================================================================
@@ -32122,6 +33259,7 @@ static void doctor_check_key(struct text *out)
 {
     struct lab_key key = {0};
     struct text *why = text_new();
+
     if (!run_find_key(&key, false, why))
         report_finding(out, text_load(&key.passphrase, key.path) ? FINDING_FIX : FINDING_NOTE,
                        "Key: %s.", text_string(why));
@@ -32146,6 +33284,7 @@ static void doctor_check_port(struct text *out, int type, enum setting ip, enum 
             protocol, setting(port), os_error(), setting_rows[port].name);
         return;
     }
+
     os_socket_close(sock);
     report_finding(out, FINDING_OK, "%s port %lld is free.", protocol, setting(port));
 }
@@ -32154,6 +33293,7 @@ static void doctor_check_node(struct text *out)
 {
     struct label proxy = label_address(settings_proxy_address());
     struct text *findings = text_new();
+
     if (remote_find() && call_ask("/checkup", NULL, findings) == 200) {
         report_finding(out, FINDING_OK, "The node is running at %s.", proxy.s);
         text_add_span(out, text_span(findings));
@@ -32180,20 +33320,23 @@ static void doctor_check_clients(struct text *out)
     char text[OS_PATH] = "";
     struct text *script = text_new();
     struct os_value value;
+
     if (OS_WINDOWS) {
         bool detects = false;
         if (!os_registry_text(INSTALL_POLICIES "Microsoft\\Edge", "ProxySettings", text) &&
             !os_proxy_script(text, NULL, &detects) &&
             !os_registry_text(INSTALL_WININET, "AutoConfigURL", text))
             os_registry_text(INSTALL_WININET, "ProxyServer", text);
+
         if (detects)
             report_finding(out, FINDING_NOTE,
-                           "\"Automatically detect settings\" is on in Internet Options. If "
-                           "the network offers a proxy script, that comes before the node's.");
+                           "\"Automatically detect settings\" is on in Internet Options. If the "
+                           "network offers a proxy script, that comes before the node's.");
         doctor_check_client(out, "The browser's proxy setting", span_of(text));
         doctor_check_client(out, "Windows Update's proxy setting", install_winhttp_proxy(&value));
         return;
     }
+
     if (!os_environment("http_proxy", text) && os_environment("SUDO_USER", text))
         text_load(script, INSTALL_PROFILE); /* sudo hides the variable */
     doctor_check_client(out, "http_proxy", script->n ? text_span(script) : span_of(text));
@@ -32204,10 +33347,12 @@ static void doctor_check_clients(struct text *out)
     if (text_load(script, "/etc/firefox/policies/policies.json") &&
         span_contains(text_span(script), "\"Proxy\""))
         report_finding(out, FINDING_NOTE, "Firefox follows the proxy in its policies.json.");
+
     if (os_exists("/var/lib/flatpak/app"))
         report_finding(
             out, FINDING_NOTE,
             "A browser from Flatpak reads no policy of this machine. Set its proxy by hand.");
+
     text_clear(script);
     if (os_exists(INSTALL_APT))
         text_load(script, INSTALL_ETC "/apt-proxy");
@@ -32243,6 +33388,7 @@ static int doctor_command(const struct invocation *invocation)
                                     : "There is no p2pcache.conf, and none is needed",
                    settings.file);
     doctor_check_key(out);
+
     if (clock_is_set())
         report_finding(out, FINDING_OK, "The clock says %s.",
                        http_label_date(os_wall_ms() / SECOND).s);
@@ -32251,6 +33397,7 @@ static int doctor_command(const struct invocation *invocation)
                        "The clock says %s. The cache copes, but HTTPS sites will not. Set the "
                        "date, and check the machine's battery.",
                        http_label_date(MAX(os_wall_ms(), 0) / SECOND).s);
+
     doctor_check_node(out);
     doctor_check_clients(out);
     doctor_check_tools(out);
@@ -32347,10 +33494,12 @@ static void main_help(const struct command *only)
     else
         text_add(out, "p2pcache makes a room of computers share one web cache.\n\n"
                       "Usage: p2pcache COMMAND [OPTION]...\n\n");
+
     for (const struct command *command = commands; !only && command < commands + COUNT(commands);
          command++)
         text_format(out, "  %-22s %s\n", label_format("%s %s", command->name, command->words).s,
                     command->help);
+
     text_add(out, "\nOptions:\n");
     for (int flag = 0; only && flag < FLAGS; flag++)
         if (only->flags >> flag & 1)
@@ -32359,6 +33508,7 @@ static void main_help(const struct command *only)
                                      flag_rows[flag].value ? flag_rows[flag].value : "")
                             .s,
                         flag_rows[flag].help);
+
     text_format(out,
                 "  %-22s read settings from this file\n"
                 "  %-22s give one setting; p2pcache.conf.example lists them\n",
@@ -32377,11 +33527,13 @@ static int main_manual(const struct invocation *invocation)
                                           [ROOM] = "\\fBset\\fR and \\fBset --room\\fR change it."};
     struct text *out = text_new();
     (void)invocation;
+
     text_add(out, ".TH P2PCACHE 1 \"\" \"p2pcache " VERSION "\"\n"
                   ".SH NAME\np2pcache - one web cache for a room of computers\n"
                   ".SH SYNOPSIS\n.B p2pcache\nCOMMAND [OPTION]...\n"
                   ".SH OPTIONS\n.TP\n.B -c FILE\nread settings from this file\n"
                   ".TP\n.B -o Name=value\ngive one setting\n.SH COMMANDS\n");
+
     for (const struct command *command = commands; command < commands + COUNT(commands);
          command++) {
         text_format(out, ".TP\n.B %s %s\n%s\n", command->name, command->words, command->help);
@@ -32393,6 +33545,7 @@ static int main_manual(const struct invocation *invocation)
                             flag_rows[flag].help);
         text_add(out, command->flags ? ".RE\n" : "");
     }
+
     text_add(out,
              ".SH EXIT STATUS\n0 for success, 1 for a failure, and 2 for a wrong command line.\n"
              ".SH SETTINGS\n");
@@ -32404,6 +33557,7 @@ static int main_manual(const struct invocation *invocation)
                         row->high[0] ? " to " : "", row->high);
         text_format(out, "%s\n", reaches[row->reach]);
     }
+
     for (struct span rest = text_span(out); rest.n;) { /* roff's plain - is a hyphen */
         const char *minus = span_has(rest, '-') ? "\\-" : "";
         struct span piece = span_cut(&rest, '-');
@@ -32416,6 +33570,7 @@ static int main_completion(const struct invocation *invocation)
 {
     struct text *names = text_new(), *cases = text_new(), *settings_ = text_new();
     (void)invocation;
+
     for (const struct command *command = commands; command < commands + COUNT(commands);
          command++) {
         text_format(names, " %s", command->name);
@@ -32425,6 +33580,7 @@ static int main_completion(const struct invocation *invocation)
                 text_format(cases, " %s", flag_rows[flag].name);
         text_add(cases, "' ;;\n");
     }
+
     for (enum setting which = 0; which < SETTINGS; which++)
         text_format(settings_, " %s", setting_rows[which].name);
     log_print("# Completion of p2pcache for bash.\n"
@@ -32444,6 +33600,7 @@ static bool main_take_word(struct arguments *arguments, char *word)
         arguments->invocation.words[arguments->invocation.count++] = word;
         return true;
     }
+
     for (const struct command *command = commands; command < commands + COUNT(commands); command++)
         if (settings_distance(span_of(word), span_of(command->name)) <
             settings_distance(span_of(word), span_of(nearest->name)))
@@ -32451,6 +33608,7 @@ static bool main_take_word(struct arguments *arguments, char *word)
     size_t distance = settings_distance(span_of(word), span_of(nearest->name));
     if (!strcmp(word, "help"))
         return arguments->help = true;
+
     if (distance)
         return log_problem("there is no command \"%s\"; %s%s%s", word,
                            distance < 3 ? "did you mean " : "`p2pcache --help` lists them.",
@@ -32470,6 +33628,7 @@ static bool main_take_option(struct arguments *arguments, char ***rest)
         slot = &arguments->file;
     else if (span_equal(name, span_of("-o")))
         slot = &arguments->options[arguments->option_count++];
+
     bool takes_value = slot;
     for (int flag = 0; flag < FLAGS; flag++)
         if (span_is(name, flag_rows[flag].name)) {
@@ -32480,6 +33639,7 @@ static bool main_take_option(struct arguments *arguments, char ***rest)
         return arguments->help = true;
     if (span_among(span_of(text), "--version -V"))
         return arguments->version = true;
+
     if (!slot || (attached && !takes_value))
         return log_problem("there is no option %s; `p2pcache %s%s--help` lists them.", text,
                            arguments->command ? arguments->command->name : "",
@@ -32520,6 +33680,7 @@ static bool main_find_settings(char path[OS_PATH])
     if ((run_program_folder(folder) && run_find_file(path, folder, SETTINGS_FILE)) ||
         (run_user_folder(OS_FOLDER_SETTINGS, folder) && run_find_file(path, folder, SETTINGS_FILE)))
         return true;
+
     os_file file = run_install_folder(folder) &&
                            run_find_file(path, journal_locate(real, folder), SETTINGS_FILE)
                        ? os_open(path, OS_READ)
@@ -32536,6 +33697,7 @@ static int main_load_settings(struct arguments *arguments)
     const char *file = arguments->file ? arguments->file : main_find_settings(path) ? path : NULL;
     settings.given = arguments->file;
     arguments->invocation.has_options = arguments->option_count;
+
     int status = !file || settings_read_file(file, why) ? EXIT_OK : EXIT_FAILED;
     for (int i = 0; !status && i < arguments->option_count; i++)
         status = settings_option(span_of(arguments->options[i]), why) ? EXIT_OK : EXIT_USAGE;
@@ -32570,6 +33732,7 @@ static int main_dispatch(struct arguments *arguments, char **argv)
         log_print("p2pcache " VERSION "\n");
         return EXIT_OK;
     }
+
     arguments->invocation.clicked =
         !arguments->command && !arguments->help && os_was_double_clicked();
     if (arguments->invocation.clicked)
@@ -32578,6 +33741,7 @@ static int main_dispatch(struct arguments *arguments, char **argv)
         main_help(arguments->command);
         return arguments->help ? EXIT_OK : EXIT_USAGE;
     }
+
     const char *root = arguments->invocation.flags[FLAG_ROOT];
     journal.root = root ? root : "";
     int status = main_load_settings(arguments);
@@ -32595,6 +33759,7 @@ int main(int argc, char **argv)
     arguments.options = os_resize(NULL, ((size_t)argc + 1) * sizeof(char *));
     if (!arguments.invocation.words || !arguments.options || !seal_init())
         return log_problem("cannot get memory or random numbers: %s.", os_error()), EXIT_FAILED;
+
     memset(arguments.invocation.words, 0, ((size_t)argc + 1) * sizeof(char *));
     int status;
     if (main_stand_in(argv, argc, &status))

@@ -3,16 +3,18 @@
 import re
 
 import harness
-from harness.lessons import pins
 from harness.tls import TlsOrigin, authority
 
 BUILDS = ("win64",)
 
+# To install beta, it names the address in a file, and waits until the test has fetched that.
 NPM = """@echo off
 if "%1" == "config" (type "%~dp0settings" & exit /b)
 echo registry %npm_config_registry%, words %*
-if "%2" == "beta" "{program}" fetch -c "{config}" %npm_config_registry%beta
-exit /b 0
+if not "%2" == "beta" exit /b 0
+echo %npm_config_registry%beta >"%~dp0wanted"
+:wait
+if exist "%~dp0wanted" goto wait
 """
 
 
@@ -22,9 +24,7 @@ class StandIns(harness.TestCase):
         self.tools, spell = self.folder() / "outils à part", self.machine.program.spell
         self.tools.mkdir()
         self.env = {"WINEPATH": spell(self.tools)}
-        (self.tools / "npm.cmd").write_text(NPM.format(
-            program=spell(self.machine.program.file), config=spell(self.machine.config)),
-            newline="\r\n")
+        (self.tools / "npm.cmd").write_text(NPM, newline="\r\n")
         (self.tools / "settings").write_text(f'registry = "{self.web.url("/")}"\n')
 
     def type_after_env(self, line):
@@ -32,8 +32,9 @@ class StandIns(harness.TestCase):
         script = self.folder() / "session.cmd"
         script.write_text(self.machine.cli("env", env=self.env).stdout + line, newline="\r\n")
         program = self.machine.program
-        return lambda: harness.run(*program.launcher, "cmd", "/q", "/c", program.spell(script), env={
-            **program.variables(self.machine.home), **self.env}).stdout
+        env = {**program.variables(self.machine.home), **self.env}
+        return lambda: harness.run(*program.launcher, "cmd", "/q", "/c", program.spell(script),
+                                   env=env).stdout
 
     def test_each_call_is_decided_anew(self):
         install = self.type_after_env('npm install "two words" "a>=1"')
@@ -55,7 +56,10 @@ class StandIns(harness.TestCase):
         self.assertRegex(done.stderr, re.escape(word))
 
     def test_record_makes_a_course(self):
-        self.web.add("/beta", "{}")
-        self.machine.cli("record", "--title", "Web", "--", "npm", "install", "beta", env=self.env,
-                         check=False)
-        self.assertEqual([row["objects"] for row in pins(self.machine).values()], [1])
+        index, wanted = self.web.add("/beta", "{}"), self.tools / "wanted"
+        recording = harness.background(lambda: self.machine.cli(
+            "record", "--title", "Web", "--", "npm", "install", "beta", env=self.env))
+        harness.wait_until(lambda: wanted.exists() and wanted.read_text().endswith("\n"), "npm")
+        self.assertServed(self.machine.get(wanted.read_text().strip()), index)
+        wanted.unlink()
+        self.assertIn("The course Web has 1 file", recording.result(harness.PATIENCE_S).stderr)

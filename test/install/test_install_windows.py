@@ -163,7 +163,8 @@ class Installing(Story):
         (self.disk / "windows/npm.cmd").write_text("@echo registry = https://mirror.test/\r\n")
         self.addCleanup((self.disk / "windows/npm.cmd").unlink)
         before = self.state()
-        self.install("--https")
+        self.addCleanup(self.do, "uninstall")
+        self.do("install", "--https")
         folder = f"bin-{self.machine.http_address[1]}"
         self.assertIn(rf'set "PATH=C:\Program Files\p2pcache\{folder};%PATH%"',
                       self.reg("query", key))
