@@ -31211,9 +31211,10 @@ static void env_point_conda(void)
         return;
     }
 
-    struct span shown = env_ask(text_string(text_of(
-        is_conda ? "config --show %s channels proxy_servers" : "config list -a %s proxy_servers",
-        channels[is_conda])));
+    struct span shown =
+        env_ask(text_string(text_of(is_conda ? "config --show %s default_channels proxy_servers"
+                                             : "config list -a %s proxy_servers",
+                                    channels[is_conda])));
     if (span_starts(env_after(env_after(shown, "\nproxy_servers:"), "\n"), "  http")) {
         env_leave_out("its own settings name a proxy");
         return;
@@ -31221,18 +31222,27 @@ static void env_point_conda(void)
 
     size_t notes = env.notes.n;
     env_add_conda_settings(file, shown, channels[is_conda], true);
+    if (env.notes.n != notes)
+        return; /* an address has a login */
+
     if (is_conda) {
         struct span custom = env_after(shown, "\ncustom_channels:");
         text_format(file, "migrated_channel_aliases:\n  - %.*s\nmigrated_custom_channels:%.*s\n",
                     SPAN(env_address(env_after(shown, "channel_alias:"))),
-                    SPAN(span_cut_at(&custom, "\nproxy_servers:")));
+                    SPAN(span_cut_at(&custom, "\ndefault_channels:")));
+
+        /* That does not reach the channel "defaults". Its list can be replaced only if no file has one. */
+        if (span_contains(custom, "//repo.anaconda.com/pkgs/main"))
+            env_add_conda_settings(file, shown, "default_channels", true);
+        else
+            text_add(&env.notes,
+                     "conda's default_channels go direct, since its settings name their own.\n");
     } else if (env.words) {
         env_add_conda_settings(file, env_ask("config list"), channels[is_conda], false);
     }
 
     path_join(path, env.folder, label_format("%016llx.yml", wire_checksum(file->p, file->n, 0)).s);
-    if (env.words && env.notes.n == notes && env_is_ours(text_span(file)) &&
-        os_make_folders(env.folder, true) &&
+    if (env.words && env_is_ours(text_span(file)) && os_make_folders(env.folder, true) &&
         (os_exists(path) || os_save(path, file->p, file->n, OS_PRIVATE))) {
         env_set(is_conda ? "CONDARC" : "MAMBARC", path);
         env_wrap_typed("-c --channel", GATE_CONDA);

@@ -356,7 +356,8 @@ def conda_rows_of(program):
         "an address in the settings": Row(f"{create} beta", {
             ".condarc": "channel_alias: $MAIN\nchannels:\n  - $MAIN/lab\n"}),
         "default channels": Row(f"{create} beta", {
-            ".condarc": "channels:\n  - defaults\ndefault_channels:\n  - $OTHER/lab\n"}),
+            ".condarc": "channels:\n  - defaults\ndefault_channels:\n  - $OTHER/lab\n"},
+            shared=program == "mamba"),
         "a custom channel": Row(f"{named} beta", {".condarc": "custom_channels:\n  lab: $OTHER\n"}),
         "a file of the environment": Row(f"{program} env create -y -p ./env -f needs.yml", {
             "project/needs.yml": "channels:\n- lab\ndependencies:\n- beta\n"}),
@@ -384,7 +385,7 @@ class Mamba(Twins):
 
 
 class Conda(Twins):
-    TOOL, ALWAYS = tools.Conda, {"default channels"}
+    TOOL, ALWAYS = tools.Conda, {"a custom channel"}
     ROWS = conda_rows_of("conda")
 
 
