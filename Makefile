@@ -5,8 +5,9 @@
 # make usb          the folder usb/, to copy onto a stick
 # make dist         the source tarball
 # make deb          a package for Debian and its kin; DEBFULLNAME and DEBEMAIL name its maintainer
-# make test         the tests, with assertions on; T='word ...' picks those with a word in the name
-# make test-BUILD   the tests against another build: asan, tsan, x86_64, i686, aarch64, arm, win64
+# make test         the quick tests, with assertions on; T='word ...' picks any tests by name
+# make test-slow    the others, which drive real browsers and package tools
+# make test-BUILD   all of them, against native, asan, tsan, x86_64, i686, aarch64, arm or win64
 # make test-boot    installs on a Debian machine under qemu; needs root, debootstrap,
 #                   qemu-system-x86, dosfstools and mtools
 # make BUILD        just that build, in .build/BUILD/
@@ -361,7 +362,9 @@ deb: .build/deb/p2pcache .build/p2pcache.1 .build/p2pcache.bash
 
 # ---- Tests and measurements --------------------------------------------------------------------
 
-test: test-native
+.PHONY: test-slow
+test test-slow: native
+	P2PCACHE='$(command.native)' $(PYTHON) test/run.py --only $(if $(@:test=),slow,quick) $(T)
 
 command.native  = .build/native/p2pcache
 command.asan    = .build/asan/p2pcache

@@ -33,6 +33,11 @@ HERE = Path(__file__).resolve().parent
 TIME_LIMIT_S = 300  # for one test, unless its class sets TIME_LIMIT_S
 OUTPUT_LIMIT = 20_000  # bytes of a failed test's output that are shown
 
+# These drive real browsers and package tools, or build for every system.
+SLOW = {"test_https_twins", "test_https_tools", "test_https_courses", "test_lesson_offline",
+        "test_lesson_browsers", "test_real_servers", "test_status_page", "test_browsers",
+        "test_usb", "test_fuzz", "test_chaos", "test_pins_upgrade"}
+
 
 # ---- The worker ----------------------------------------------------------------------------------
 
@@ -172,6 +177,9 @@ class Run:
         # Larger files tend to take longer, so they start first.
         sources = sorted([*HERE.glob("*/test_*.py"), *HERE.glob("unit/unit_*.c")],
                          key=lambda source: -source.stat().st_size)
+        if self.options.only and not self.options.words:
+            sources = [source for source in sources
+                       if (source.stem in SLOW) == (self.options.only == "slow")]
         pool = concurrent.futures.ThreadPoolExecutor(self.options.jobs)
         try:
             list(pool.map(self.run_file, sources))
@@ -240,6 +248,8 @@ def main():
     parser.add_argument("-j", "--jobs", type=int, default=min(8, (os.cpu_count() or 1) + 1),
                         help="files to run at once (default: %(default)s)")
     parser.add_argument("-q", "--quiet", action="store_true", help="do not list passed tests")
+    parser.add_argument("--only", choices=("quick", "slow"),
+                        help="without a WORD, run just those files")
     parser.add_argument("--no-skips", action="store_true", help="count a skip as a failure")
     parser.add_argument("--worker", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_intermixed_args()

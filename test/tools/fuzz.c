@@ -648,9 +648,17 @@ static bool on_host(struct room *room, struct hosting_task *task)
     return task->number % 4;
 }
 
+static void on_desks(struct wire *body)
+{
+    node_lock();
+    desk_hear_locked(body);
+    node_unlock();
+    MUST(desks.count <= DESKS);
+}
+
 static void open_room(void)
 {
-    struct room_hooks hooks = {clock_ms, on_send, on_host};
+    struct room_hooks hooks = {clock_ms, on_send, on_host, on_desks};
     MUST(catalog_init(&node.catalog, SLOTS, 1000));
     MUST(room_init(&node.room, &node.catalog, hooks, (struct address){0, 7380}, OWN_BOOT));
     room_connect(&node.room);

@@ -604,7 +604,7 @@ static void play_count(const struct machine *machine, const struct tally *tally,
  * introduces the others. */
 static void play_boot(void)
 {
-    struct room_hooks hooks = {world_now_ms, world_send, world_host};
+    struct room_hooks hooks = {world_now_ms, world_send, world_host, NULL};
     i64 size = setting(SETTING_CACHE_SIZE);
     i64 capacity = size == SETTING_AUTO ? 10 * GIB : MIN(size, KIB * GIB - 1); /* a card's most */
     world.machines = sim_check_memory(calloc((size_t)options.nodes, sizeof *world.machines));

@@ -16,7 +16,8 @@ static void start_lone_node(void)
     CHECK(seal_init());
     sha1_hmac_init(&seal.lab, "lab", 3);
     CHECK(catalog_init(&node.catalog, 64, 0) && store_claim("store", &why));
-    CHECK(room_init(&node.room, &node.catalog, (struct room_hooks){clock_ms, send_nothing, NULL},
+    CHECK(room_init(&node.room, &node.catalog,
+                    (struct room_hooks){clock_ms, send_nothing, NULL, NULL},
                     (struct address){0, 7380}, 1));
     node_lock();
     store_measure_locked();

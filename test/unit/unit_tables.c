@@ -41,7 +41,8 @@ static void start(void)
     CHECK(seal_init());
     sha1_hmac_init(&seal.lab, "lab", 3);
     CHECK(catalog_init(&node.catalog, SLOTS, 1000000));
-    CHECK(room_init(room, &node.catalog, (struct room_hooks){read_clock, note_sent, start_task},
+    CHECK(room_init(room, &node.catalog,
+                    (struct room_hooks){read_clock, note_sent, start_task, NULL},
                     (struct address){LAB + OWN_BOOT, 7380}, OWN_BOOT));
     room_connect(room);
 }
