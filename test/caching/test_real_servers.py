@@ -17,6 +17,7 @@ from pathlib import Path
 
 import harness
 from harness import http_date, need, run
+from harness.apt import AptRoot
 from harness.browser import Browser
 from harness.line import wait_until_idle
 from harness.stock import StockServer, Tap
@@ -153,22 +154,11 @@ class Twins:
 
     def test_apt(self):
         def story(proxy):
-            root = self.folder()
-            for folder in ("downloads", "etc/apt/apt.conf.d", "etc/apt/preferences.d",
-                           "var/lib/apt/lists/partial", "var/cache/apt/archives/partial"):
-                (root / folder).mkdir(parents=True)
-            (root / "status").touch()
-            (root / "etc/apt/sources.list").write_text(
-                f"deb [trusted=yes] {self.web.url('/debian')} ./\n")
-            (root / "apt.conf").write_text(
-                f'Dir "{root}"; Dir::State::status "{root}/status"; APT::Sandbox::User "root";\n'
-                f'Acquire::http::Proxy "{proxy.url() if proxy else "DIRECT"}";\n')
-            said = "".join(
-                run(need("apt-get", "apt"), "-o", "Debug::Acquire::http=1", *words,
-                    cwd=root / "downloads", env={"APT_CONFIG": root / "apt.conf"}).stderr
-                for words in (["update"], ["download", *PACKAGES]))
+            apt = AptRoot(self.folder(), f"{self.web.url('/debian')} ./", proxy)
+            said = "".join(apt.get("-o", "Debug::Acquire::http=1", *words).stderr
+                           for words in (["update"], ["download", *PACKAGES]))
             return (sorted(re.findall(r"(?m)^HTTP/1\.1 (\d+)", said)),
-                    digests(root / "var/lib/apt/lists"), digests(root / "downloads"))
+                    digests(apt.lists), digests(apt.downloads))
 
         statuses, _, downloads = self.compare(story)
         self.assertEqual((statuses.count("200"), len(downloads)), (4, len(PACKAGES)))

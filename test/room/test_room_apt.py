@@ -6,7 +6,8 @@ import random
 import time
 
 import harness
-from harness import http_date, need, run, together
+from harness import http_date, together
+from harness.apt import AptRoot
 
 BUILDS = harness.NATIVE
 
@@ -48,46 +49,25 @@ class Repository:
                 for name, body in lists.items())).encode())
 
 
-class Apt:
-    """An apt whose settings, lists and downloads are all in `root`."""
-
-    def __init__(self, root, repository, proxy):
-        self.root, self.downloads = root, root / "downloads"
-        for folder in ("downloads", "etc/apt/apt.conf.d", "etc/apt/preferences.d",
-                       "var/lib/apt/lists/partial", "var/cache/apt/archives/partial"):
-            (root / folder).mkdir(parents=True)
-        (root / "status").touch()
-        (root / "etc/apt/sources.list").write_text(
-            f"deb [trusted=yes arch=amd64] {repository.origin.url('/debian')} lab main\n")
-        (root / "apt.conf").write_text(
-            f'Dir "{root}"; Dir::State::status "{root}/status"; APT::Sandbox::User "root";\n'
-            f'APT::Architecture "amd64"; Acquire::Languages "none"; Acquire::Retries "0";\n'
-            f'Acquire::http::Proxy "{proxy}";\n')
-
-    def get(self, *args):
-        done = run(need("apt-get", "apt"), *args, cwd=self.downloads,
-                   env={"APT_CONFIG": self.root / "apt.conf", "LC_ALL": "C"})
+def upgrade(apt):
+    for done in apt.get("update"), apt.get("download", *PACKAGES):
         assert not done.stderr and "Err:" not in done.stdout, done.stdout + done.stderr
-
-    def upgrade(self):
-        self.get("update")
-        self.get("download", *PACKAGES)
 
 
 class FourMachines(harness.TestCase):
     def setUp(self):
-        need("apt-get", "apt")
         self.repository = Repository(self.origin())
-        self.alone = Apt(self.folder(), self.repository, "DIRECT")
-        self.machines = [Apt(self.folder(), self.repository, node.url()) for node in self.room(4)]
+        source = f"{self.repository.origin.url('/debian')} lab main"
+        self.alone = AptRoot(self.folder(), source)
+        self.machines = [AptRoot(self.folder(), source, node) for node in self.room(4)]
 
     def check_upgrade(self, each):
         """The room costs the origin what one machine without a cache does."""
         origin = self.repository.origin
         start = origin.bytes_sent
-        self.alone.upgrade()
+        upgrade(self.alone)
         needed = origin.bytes_sent - start
-        each(Apt.upgrade, self.machines)
+        each(upgrade, self.machines)
         self.assertLessEqual(origin.bytes_sent - start - needed, 1.02 * needed, origin.requests)
         for machine in self.machines:
             for _, path, body in self.repository.debs.values():
