@@ -1,21 +1,29 @@
 #!/usr/bin/env python3
-"""A room installs the same packages at once, with real tools, from a mirror that speaks TLS.
+"""Real package tools install from a mirror that speaks TLS. Each machine is a network namespace.
 
-Each machine is a network namespace on a 100 Mbit/s port, and the mirror is behind 20 Mbit/s. Copies
-are the package bytes that the mirror sent, over those of a lone install without a cache; time is
-that of the last machine, over that install's. Index bytes are the whole room's.
+The first three kinds of row install the projects of harness/projects.py from nginx or Verdaccio.
+Every user starts with an empty cache, and must end with the same packages and lock file.
 
-All the machines share this one's processors. The floor is the processor time of eight lone installs
-spread over them, as a share of the lone install's time: no cache can take the room below it.
+cold: one machine behind 20 Mbit/s and 100 ms, direct and then through an empty node. Bytes are all
+that the mirror's interface sent.
 
-A cold machine installs 20 packages with 1,000 versions each in gzipped indexes, from a mirror
-behind 20 Mbit/s and 100 ms, once direct and once through an empty node. Bytes are all that the
-mirror's interface sent. The course is a generated npm project, which is recorded at home and comes
-by stick to a room with no line.
+room: eight machines at once, on 100 Mbit/s ports, with the mirror behind 20 Mbit/s. Copies are the
+package bytes that the mirror sent, over those of a lone install without a cache. Then come that
+install's index bytes, the most that one of the eight was sent, and their sum. All count bodies.
 
-Needs root, and the tools of .ci/packages/https.sh. The exit status is 1 if a row misses its target.
+course: the project is recorded at home, and comes by stick to eight machines with no line.
+
+large: as room, with four packages of 30 MB in all and tiny indexes. Time is that of the last
+machine, over the lone install's. All the machines share this one's processors. The floor is the
+processor time of eight lone installs spread over them, as a share of the lone install's time: no
+cache can take the room below it.
+
+Needs root, nginx, zstd and the tools of .ci/packages/https.sh. On first use, npm fetches Verdaccio
+and the Vite project's packages into .build. The exit status is 1 if a row misses its target.
 """
 
+import concurrent.futures
+import fcntl
 import functools
 import os
 import re
@@ -25,15 +33,31 @@ import sys
 import time
 from pathlib import Path
 
-from harness import Lab, bench, lessons, need, together, tools, wait_until
+from harness import Lab, background, bench, lessons, need, projects, together, tools, wait_until
 from harness.bench import Figure
+from harness.mirror import Mirror, Verdaccio
+from harness.ports import accepts
 from harness.repositories import payload
 from harness.tls import TlsOrigin, authority, children, mapped
 
 MACHINES, PORT_MBIT, UPLINK_MBIT = 8, 100, 20
 PACKAGES = {"alpha": 20_000_000, "gamma": 8_000_000, "delta": 1_500_000, "beta": 500_000}
 SMALL_FILES, ROUNDS = 300, 3
-ROUND_TRIP_S, COLD_PACKAGES, COURSE_PACKAGES = 0.1, 20, 250
+ROUND_TRIP_S, LONGEST_S = 0.1, 1800
+
+PROJECTS = {
+    "pip": (tools.Pip, projects.Python, Mirror),
+    "uv": (tools.Uv, projects.Python, Mirror),
+    "npm install, nginx": (tools.Npm, projects.Vite, Mirror),
+    "npm install, Verdaccio": (tools.Npm, projects.Vite, Verdaccio),
+    "npm ci, nginx": (tools.Npm, projects.LockedVite, Mirror),
+    "npm ci, Verdaccio": (tools.Npm, projects.LockedVite, Verdaccio),
+    "pnpm": (tools.Pnpm, projects.Vite, Mirror),
+    "conda": (tools.Conda, projects.Conda, Mirror),
+    "mamba": (tools.Mamba, projects.Conda, Mirror),
+    "cargo": (tools.Cargo, projects.Rust, Mirror),
+    "go get": (tools.Go, projects.Go, Mirror),
+}
 
 
 def seconds(function, *args):
@@ -47,7 +71,30 @@ def processor_seconds():
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
-def install_at_once(tool):
+def at_once(commands, direct=False, course=None):
+    """Runs each user's command in a shell, and returns the seconds until the last has ended.
+
+    A shell evaluates `p2pcache env` at login, so the clock starts when all have done that.
+    """
+    gate = next(iter(commands)).home / "gate"
+
+    def start(user):
+        login = ":" if direct else user.prepare(course)
+        return background(user.shell, f"{login}\n: >~/ready\n{need('flock')} -s {gate} sh -c :\n"
+                          + commands[user], timeout_s=LONGEST_S)
+
+    with open(gate, "w") as closed:
+        fcntl.flock(closed, fcntl.LOCK_EX)
+        shells = {user: start(user) for user in commands}
+        wait_until(lambda: all((user.home / "ready").exists() or shell.done()
+                               for user, shell in shells.items()), "the logins", LONGEST_S)
+    took_s = seconds(concurrent.futures.wait, shells.values())
+    for shell in shells.values():
+        shell.result()
+    return took_s
+
+
+def large_packages(tool):
     with Lab() as lab:
         lan = lab.lan()
         mirror = tool.Repository(lab.own(TlsOrigin(lan.uplink(UPLINK_MBIT))))
@@ -55,14 +102,12 @@ def install_at_once(tool):
             mirror.publish(name, size)
         room = lab.room([lan.host(PORT_MBIT) for _ in range(MACHINES)], CAFile=authority().file)
         alone, *users = (tool(lab.folder(), node, mirror) for node in [room[0], *room])
-        variables = {user: user.variables() for user in users}
 
         before = processor_seconds()
         lone_s = seconds(alone.shell, alone.command(PACKAGES))
         floor_s = (processor_seconds() - before) * MACHINES / os.cpu_count()
         lone_files, lone_indexes = mirror.file_bytes, mirror.index_bytes
-        room_s = seconds(together, lambda user: user.shell(
-            variables[user] + user.command(PACKAGES)), users)
+        room_s = at_once({user: user.command(PACKAGES) for user in users})
 
         expected = {payload(name, size) for name, size in PACKAGES.items()}
         assert all(user.payloads() == expected for user in users), "a machine got wrong bytes"
@@ -72,57 +117,89 @@ def install_at_once(tool):
                 Figure("{} B of index", mirror.index_bytes - lone_indexes)]
 
 
-def cold_machine(tool):
+def publish(lab, host, project, server):
+    """Starts a mirror that has all that the project needs."""
+    mirror = server(lab, host)
+    project = project(mirror)
+    mirror.start()
+    return mirror, project
+
+
+def install(lab, tool, project, nodes, **how):
+    """A new user on each node's machine installs the project: (seconds, what each then has)."""
+    users = [tool(lab.folder(), node, project) for node in nodes]
+    took_s = at_once({user: project.begin(user) for user in users}, **how)
+    return took_s, [project.installed(user) for user in users]
+
+
+def round_trip_s(near, far):
+    with near.inside():
+        return min(seconds(accepts, (far.ip, 443)) for _ in range(3))
+
+
+def cold_machine(tool, project, server):
     with Lab() as lab:
         lan = lab.lan()
         far = lan.host(UPLINK_MBIT, 2 * ROUND_TRIP_S)  # as the other end adds no delay
-        mirror = tool.Repository(lab.own(TlsOrigin(far)))
-        mirror.history = 1000
-        names = [f"pack{number}" for number in range(COLD_PACKAGES)]
-        for name in names:
-            mirror.publish(name, 200_000)
+        mirror, project = publish(lab, far, project, server)
         node = lab.node(lan.host(), CAFile=authority().file)
 
-        def cost(through):
-            user = tool(lab.folder(), node, mirror)
-            script, before = user.variables() * through + user.command(names), far.bytes_sent
-            took_s = seconds(user.shell, script)
-            assert len(user.payloads()) == len(names), "a package is missing"
-            return far.bytes_sent - before, took_s
+        def cost(direct):
+            before = far.bytes_sent
+            took_s, installed = install(lab, tool, project, [node], direct=direct)
+            sent, = mirror.take_counts().values()
+            return installed, took_s, far.bytes_sent - before, len(sent.connections)
 
-        (direct_bytes, direct_s), (node_bytes, node_s) = cost(False), cost(True)
-        return [Figure("{:.1f} MB direct", direct_bytes / 1e6),
-                Figure("{:.2f}x the bytes", node_bytes / direct_bytes, 1.05),
-                Figure("{:.1f} s direct", direct_s),
-                Figure("{:.2f}x the time", node_s / direct_s, 1.2)]
+        installed, took_s, sent, connections = zip(cost(direct=True), cost(direct=False))
+        assert installed[0] == installed[1], "the node changed what was installed"
+        assert node.stats()["machine"]["uplink_bytes"] > sent[0] / 2, "the node was passed by"
+        return [Figure("{:.0f} ms", 1000 * round_trip_s(node.host, far)),
+                Figure("{0[0]}:{0[1]} connections", connections),
+                Figure("{:.1f} MB direct", sent[0] / 1e6),
+                Figure("{:.3f}x the bytes", sent[1] / sent[0], 1.05),
+                Figure("{:.1f} s direct", took_s[0]),
+                Figure("{:.2f}x the time", took_s[1] / took_s[0], 1.2)]
 
 
-def course():
+def cold_room(tool, project, server):
+    with Lab() as lab:
+        lan = lab.lan()
+        mirror, project = publish(lab, lan.uplink(UPLINK_MBIT), project, server)
+        room = lab.room([lan.host(PORT_MBIT) for _ in range(MACHINES)], CAFile=authority().file)
+        _, expected = install(lab, tool, project, room[:1], direct=True)
+        direct, = mirror.take_counts().values()
+        _, got = install(lab, tool, project, room)
+        assert got == expected * MACHINES, "a node changed what was installed"
+        sent = mirror.take_counts().values()
+        most = max(each.indexes for each in sent)
+        return [Figure("{:.1f} MB of packages", direct.packages / 1e6),
+                Figure("{:.3f} copies", sum(each.packages for each in sent) / direct.packages,
+                       1.05),
+                Figure("{} B of index", direct.indexes),
+                Figure("{} B at most", most, direct.indexes),
+                Figure("{} B in all", sum(each.indexes for each in sent))]
+
+
+def course(tool, project, server):
     with Lab() as lab:
         lan, stick = lab.lan(), lab.folder()
-        mirror = tools.Npm.Repository(lab.own(TlsOrigin(lan.host())))
-        mirror.history = 50
-        names = [f"pack{number}" for number in range(COURSE_PACKAGES)]
-        for number, name in enumerate(names):
-            mirror.publish(name, 60_000, needs=names[4 * number + 1:4 * number + 5])
-        home = lab.node(lan.host(), CAFile=authority().file)
-        teacher = tools.Npm(lab.folder(), home, mirror)
-        record_s = seconds(teacher.record, "Web", names[0])
+        mirror, project = publish(lab, lan.host(), project, server)
+        home = lab.node(lan.host(), CAFile=authority().file, Key="the teacher's own passphrase")
+        teacher = tool(lab.folder(), home, project)
+        teacher.shell(f"p2pcache record --title Web -- {project.begin(teacher)}", timeout_s=None)
+        expected = project.installed(teacher)
         home.cli("export", stick)
         home.stop()
-        mirror.origin.stop()
+        mirror.host.unplug()
 
         room = lab.room([lan.host(PORT_MBIT) for _ in range(MACHINES)])
         room[0].cli("import", stick)
         wait_until(lambda: all(map(lessons.pins, room)), "the course to be listed")
-        pupils = [tools.Npm(lab.folder(), node, mirror) for node in room]
-        room_s = seconds(together, lambda pupil: pupil.install(
-            names[0], course="Web", timeout_s=None), pupils)
-        whole = [pupil for pupil in pupils
-                 if (pupil.payloads(), pupil.lock()) == (teacher.payloads(), teacher.lock())]
-        return [Figure("{} packages", len(teacher.payloads()), at_least=COURSE_PACKAGES),
-                Figure("{:.1f} s to record", record_s),
-                Figure("{} have it all", len(whole), at_least=MACHINES),
+        room_s, got = install(lab, tool, project, room, course="Web")
+        stick_bytes = sum(file.stat().st_size for file in stick.rglob("*") if file.is_file())
+        return [Figure("{} packages", len(expected[0])),
+                Figure("{:.1f} MB of stick", stick_bytes / 1e6),
+                Figure("{} have it all", got.count(expected), at_least=MACHINES),
                 Figure("in {:.1f} s", room_s)]
 
 
@@ -161,12 +238,12 @@ def memory():
 
 
 ROWS = [
-    *((f"{tool.__name__.lower()}, {MACHINES} machines", functools.partial(install_at_once, tool))
+    *((f"{kind}: {name}", functools.partial(measure, *project))
+      for kind, measure in (("cold", cold_machine), ("room", cold_room), ("course", course))
+      for name, project in PROJECTS.items()),
+    *((f"large: {tool.__name__.lower()}", functools.partial(large_packages, tool))
       for tool in (tools.Pip, tools.Uv, tools.Npm, tools.Pnpm, tools.Conda, tools.Mamba,
                    tools.Cargo, tools.Go, tools.Apt)),
-    *((f"{tool.__name__.lower()}, a cold machine", functools.partial(cold_machine, tool))
-      for tool in (tools.Pip, tools.Uv, tools.Npm, tools.Pnpm, tools.Mamba, tools.Cargo, tools.Go)),
-    (f"a course of npm, {MACHINES} machines", course),
     (f"{SMALL_FILES} small files", small_files),
     ("memory", memory),
 ]

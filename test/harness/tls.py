@@ -60,14 +60,17 @@ class Authority:
         self.file = self._sign(name, ["basicConstraints=critical,CA:TRUE", "keyUsage=keyCertSign"],
                                (-30, 30), ["-selfsign"])
 
-    @functools.cache
-    def context(self, names=LOOPBACK_NAMES, days=(-1, 7), self_signed=False):
-        """A server's SSLContext. `days` is when it is valid, counted from now."""
-        file = self._sign("a test server", [
+    def certificate(self, names=LOOPBACK_NAMES, days=(-1, 7), self_signed=False):
+        """The file of a server's certificate. `days` is when it is valid, counted from now."""
+        return self._sign("a test server", [
             f"subjectAltName={names}", "basicConstraints=CA:FALSE", "extendedKeyUsage=serverAuth"
         ], days, ["-selfsign"] if self_signed else ["-cert", self.file])
+
+    @functools.cache
+    def context(self, *args, **options):
+        """A server's SSLContext, with such a certificate."""
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        context.load_cert_chain(file, self.key)
+        context.load_cert_chain(self.certificate(*args, **options), self.key)
         return context
 
     def _sign(self, name, extensions, days, signer):
