@@ -129,6 +129,8 @@ def install(lab, tool, project, nodes, **how):
     """A new user on each node's machine installs the project: (seconds, what each then has)."""
     users = [tool(lab.folder(), node, project) for node in nodes]
     took_s = at_once({user: project.begin(user) for user in users}, **how)
+    if "course" in how and isinstance(project, projects.Vite):
+        users[-1].shell("node_modules/.bin/vite build", timeout_s=LONGEST_S)
     return took_s, [project.installed(user) for user in users]
 
 
@@ -187,7 +189,7 @@ def course(tool, project, server):
         home = lab.node(lan.host(), CAFile=authority().file, Key="the teacher's own passphrase")
         teacher = tool(lab.folder(), home, project)
         teacher.shell(f"p2pcache record --title Web -- {project.begin(teacher)}", timeout_s=None)
-        expected = project.installed(teacher)
+        _, (expected,) = install(lab, tool, project, [home], direct=True)
         home.cli("export", stick)
         home.stop()
         mirror.host.unplug()

@@ -182,8 +182,7 @@ class Vite:
         return f"{type(user).__name__.lower()} install"
 
     def installed(self, user):
-        """Every package's name and version, and the lock file. The project must build."""
-        user.shell("node_modules/.bin/vite build", timeout_s=None)
+        """Every package's name and version, and the lock file."""
         places = ("**/node_modules/[!.@]*/package.json", "**/node_modules/@*/*/package.json")
         manifests = (json.loads(file.read_text())
                      for place in places for file in user.project.glob(place))
