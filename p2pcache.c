@@ -7611,9 +7611,12 @@ static void markup_scan_attribute(struct markup *markup, const struct tag *tag,
     } else if (span_starts(name, "on") || span_is(name, "srcdoc") ||
                (is_data && span_any(value, span_contains, "\" ' url("))) {
         markup_scan_script(markup, value, value.n, ESCAPES_HTML);
-    } else if (is_data &&
-               markup_may_be_address(value)) { /* as for pictures that a script loads late */
-        markup_report(markup, REFERENCE_STRING, value, ESCAPES_HTML);
+    } else if (is_data && markup_may_be_address(value)) {
+        /* A script loads these late. Some say plainly that they are a picture, a film or a frame. */
+        bool is_part =
+            span_any(name, span_ends, "iframe video") ||
+            (span_ends(name, "src") && span_among(tag->name, "img iframe video audio source"));
+        markup_report(markup, is_part ? REFERENCE_PART : REFERENCE_STRING, value, ESCAPES_HTML);
     }
 }
 
@@ -26774,7 +26777,11 @@ static void lesson_refuse(struct client *client, struct span url, struct span pa
                     text_escaped(real, FORMAT_HTML), text_escaped(real, FORMAT_HTML));
 
     text_add(out, "</div></div></body></html>\n");
-    page_reply(client, 404, out);
+
+    /* Unlike the node's other pages, it may be shown in a frame, since links in frames lead here too. */
+    reply_own(client, 404, "text/html; charset=utf-8",
+              "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'\r\n",
+              text_span(out));
 }
 
 /* Finds the file for a URL. A query is left out only if no file has it, and a shared folder's own
@@ -33771,7 +33778,7 @@ int main(int argc, char **argv)
         return log_problem("cannot get memory or random numbers: %s.", os_error()), EXIT_FAILED;
 
     memset(arguments.invocation.words, 0, ((size_t)argc + 1) * sizeof(char *));
-    int status;
+    int status = EXIT_OK;
     if (main_stand_in(argv, argc, &status))
         return status;
 

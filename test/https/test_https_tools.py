@@ -71,7 +71,7 @@ class Shared:
         self.assertFalse(payload("forged", SIZE) in self.bob.payloads())
         if self.TOOL is not tools.Apt:
             self.assertIn("run it again", done.stderr)
-            self.bob.forget()
+            self.bob.uninstall()
             self.assertInstalls(self.bob, "alpha")
 
 
