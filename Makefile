@@ -69,7 +69,7 @@ cc.tsan     = clang $(SANITIZE) -fsanitize=thread
 cc.fuzz     = $(cc.asan) -fsanitize=fuzzer
 cc.coverage = gcc -O0 -g -pthread --coverage -fprofile-update=atomic -fprofile-abs-path $(ASSERTS)
 cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) $(ALONE)
-cc.i686     = i386-linux-musl-gcc $(SMALL) $(NO_SSE) $(ALONE)
+cc.i686     = i386-linux-musl-gcc $(SMALL) -Os $(NO_SSE) $(ALONE)
 cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -Os $(ALONE)
 cc.arm      = arm-linux-musleabi-gcc $(SMALL) -Os $(ALONE)
 cc.deb      = $(CC) $(CPPFLAGS) $(CFLAGS) $(HARDENED) -s -pthread

@@ -2299,14 +2299,24 @@ static bool os_become(i64 user, i64 group)
     return !setgroups(1, &only) && !setgid(only) && !setuid((uid_t)user);
 }
 
-/* The program gets back what os_init has changed. An interrupt is for it alone. */
+static volatile pid_t os_executed;
+
+/* What the terminal sends has reached the program too. What another process sends has not. */
+static void os_pass_signal_on(int number, siginfo_t *info, void *unused)
+{
+    (void)unused;
+    if (info->si_code <= 0 && os_executed > 0)
+        kill(os_executed, number);
+}
+
+/* The program gets back what os_init has changed, and signals are for it alone. */
 static int os_execute(const char *path, char *const *argv, bool instead)
 {
     int status = 0;
     pid_t child = instead ? 0 : fork();
     if (!child) {
         if (!instead)
-            prctl(PR_SET_PDEATHSIG, SIGTERM); /* whoever ends us means the program */
+            prctl(PR_SET_PDEATHSIG, SIGTERM); /* whoever kills us means the program */
         setrlimit(RLIMIT_NOFILE, &os.given_files);
         umask(os.given_mask);
         signal(SIGPIPE, SIG_DFL);
@@ -2316,9 +2326,17 @@ static int os_execute(const char *path, char *const *argv, bool instead)
         _exit(errno == ENOENT ? 127 : 126);
     }
 
-    void (*before)(int) = signal(SIGINT, SIG_IGN);
+    static const int signals[] = {SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2};
+    struct sigaction pass_on = {.sa_sigaction = os_pass_signal_on,
+                                .sa_flags = SA_SIGINFO | SA_RESTART};
+    struct sigaction before[COUNT(signals)];
+    os_executed = child;
+    for (int i = 0; i < COUNT(signals); i++)
+        sigaction(signals[i], &pass_on, &before[i]);
+
     bool ended = child > 0 && waitpid(child, &status, 0) == child;
-    signal(SIGINT, before);
+    for (int i = 0; i < COUNT(signals); i++)
+        sigaction(signals[i], &before[i], NULL);
     return !ended ? 126 : WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
 }
 
@@ -5568,13 +5586,23 @@ static void http_add_without_dots(struct text *out, struct span path)
     }
 }
 
+/* The length of a reference's scheme if that is its page's own and no host follows, as in
+ * "https:a.png". Browsers then pass over it. */
+static size_t http_redundant_scheme(struct span reference, bool secure)
+{
+    const char *scheme = secure ? "https:" : "http:";
+    struct span rest = span_from(reference, strlen(scheme));
+    return span_starts(reference, scheme) && rest.n && !span_starts(rest, "//") ? strlen(scheme)
+                                                                                : 0;
+}
+
 /* Writes the http or https URL that a reference on the page at `base` means, if it means one. */
 static bool http_resolve(const struct url *base, struct span reference, struct text *out)
 {
     struct text *joined = text_new();
     struct url url;
-    reference = span_cut(&reference, '#');
-
+    reference =
+        span_from(span_before(reference, '#'), http_redundant_scheme(reference, base->secure));
     struct span rest = reference, scheme = span_cut(&rest, ':'), query = base->path;
     struct span folder = span_cut(&query, '?');
 
@@ -7135,10 +7163,11 @@ enum reference_kind {
     REFERENCE_LINK, /* to another page */
     REFERENCE_PART, /* that the page needs: an image, a script, a frame, where it refreshes to */
     REFERENCE_BASE,
-    REFERENCE_FORM,   /* where a form is sent */
-    REFERENCE_MODULE, /* a string that a script seems to import, or to go on to */
-    REFERENCE_STRING, /* any other that may be an address */
-    REFERENCE_GUARD   /* no address, but the name of an attribute that forbids rewritten files */
+    REFERENCE_FORM,    /* where a form is sent */
+    REFERENCE_MODULE,  /* a string that a script seems to import, or to go on to */
+    REFERENCE_REQUEST, /* one that it gives to fetch() */
+    REFERENCE_STRING,  /* any other that may be an address */
+    REFERENCE_GUARD    /* no address, but the name of an attribute that forbids rewritten files */
 };
 
 /* The escapes that a reference may have. One in a style attribute has two kinds. */
@@ -7460,20 +7489,37 @@ static size_t markup_quote_length(struct span text, int escapes)
     return escapes & ESCAPES_HTML && span_starts(text, "&quot;") ? strlen("&quot;") : 0;
 }
 
-/* Passes over a word that has the next string loaded as a module or a page, if the text starts with
- * one. */
-static bool markup_cut_loader(struct span *rest)
+/* Passes over a word that has the next string loaded, if the text starts with one. Returns what
+ * kind of reference that makes the string. */
+static enum reference_kind markup_cut_loader(struct span *rest)
 {
-    static const char *const words[] = {"from", "import", "location.replace"};
+    static const char *const words[] = {"fetch(", "from", "import", "location.replace"};
     for (int i = 0; i < COUNT(words); i++) {
         if (rest->p[0] != words[i][0] || !span_starts(*rest, words[i]))
             continue;
+
         *rest = span_from(*rest, strlen(words[i]));
         for (int blanks = 0; blanks < 8 && rest->n && span_is_in(rest->p[0], "( "); blanks++)
             *rest = span_from(*rest, 1);
-        return true;
+        return i ? REFERENCE_MODULE : REFERENCE_REQUEST;
     }
-    return false;
+    return REFERENCE_STRING;
+}
+
+/* How many bytes open an address at the start of a text, or 0. That is a quotation mark, url(, an
+ * attribute without quotes in a piece of a page, or the brace in `${scheme}//host`. `closers` is
+ * what can end the address besides a quotation mark. */
+static size_t markup_opening(struct span text, int escapes, const char **closers)
+{
+    *closers = span_starts(text, "url(") ? ")" : "";
+    if (**closers)
+        return strlen("url(");
+    if (span_starts(text, " src=") && text.n > strlen(" src=") &&
+        !span_is_in(text.p[strlen(" src=")], "\"'`\\&")) {
+        *closers = " >";
+        return strlen(" src=");
+    }
+    return span_starts(text, "}//") ? 1 : markup_quote_length(text, escapes);
 }
 
 static size_t markup_scan_script(struct markup *markup, struct span script, size_t limit,
@@ -7484,31 +7530,38 @@ static size_t markup_scan_script(struct markup *markup, struct span script, size
 
     for (; at < limit; at++) {
         struct span rest = span_from(script, at);
-        if (!span_is_in(rest.p[0], "filu}&\"'`"))
+        if (!span_is_in(rest.p[0], "filu }&\"'`"))
             continue;
 
-        /* An address starts after a quotation mark, after url(, or as in `${scheme}//host`. */
-        bool loaded = markup_cut_loader(&rest) || in_map, in_brackets = span_starts(rest, "url(");
-        size_t opening = in_brackets ? strlen("url(") : markup_quote_length(rest, escapes);
-        if (!(opening += span_starts(rest, "}//")))
+        const char *closers;
+        enum reference_kind kind = markup_cut_loader(&rest);
+        size_t opening = markup_opening(rest, escapes, &closers);
+        if (!opening)
             continue;
 
         /* A string may hold a piece of a page, whose own quotes then have backslashes. */
         struct span string = span_from(rest, opening);
         size_t most = MIN(string.n, MARKUP_LOOKAHEAD - 48), n = 0;
-        while (n < most && !markup_quote_length(span_from(string, n), escapes) &&
-               !span_is_in(string.p[n], in_brackets ? "\n<>{)" : "\n<>{"))
-            n++;
-        bool whole = n < most && !span_is_in(string.p[n], "\n<>{");
+        bool whole = false;
+        for (; n < most; n++) {
+            whole = span_is_in(string.p[n], closers) ||
+                    markup_quote_length(span_from(string, n), escapes);
+            if (whole || span_is_in(string.p[n], "\n<>{"))
+                break;
+        }
+
         bool templated = !whole && n && string.p[n - 1] == '$';
         string.n = n - (templated || (n && string.p[n - 1] == '\\'));
 
         if (in_map && whole && span_is(string, "integrity"))
             markup_report(markup, REFERENCE_GUARD, string, 0);
-        if (!(whole || templated) || !markup_may_be_address(string))
+        if (!whole || in_map)
+            kind = whole ? REFERENCE_MODULE : REFERENCE_STRING;
+        if (!(whole || templated) || !string.n ||
+            !(kind == REFERENCE_REQUEST || markup_may_be_address(string)))
             continue;
-        markup_report(markup, loaded && whole ? REFERENCE_MODULE : REFERENCE_STRING, string,
-                      escapes | ESCAPES_SCRIPT);
+
+        markup_report(markup, kind, string, escapes | ESCAPES_SCRIPT);
         at = (size_t)(string.p - script.p) + string.n - 1;
     }
     return at;
@@ -7612,7 +7665,8 @@ static void markup_scan_attribute(struct markup *markup, const struct tag *tag,
                (is_data && span_any(value, span_contains, "\" ' url("))) {
         markup_scan_script(markup, value, value.n, ESCAPES_HTML);
     } else if (is_data && markup_may_be_address(value)) {
-        /* A script loads these late. Some say plainly that they are a picture, a film or a frame. */
+        /* A script loads these late. Some say plainly that they are a picture, a film or a
+         * frame. */
         bool is_part =
             span_any(name, span_ends, "iframe video") ||
             (span_ends(name, "src") && span_among(tag->name, "img iframe video audio source"));
@@ -12882,7 +12936,7 @@ static bool manifest_find(struct object *manifest, struct span url, struct row *
  * complete is worked out anew each time, and is never written down.
  * ============================================================================================= */
 
-enum { SETS = 64, SET_FORMERS = 4, SET_TITLE_MAX = 200, SET_MISSES = 32 };
+enum { SETS = 64, SET_FORMERS = 4, SET_TITLE_MAX = 200, SET_MISSES = 32, SET_SERVED = 1024 };
 enum { SET_HELD, SET_DECLINED }; /* the lowest bit of a mark */
 
 /* A view of a notice. */
@@ -12909,6 +12963,10 @@ static struct {
         char url[400];
     } misses[SET_MISSES]; /* what lessons have asked for here and not had; overwritten in turn */
     u32 miss_count;
+    struct served {
+        u64 file, set; /* the keys of their URLs */
+    } served
+        [SET_SERVED]; /* pages, styles and scripts that were served lately; a newer one overwrites */
     struct text walked;     /* the URL of the set that is being walked through */
     struct text walk_added; /* a line for each addition */
     i64 walk_until_ms;
@@ -13160,9 +13218,29 @@ static bool set_has_file(struct object *manifest, struct span url, struct row *r
     return url.n && manifest_find(manifest, url, row) && row->kind == ROW_FILE;
 }
 
-/* Looks for a URL in the sets whose manifests are here. If several have it, the one that also has
- * the page that asks is best, and then one that starts there, and then the newest. Returns whether
- * any has it. `missing` is left with a version whose manifest is not here, if there is one. */
+static void set_note_served(const struct find *find)
+{
+    struct served served = {manifest_key(find->row.url), manifest_key(find->set.url)};
+    node_lock();
+    sets.served[served.file % SET_SERVED] = served;
+    node_unlock();
+}
+
+/* Whether this node last served a file from a set. Two lessons of one site may each have a script,
+ * in two versions, and only this tells which of them that script's own requests are for. */
+static bool set_has_served(const struct set *set, struct span url)
+{
+    u64 file = manifest_key(url);
+    node_lock();
+    struct served served = sets.served[file % SET_SERVED];
+    node_unlock();
+    return served.file == file && served.set == manifest_key(set->url);
+}
+
+/* Looks for a URL in the sets whose manifests are here. If several have it, the one that the page
+ * that asks came from is best, then one that has that page, and then one that starts there, and
+ * then the newest. Returns whether any has it. `missing` is left with a version whose manifest is
+ * not here, if there is one. */
 static bool set_search(struct span url, struct span page, struct find *find, struct span *missing)
 {
     i64 best = -1;
@@ -13186,7 +13264,8 @@ static bool set_search(struct span url, struct span page, struct find *find, str
                                       : span_of("");
             bool has_asker =
                 span_contains(origins, text_string(text_of(" %.*s ", SPAN(set_authority(page)))));
-            i64 score = (4LL * set_has_file(manifest, page, &other) + 2LL * has_asker + starts)
+            i64 score = (8LL * set_has_served(&set, page) +
+                         4LL * set_has_file(manifest, page, &other) + 2LL * has_asker + starts)
                             << 40 |
                         set_number(&set, "Date") % (1LL << 40);
 
@@ -18011,6 +18090,12 @@ static void rewrite_reference(struct markup *markup, struct reference reference)
     }
 
     markup_unescape(plain, reference, 300);
+    size_t redundant = http_redundant_scheme(text_span(plain), rewrite->secure);
+    if (redundant && reference.kind < REFERENCE_MODULE) {
+        markup->copied += markup_unescape(text_new(), reference, redundant);
+        return;
+    }
+
     bool relative = span_starts(text_span(plain), "//");
     const char *scheme = !relative ? "" : rewrite->secure ? "https:" : "http:";
     if (!http_parse_url(text_span(text_of("%s%s", scheme, text_string(plain))), &url) ||
@@ -20966,9 +21051,10 @@ static struct {
     u64 forgettings;
     /* Of desks that have made way for others, or that an earlier release had summed up. */
     i64 nobodys[COUNTERS];
-    i64 gained[COUNTERS]; /* by all of them, while this node watched */
-    i64 trouble_ms;       /* this machine's own */
-    bool changed;         /* since they were saved */
+    i64 own_base[COUNTERS]; /* what this machine has lost, as the others tell it after each start */
+    i64 gained[COUNTERS];   /* by all of them, while this node watched */
+    i64 trouble_ms;         /* this machine's own */
+    bool changed;           /* since they were saved */
 } desks;
 
 static struct desk *desk_at(struct address address)
@@ -21087,15 +21173,27 @@ static void desk_update_locked(void)
     desks.trouble_ms = !troubled ? 0 : desks.trouble_ms ? desks.trouble_ms : clock_ms();
 }
 
-/* Takes in what another node knows of a desk that is off. In doubt that is one which is known
+static void desk_raise(i64 *counters_, const i64 *least)
+{
+    for (int i = 0; i < COUNTERS; i++) {
+        desks.changed |= counters_[i] < least[i];
+        counters_[i] = MAX(counters_[i], least[i]);
+    }
+}
+
+/* Takes in what another node knows of a desk. In doubt that is one which is known
  * already, so that nothing is counted twice. */
 static void desk_learn_locked(const struct desk *told)
 {
     ASSERT_LOCKED();
     const struct peer *self = node.room.peers;
     struct desk *known = NULL;
-    if (!strcmp(told->name, self->card.name) &&
-        desk_may_become(told->counters, self->card.counters))
+    bool has_our_name = !strcmp(told->name, self->card.name);
+    if (has_our_name && address_equal(told->address, self->address)) {
+        desk_raise(desks.own_base, told->base);
+        return;
+    }
+    if (has_our_name && desk_may_become(told->counters, self->card.counters))
         return;
 
     for (struct desk *desk = desks.all; desk < desks.all + desks.count; desk++) {
@@ -21106,8 +21204,12 @@ static void desk_learn_locked(const struct desk *told)
             (address_equal(desk->address, told->address) || (related && !known)))
             known = desk;
     }
-    if (known && desk_online_peer_locked(known))
+
+    if (known && desk_online_peer_locked(known)) {
+        if (address_equal(known->address, told->address))
+            desk_raise(known->base, told->base);
         return;
+    }
 
     if (!known) {
         bool taken = desk_at(told->address) || address_equal(told->address, self->address);
@@ -21163,11 +21265,12 @@ static void desk_put(struct wire *wire, const struct desk *desk)
     }
 }
 
-/* Tells a few peers of the desks that are off: each after its start, and again when one is
- * forgotten. Nothing answers that, so it is said several times. */
+/* Tells a few peers of the desks that are off or have lost something: each after its start, and
+ * again when one is forgotten. Nothing answers that, so it is said several times. */
 static void desk_tell_locked(void)
 {
     ASSERT_LOCKED();
+    static const i64 nothing[COUNTERS];
     struct room *room = &node.room;
     int told = 0;
 
@@ -21185,7 +21288,8 @@ static void desk_tell_locked(void)
             struct draft draft;
             struct wire *wire = peers_draft(&draft, MESSAGE_DESKS, 1);
             for (; desk < desks.all + desks.count && wire_left(wire) > DESK_WIRE_MAX; desk++)
-                if (!desk_online_peer_locked(desk))
+                if (!desk_online_peer_locked(desk) ||
+                    memcmp(desk->base, nothing, sizeof nothing) != 0)
                     desk_put(wire, desk);
             if (wire->at > MESSAGE_HEADER)
                 peers_send(room, &draft, peer);
@@ -22136,7 +22240,7 @@ static struct totals report_totals_locked(bool room)
     i64 *of = totals.of;
     counter_read_all(of);
     for (int i = 0; room && i < COUNTERS; i++)
-        of[i] += desk_total_locked(i);
+        of[i] += desk_total_locked(i) + desks.own_base[i];
 
     of[FIGURE_REQUESTS] = report_sum(of, COUNTER_LOCAL_HITS, TIERS);
     of[FIGURE_HITS] = report_sum(of, COUNTER_LOCAL_HITS, 2);
@@ -22781,8 +22885,11 @@ static void report_gaps(struct text *out, enum format format, const struct set *
         sheet_words(&sheet, "this machine does not have it, and none that is on has the whole set");
     }
 
-    sheet_end(&sheet, manifest ? "It lacks nothing, and nothing was left out."
-                               : "No machine that is on has its list of files.");
+    const char *all = set_is(set, "site") && span_is(set_field(set, "Depth"), "-1")
+                          ? "It has the addresses that were given. Without --depth, a page comes "
+                            "without its pictures and styles."
+                          : "It lacks nothing, and nothing was left out.";
+    sheet_end(&sheet, manifest ? all : "No machine that is on has its list of files.");
     if (sheet.rows == MOST && format != FORMAT_JSON)
         text_format(out, "These are the first %d.\n", MOST);
     store_release(manifest);
@@ -23019,7 +23126,7 @@ static const char page_script[] =
     "Referrer-Policy: same-origin\r\nX-Frame-Options: DENY\r\nContent-Security-Policy: "           \
     "default-src 'none'; "                                                                         \
     "style-src 'unsafe-inline'; script-src 'unsafe-inline'; connect-src 'self'; form-action "      \
-    "'self'\r\n"
+    "'self' http://*.localhost:*\r\n"
 
 static struct label
     call_token; /* the node's token; empty in a command whose user may not have it */
@@ -24258,6 +24365,7 @@ static bool build_keep_rest(struct build *build, struct text *why)
 struct contents {
     i64 files, bytes, lacking, manifest_length;
     u64 hosts;
+    bool has_old_name; /* of a file of the last version */
     u8 digest[SHA256_SIZE];
     struct text *first_lack;
 };
@@ -24293,6 +24401,8 @@ static void build_go_through(const struct build *build, struct contents *content
             contents->files++;
             contents->bytes += row.length;
             contents->hosts |= set_host_bit(row.url);
+            if (!contents->has_old_name)
+                contents->has_old_name = set_has_file(build->manifest, row.url, &row);
         } else if (i >= 0 && (row.kind == ROW_LACKING || !row.kind) && !contents->lacking++) {
             text_format(contents->first_lack, "%.*s (%.*s)", SPAN(row.url), SPAN(row.text));
         }
@@ -24343,6 +24453,9 @@ static bool build_is_no_worse(const struct build *build, const struct set *old,
         return text_fail(why, "the room's version is complete, and this one lacks %s, such as %s",
                          label_count(contents->lacking, "file").s,
                          text_escaped(text_span(contents->first_lack), FORMAT_TEXT));
+    if (set_is(old, "folder") && !contents->has_old_name)
+        return text_fail(why, "the room has a folder of that title, and none of its files is in "
+                              "this one. Give this one another --title");
     if (2 * contents->files < set_number(old, "Objects") && !shallower)
         return text_fail(why, "it has %s, where the room's version has %lld",
                          label_count(contents->files, "file").s, set_number(old, "Objects"));
@@ -24506,7 +24619,8 @@ enum { FETCH_START_BYTES = 512 * 1024 }; /* that are kept of robots.txt */
     "deb dmg mp3 ogg wav m4a mp4 webm mov mkv avi png jpg jpeg gif webp svg py ipynb sb3 ggb"
 #define FETCH_PARTS                                                                                \
     "js mjs json css wasm woff woff2 ttf otf svg png jpg jpeg gif webp avif ico mp3 ogg wav m4a "  \
-    "mp4 webm vtt txt csv xml md pdf"
+    "mp4 webm vtt txt csv xml md pdf "                                                             \
+    "zip gz bin glb gltf tsv yaml geojson"
 
 struct progress {
     int done, count;
@@ -24698,8 +24812,8 @@ static void fetch_follow_url(struct haul *haul, enum reference_kind kind, struct
         row.role = span_among(ending, FETCH_DOCUMENTS) ? ROLE_DOCUMENT : ROLE_PAGE;
         row.depth++;
     } else if (kind != REFERENCE_PART) { /* a search box's page, or what a script may load */
-        bool likely =
-            kind == REFERENCE_MODULE || span_among(ending, FETCH_PARTS) || (is_page && at_home);
+        bool likely = kind == REFERENCE_MODULE || kind == REFERENCE_REQUEST ||
+                      span_among(ending, FETCH_PARTS) || (is_page && at_home);
         row.role = ROLE_GUESS;
         row.depth += is_page && kind == REFERENCE_STRING;
         if (!fetch->pin || !likely || row.depth > fetch->wants.depth)
@@ -24755,7 +24869,7 @@ static void fetch_follow(struct markup *markup, struct reference reference)
 
     /* The script will add a value, such as the time. A lesson serves the bare address for any
      * query. */
-    if (reference.kind == REFERENCE_STRING && span_any(address, span_ends, "= ?"))
+    if (reference.kind >= REFERENCE_REQUEST && span_any(address, span_ends, "= ?"))
         address = span_before(address, '?');
 
     /* On an https:// page, browsers ask for the parts by https too. */
@@ -24795,7 +24909,7 @@ static void fetch_follow(struct markup *markup, struct reference reference)
                              text_span(text_of("%.*s%.*s", SPAN(folder), SPAN(tail))));
 
     /* What a script names may also start from its page. */
-    if (in_script && reference.kind == REFERENCE_STRING &&
+    if (in_script && reference.kind >= REFERENCE_REQUEST &&
         fetch_is_home(haul->fetch, haul->row->url) && http_parse_url(haul->row->text, &base) &&
         http_resolve(&base, address, url))
         fetch_follow_url(haul, reference.kind, text_span(url));
@@ -25138,16 +25252,36 @@ static bool fetch_reuse(struct haul *haul, const struct row *known)
     return true;
 }
 
-/* Whether a file of this node's asks for a password. */
-static bool fetch_asked_password(const struct row *row)
+/* Whether a file of this node's has one of some words. */
+static bool fetch_file_says(const struct row *row, const char *words)
 {
     struct object *file = file_open(row->digest);
     u8 block[BLOCK];
-    bool asked = false;
-    for (size_t n, at = 0; file && !asked && (n = file_read(file, (i64)at, block)); at += n)
-        asked = span_contains((struct span){(char *)block, n}, "password");
+    bool says = false;
+    for (size_t n, at = 0; file && !says && (n = file_read(file, (i64)at, block)); at += n)
+        says = span_any((struct span){(char *)block, n}, span_contains, words);
     store_release(file);
-    return asked;
+    return says;
+}
+
+/* Whether a page's title or heading has a word of those that stand in for a site, which its last
+ * version did not have. */
+static bool fetch_is_notice(const struct haul *haul, const struct row *old)
+{
+    struct span words =
+        span_of("maintenance moment unavailable denied forbidden suspended captcha blocked");
+    struct span title = text_span(haul->start), heading = title;
+    span_cut_at(&title, "<title>");
+    span_cut_at(&heading, "<h1>");
+
+    for (struct span word; span_next_word(&words, &word);) {
+        const char *sign = text_escaped(word, FORMAT_TEXT);
+        bool has_sign = span_contains(span_before(title, '<'), sign) ||
+                        span_contains(span_before(heading, '<'), sign);
+        if (has_sign && !fetch_file_says(old, sign))
+            return true;
+    }
+    return false;
 }
 
 /* Looks for signs that a portal, a login or a fault has answered in a file's place. */
@@ -25166,8 +25300,13 @@ static void fetch_compare(struct haul *haul, const struct row *old, const struct
         sign = text_string(text_of("now leads to %.*s", SPAN(http_value(&is, "Location"))));
     else if (is_page && was.status < 300 && !rules_is_html(&was))
         sign = "is now a web page, and not the file that it was";
-    else if (haul->asks_password && !fetch_asked_password(old))
+    else if (haul->asks_password && !fetch_file_says(old, "password"))
         sign = "now asks for a password";
+    else if (is_page && fetch_is_notice(haul, old))
+        sign = "now looks like a notice in the page's place";
+    else if (is.status < 300 && old->length > 4 * KIB && new->length < old->length / 50)
+        sign = text_string(text_of("has shrunk from %s to %s", label_bytes(old->length).s,
+                                   label_bytes(new->length).s));
     else if (is_page && !memcmp(new->digest, fetch->last_change, SHA256_SIZE) &&
              memcmp(old->digest, fetch->before_change, SHA256_SIZE))
         sign = "is now the same page as another";
@@ -25185,6 +25324,11 @@ static void fetch_into_set(struct haul *haul, struct row *result)
     if (fetch_is_astray(haul)) {
         *result = (struct row){ROW_BEYOND, result->role, result->url,
                                .text = span_of("it leads to a page of another site")};
+        return;
+    }
+
+    if (result->role == ROLE_MOVED && haul->asks_password) {
+        text_add(haul->why, "it asks for a password, and a lesson is loaded without any login");
         return;
     }
     if (head->status >= 400 || (head->status >= 300 && !http_has(head, "Location")) ||
@@ -25551,6 +25695,27 @@ static struct span fetch_find_start(const struct build *build)
     return span_of("");
 }
 
+/* A set is known by its first address. Objects if a load under another title would take the place
+ * of a set that was made from other addresses too. */
+static void fetch_check_title(struct build *build, struct span lines)
+{
+    struct span title = http_value(&(struct head){.fields = lines}, "Title");
+    struct rows rows;
+    struct row row;
+    struct span former = set_field(&build->set, "Title");
+    if (!title.n || !former.n || span_equal(title, former))
+        return;
+
+    for (manifest_seek(&rows, build->manifest, 0);
+         !build->objection.n && manifest_next(&rows, &row);)
+        if (row.role == ROLE_GIVEN &&
+            !build_is_current(build, build_place(build, manifest_key(row.url))))
+            text_format(
+                &build->objection,
+                "%s starts with the same address, and would lose %.*s. Give another address first",
+                set_name(&build->set), SPAN(row.url));
+}
+
 /* Publishes what has been loaded, with some lines of its notice, if it is fit to be a set. */
 static bool fetch_publish(struct fetch *fetch, struct span lines, bool replace, struct text *why)
 {
@@ -25561,6 +25726,8 @@ static bool fetch_publish(struct fetch *fetch, struct span lines, bool replace, 
         return text_fail(why, "the load was cancelled. The next try goes on from here");
     if (!fetch->stored || (!start.n && titled && !(replace && set_stands(&build->set))))
         return text_fail(why, "its start page could not be had");
+
+    fetch_check_title(build, lines);
     if (fetch->limited)
         build_add(build, &(struct row){ROW_LACKING, ROLE_PAGE, span_of("further addresses"),
                                        .text = span_of("a set may have 30,000")});
@@ -26529,6 +26696,24 @@ static bool folder_send_zip(struct client *client, const struct set *set, struct
     return true;
 }
 
+/* The file whose URL differs from one only in capitals, or nothing. A site that was made on Windows
+ * may rely on that. */
+static struct span folder_find_other_case(struct object *manifest, struct span url)
+{
+    struct text *found = text_new();
+    struct span wanted = text_decoded(url);
+    struct rows rows;
+    struct row row;
+
+    manifest_seek(&rows, span_ends(url, "/") ? NULL : manifest, 0);
+    for (const struct scratch *mark = workspace; !found->n && manifest_next(&rows, &row);
+         text_free_since(mark))
+        if (row.kind == ROW_FILE && manifest_key(row.url) != manifest_key(url) &&
+            span_alike(text_decoded(span_from(row.url, strlen("http:"))), wanted))
+            text_add_span(found, row.url);
+    return text_span(found);
+}
+
 /* Answers a request for a listing or a ZIP, if that is what a URL is. */
 static bool folder_answer(struct client *client, struct span url)
 {
@@ -26545,9 +26730,12 @@ static bool folder_answer(struct client *client, struct span url)
     node_unlock();
 
     struct object *manifest = set_open(version);
-    bool answered;
+    struct span other = folder_find_other_case(manifest, path);
+    bool answered = other.n;
 
-    if (span_ends(path, "/")) {
+    if (answered) {
+        reply_redirect(client, span_of(gateway_lesson_address(other)), span_of(""));
+    } else if (span_ends(path, "/")) {
         answered = (span_is(query, "zip") ? folder_send_zip : folder_list)(client, &set, manifest,
                                                                            text_span(folder));
     } else {
@@ -26778,7 +26966,8 @@ static void lesson_refuse(struct client *client, struct span url, struct span pa
 
     text_add(out, "</div></div></body></html>\n");
 
-    /* Unlike the node's other pages, it may be shown in a frame, since links in frames lead here too. */
+    /* Unlike the node's other pages, it may be shown in a frame, since links in frames lead here
+     * too. */
     reply_own(client, 404, "text/html; charset=utf-8",
               "Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'\r\n",
               text_span(out));
@@ -26845,6 +27034,8 @@ static bool lesson_run(struct job *job, struct wait *wait)
                    "A lesson can only be read: forms and logins do not reach the real site");
     } else if (lesson_find(&request->head, url, page, &find, &missing)) {
         struct head head = manifest_head(&find.row);
+        if (markup_language(&head, find.row.url))
+            set_note_served(&find);
         if (lesson_open(client, &find,
                         (struct gateway){GATE_LESSON, TRUST_ROOM,
                                          .rewrites = markup_language(&head, find.row.url) &&
@@ -27608,7 +27799,11 @@ static int order_amend(struct order *order)
         return order_say(order, 507, "That is too long for the room's board.");
 
     ledger_save_board();
+    const char *old_name = set_name(&set);
     set = set_get(set.url);
+    if (!order_field(order, "copies").n)
+        return order_say(order, 200, "%s is now called %s.", old_name, set_name(&set));
+
     i64 copies = set_number(&set, "Copies");
     return order_say(order, 200, "%s is to be kept on %s, and is on %d now.", set_name(&set),
                      copies ? label_count(copies, "machine").s : "every machine",
@@ -27739,6 +27934,12 @@ static int order_crawl(struct order *order)
     struct progress progress = fetch->progress;
     fetch_end(fetch);
     free(fetch);
+
+    struct set now = set_get(set.url);
+    if (set_field(&set, "Title").n &&
+        !span_equal(set_field(&set, "Title"), set_field(&now, "Title")))
+        order_say(order, 200, "It takes the place of %s, which had the same address.",
+                  set_name(&set));
     int status = order_conclude(order, set.url, &progress, why);
     return all_given ? status : 409;
 }
@@ -28489,6 +28690,17 @@ static void control_paste(struct order *order)
     /* The ticket is for the address as the browser will ask for it. */
     struct text *tidy = text_new();
     http_resolve(&url, text_span(link), tidy);
+
+    /* A file that the teacher has put on the shelf needs no line. */
+    struct find find;
+    if (set_search(text_span(tidy), span_of(""), &find, NULL) &&
+        span_starts(find.row.url, "https:")) {
+        reply_own(client, 303, "text/plain",
+                  text_string(text_of("Location: %s\r\n", gateway_lesson_address(find.row.url))),
+                  span_of(""));
+        return;
+    }
+
     const char *place = text_encoded(span_from(text_span(tidy), strlen("https://")), "\"<>\\`{}");
     reply_own(client, 303, "text/plain",
               text_string(
@@ -30814,6 +31026,7 @@ static struct {
     const char *first_words[4]; /* to go before its own */
     bool in_lanes;              /* see GATEWAY_LANE */
     i64 began_s;                /* when it was started */
+    struct span caches;         /* mamba's list of its package caches */
 } env;
 
 /* What the tool prints if it is asked something. */
@@ -31197,12 +31410,75 @@ static void env_add_conda_settings(struct text *out, struct span yaml, const cha
     }
 }
 
+/* Replaces one text with another, wherever it stands in a file. */
+static void env_replace_in_file(const char *path, const char *old, const char *new)
+{
+    enum { PIECE = 64 * 1024 };
+    const char *draft = text_string(text_of("%s.new", path));
+    struct text *piece = text_new(), *replaced = text_new();
+    os_file in = os_open(path, OS_READ), out = in < 0 ? -1 : os_open(draft, OS_PUBLIC);
+    bool sound = out >= 0, changed = false;
+
+    for (i64 read = 0, written = 0; sound && read < os_size(in); written += (i64)replaced->n) {
+        struct span rest = {text_reserve(piece, PIECE), 0};
+        rest.n = rest.p ? os_read(in, piece->p, PIECE, read) : 0;
+        if (rest.n == PIECE && span_has(rest, '\n'))
+            rest.n -= span_after_last(rest, '\n').n;
+        read += (i64)rest.n;
+        sound = rest.n;
+
+        for (text_clear(replaced); span_contains(rest, old); changed = true) {
+            text_add_span(replaced, span_cut_at(&rest, old));
+            text_add(replaced, new);
+        }
+        text_add_span(replaced, rest);
+        sound = sound && !replaced->failed && os_write(out, replaced->p, replaced->n, written);
+    }
+
+    if (in >= 0)
+        os_close(in);
+    if (out >= 0)
+        os_close(out);
+    if (!(sound && changed && os_rename(draft, path)))
+        os_remove(draft);
+}
+
+struct env_indexes {
+    char folder[OS_PATH];
+    bool at_node;
+};
+
+/* mamba notes where each cached index came from, and asks that place for the packages for as long
+ * as the index stays current. So the note has the node's address only during a call through the
+ * node. In between it has the real one, and a mark by which it is found again. */
+static void env_point_index(void *context, const char *name, i64 size, i64 modified_s)
+{
+    char path[OS_PATH];
+    const char *real = "\"shared\": true, \"url\": \"https://",
+               *ours = text_string(text_of("\"url\": \"%s", env_gate_address(GATE_CONDA)));
+    const struct env_indexes *indexes = context;
+    (void)modified_s;
+    if (size > 0 && span_ends(span_of(name), ".state.json"))
+        env_replace_in_file(path_join(path, indexes->folder, name), indexes->at_node ? real : ours,
+                            indexes->at_node ? ours : real);
+}
+
+static void env_point_indexes(bool at_node)
+{
+    struct env_indexes indexes = {.at_node = at_node};
+    for (struct span rest = env.caches; span_starts(rest, "  - ");) {
+        struct span cache = span_from(http_cut_line(&rest), strlen("  - "));
+        snprintf(indexes.folder, OS_PATH, "%.*s/cache", SPAN(cache));
+        os_list(indexes.folder, env_point_index, &indexes);
+    }
+}
+
 /* A variable names one more file of settings. For mamba that takes the place of all others. conda
  * adds its lists to theirs, so it is told instead that its channels have moved. */
 static void env_point_conda(void)
 {
     static const char *const channels[] = {
-        "channel_alias channels default_channels custom_channels mirrored_channels",
+        "channel_alias default_channels custom_channels mirrored_channels",
         "channel_alias custom_channels"};
     char path[OS_PATH];
     bool is_conda = !strcmp(env.name, "conda");
@@ -31220,7 +31496,7 @@ static void env_point_conda(void)
 
     struct span shown =
         env_ask(text_string(text_of(is_conda ? "config --show %s default_channels proxy_servers"
-                                             : "config list -a %s proxy_servers",
+                                             : "config list -a %s pkgs_dirs proxy_servers",
                                     channels[is_conda])));
     if (span_starts(env_after(env_after(shown, "\nproxy_servers:"), "\n"), "  http")) {
         env_leave_out("its own settings name a proxy");
@@ -31229,23 +31505,30 @@ static void env_point_conda(void)
 
     size_t notes = env.notes.n;
     env_add_conda_settings(file, shown, channels[is_conda], true);
+
+    /* mamba's own list of channels gives way to a project's, and a list in a file does not. So the
+     * list is taken only from the settings that somebody has made. */
+    if (!is_conda) {
+        struct span made = env_ask("config list");
+        env_add_conda_settings(file, made, "channels", true);
+        env_add_conda_settings(file, made, text_string(text_of("channels %s", channels[0])), false);
+    }
     if (env.notes.n != notes)
         return; /* an address has a login */
 
     if (is_conda) {
-        struct span custom = env_after(shown, "\ncustom_channels:");
+        struct span defaults = env_after(shown, "\ncustom_channels:");
+        struct span custom = span_cut_at(&defaults, "\ndefault_channels:");
         text_format(file, "migrated_channel_aliases:\n  - %.*s\nmigrated_custom_channels:%.*s\n",
-                    SPAN(env_address(env_after(shown, "channel_alias:"))),
-                    SPAN(span_cut_at(&custom, "\ndefault_channels:")));
+                    SPAN(env_address(env_after(shown, "channel_alias:"))), SPAN(custom));
 
-        /* That does not reach the channel "defaults". Its list can be replaced only if no file has one. */
-        if (span_contains(custom, "//repo.anaconda.com/pkgs/main"))
+        /* That does not reach the channel "defaults". Its list can be replaced only if no file has
+         * one. */
+        if (span_contains(defaults, "//repo.anaconda.com/pkgs/main"))
             env_add_conda_settings(file, shown, "default_channels", true);
         else
             text_add(&env.notes,
                      "conda's default_channels go direct, since its settings name their own.\n");
-    } else if (env.words) {
-        env_add_conda_settings(file, env_ask("config list"), channels[is_conda], false);
     }
 
     path_join(path, env.folder, label_format("%016llx.yml", wire_checksum(file->p, file->n, 0)).s);
@@ -31253,59 +31536,32 @@ static void env_point_conda(void)
         (os_exists(path) || os_save(path, file->p, file->n, OS_PRIVATE))) {
         env_set(is_conda ? "CONDARC" : "MAMBARC", path);
         env_wrap_typed("-c --channel", GATE_CONDA);
+        env.caches = env_after(env_after(shown, "pkgs_dirs:"), "\n");
+        env_point_indexes(true);
     }
+
     text_format(&env.notes,
                 "If your shell sets up %s later than `p2pcache env`, evaluate that again.\n",
                 env.name);
 }
 
-/* Puts the real addresses back into a file of conda's that has the node's. */
-static void env_restore_addresses(const char *path)
-{
-    enum { PIECE = 64 * 1024 };
-    const char *ours = env_gate_address(GATE_CONDA), *draft = text_string(text_of("%s.new", path));
-    struct text *piece = text_new(), *restored = text_new();
-    os_file in = os_open(path, OS_READ), out = in < 0 ? -1 : os_open(draft, OS_PUBLIC);
-    bool sound = out >= 0, changed = false;
-
-    for (i64 read = 0, written = 0; sound && read < os_size(in); written += (i64)restored->n) {
-        struct span rest = {text_reserve(piece, PIECE), 0};
-        rest.n = rest.p ? os_read(in, piece->p, PIECE, read) : 0;
-        if (rest.n == PIECE && span_has(rest, '\n'))
-            rest.n -= span_after_last(rest, '\n').n;
-        read += (i64)rest.n;
-        sound = rest.n;
-
-        for (text_clear(restored); span_contains(rest, ours); changed = true) {
-            text_add_span(restored, span_cut_at(&rest, ours));
-            text_add(restored, "https://");
-        }
-        text_add_span(restored, rest);
-        sound = sound && !restored->failed && os_write(out, restored->p, restored->n, written);
-    }
-
-    if (in >= 0)
-        os_close(in);
-    if (out >= 0)
-        os_close(out);
-    if (!(sound && changed && os_rename(draft, path)))
-        os_remove(draft);
-}
-
-/* Restores a new record in conda-meta, and the one in the package cache that it was made from. */
+/* Puts the real addresses back into a new record in conda-meta, and into the one in the package
+ * cache that it was made from. */
 static void env_restore_record(void *folder, const char *name, i64 size, i64 modified_s)
 {
     char path[OS_PATH];
     const struct scratch *mark = workspace;
+    const char *ours = env_gate_address(GATE_CONDA);
     struct text *record = text_new();
 
     if (size > 0 && modified_s >= env.began_s) {
-        env_restore_addresses(path_join(path, folder, name));
+        env_replace_in_file(path_join(path, folder, name), ours, "https://");
         text_load(record, path);
         struct span cached = rewrite_value(text_span(record), "\"extracted_package_dir\"");
         if (cached.n)
-            env_restore_addresses(
-                text_string(text_of("%.*s/info/repodata_record.json", SPAN(cached))));
+            env_replace_in_file(
+                text_string(text_of("%.*s/info/repodata_record.json", SPAN(cached))), ours,
+                "https://");
     }
     text_free_since(mark);
 }
@@ -31326,6 +31582,7 @@ static void env_tidy_after_conda(void)
         snprintf(path, sizeof path, "%.*s/conda-meta", SPAN(prefix));
         os_list(path, env_restore_record, path);
     }
+    env_point_indexes(false);
 }
 
 /* Go falls back to its own list if the node stops, but not from a course. It checks a module's hash
@@ -31347,6 +31604,13 @@ static void env_point_go(void)
                 text_string(text_of("%s%s%.*s", value->p, env.course[0] ? "," : "|", SPAN(list))));
 }
 
+static bool env_cargo_is_offline(void)
+{
+    char value[OS_PATH];
+    return !strcmp(env.name, "cargo") && (env_is_typed(span_is, "--offline --frozen") ||
+                                          os_environment("CARGO_NET_OFFLINE", value));
+}
+
 /* Whether cargo's curl resolves names under .localhost by itself, and sends them to no other
  * proxy. */
 static bool env_cargo_takes_lanes(struct span version)
@@ -31364,7 +31628,7 @@ static bool env_cargo_takes_lanes(struct span version)
 static void env_point_cargo(void)
 {
     struct text *index = text_of("source.p2pcache.registry=\"sparse+");
-    if (!env.words || env_is_typed(span_starts, "--config --registry --offline --frozen"))
+    if (!env.words || env_is_typed(span_starts, "--config --registry"))
         return;
 
     struct span settings_ = env_ask("-Zunstable-options config get"), version = env_ask("-Vv");
@@ -31380,6 +31644,14 @@ static void env_point_cargo(void)
     if (span_number(span_before(minor, '.')) < 68 || !span_starts(url, "sparse+") ||
         span_any(settings_, span_contains, "http.proxy credential-provider .token") ||
         !env_wrap(index, env_address(url), GATE_CARGO))
+        return;
+
+    /* cargo keeps a cache for each source. Offline, it needs the one that has the project's
+     * crates. */
+    bool offline = env_cargo_is_offline() || span_contains(settings_, "net.offline = true");
+    if (offline && span_contains(env_ask(OS_WINDOWS ? "fetch --offline 2>NUL && echo whole"
+                                                    : "fetch --offline 2>/dev/null && echo whole"),
+                                 "whole"))
         return;
 
     text_add(index, "\"");
@@ -31621,7 +31893,7 @@ static const struct env_tool *env_take_call(char **words, int count)
     for (const struct env_tool *tool = env_tools; *command && tool < env_tools + COUNT(env_tools);
          tool++)
         if (tool->commands && span_among(span_of(env.name), tool->names) &&
-            span_among(span_of(*command), tool->commands))
+            (span_among(span_of(*command), tool->commands) || env_cargo_is_offline()))
             return tool;
     return NULL;
 }
@@ -31661,6 +31933,7 @@ static int env_run(char **words, int count, const char *title, bool instead)
     if (title && !running)
         return EXIT_FAILED;
     path_join(warning, env.folder, label_format("%s.failed", env.name).s);
+    running |= tool && env_cargo_is_offline(); /* which needs only the node's address */
     if (!tool || !running || (!env.course[0] && os_remove(warning)) || !env_heed_proxy())
         return env_execute(words, count, instead);
 
@@ -32793,12 +33066,16 @@ static void install_point_linux_clients(void)
 static void install_point_linux_https(void)
 {
 
-    if (journal_exists("/etc/profile.d"))
+    if (!journal_exists("/etc/profile.d"))
+        log_print(
+            "There is no /etc/profile.d, so packages are shared only after `p2pcache env`.\n");
+    else
         journal_write_text(
             "/etc/profile.d/zz-p2pcache-https.sh", OS_PUBLIC,
             "# Sends package tools through the web cache, if it is running at login.\n"
             "eval \"$(%s 2>/dev/null)\"\n",
             install_command_line("env"));
+
     if (!journal_exists("/etc/apt"))
         return;
 
@@ -33732,7 +34009,7 @@ static bool main_stand_in(char **argv, int argc, int *status)
     os_program_path(program);
     struct span name = env_after(span_of(program), PATH_STAND_INS),
                 port = span_cut(&name, OS_SLASH[0]);
-    if (!OS_WINDOWS || !name.n ||
+    if (!port.n || !OS_WINDOWS || !name.n ||
         !settings_option(text_span(text_of("HTTPPort=%.*s", SPAN(port))), text_new()))
         return false;
 

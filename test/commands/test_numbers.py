@@ -3,6 +3,7 @@
 import collections
 import json
 import re
+import shutil
 
 import harness
 from harness import wait_until
@@ -199,6 +200,14 @@ class Restarts(harness.TestCase):
         wait_for_total(cat)
         self.bob.stop()
         wait_for_total(self.ann.start())
+
+    def test_a_machine_that_has_lost_its_disk_is_told_what_it_had_saved(self):
+        self.assertRoomSaved(self.ann, 200_000)
+        self.bob.stop()
+        shutil.rmtree(self.bob.cache)
+        self.bob.start()
+        wait_until(lambda: report(self.bob, "stats")["room"]["bytes_saved"] == 200_000, "Bob")
+        self.assertRoomSaved(self.ann, 200_000)
 
     def test_a_forgotten_machine_leaves_every_list_and_still_counts(self):
         self.assertRoomSaved(self.ann, 200_000)

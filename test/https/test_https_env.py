@@ -81,6 +81,13 @@ class Env(harness.TestCase):
                 user.env[name] = value
                 self.assertNotIn(NODE, self.go_proxy(user))
 
+    def test_a_signal_to_a_stand_in_reaches_the_tool(self):
+        user = self.user(tools.Go, "https://mirror.test")
+        (user.bin / "go").unlink()
+        user.write("bin/go", '#!/bin/sh\n[ $1 = run ] || exit\ntrap "exit 3" USR1\n'
+                             'kill -USR1 $PPID\nwhile :; do :; done').chmod(0o755)
+        self.assertEqual(user.shell(f"{user.prepare()}; go run", check=False).returncode, 3)
+
     def test_nothing_in_a_tools_answer_is_run_by_the_shell(self):
         for text in "$(>ran)", "`>ran`", "';>ran;'", '";>ran;"':
             user = self.user(tools.Go, f"https://mirror.test/{text}")

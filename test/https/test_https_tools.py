@@ -131,6 +131,16 @@ class Conda(Shared, School):
 class Mamba(Shared, School):
     TOOL = tools.Mamba
 
+    def test_its_cached_index_leads_through_the_node_only_while_that_runs(self):
+        beta, _ = self.mirror.publish("beta", SIZE), self.mirror.publish("gamma", SIZE)
+        self.assertInstalls(self.bob, "beta")
+        self.assertInstalls(self.ann, "alpha")
+        self.assertInstalls(self.ann, "alpha", "beta")
+        self.assertEqual(beta.bytes_sent, len(beta.body))
+        self.nodes[0].stop()
+        self.ann.shell(self.ann.command(["gamma"]))
+        self.assertTrue(payload("gamma", SIZE) in self.ann.payloads())
+
 
 class Cargo(Shared, School):
     TOOL = tools.Cargo

@@ -323,6 +323,9 @@ class Cargo(Twins):
     TOOL = tools.Cargo
     ROWS = {
         "a plain fetch": Row("cargo fetch"),
+        "a fetch and then work offline": Row("cargo fetch; cargo tree --offline >tree"),
+        "work offline after a direct fetch": Row("cargo tree --offline >tree", shared=False,
+                                                 before="cargo fetch"),
         "vendored sources": Row("cargo vendor --respect-source-config >settings", shared=False),
         "a mirror in the projects settings": Row("cargo fetch", shared=False, files={
             "project/.cargo/config.toml": '[source.crates-io]\nreplace-with = "own"\n'
@@ -376,7 +379,8 @@ def conda_rows_of(program):
 
 class Mamba(Twins):
     TOOL = tools.Mamba
-    ALWAYS = {"a plain install", "a mirrored channel", "a node that has stopped"}
+    ALWAYS = {"a plain install", "a mirrored channel", "a file of the environment",
+              "a node that has stopped"}
     ROWS = {
         **conda_rows_of("mamba"),
         "a mirrored channel": Row("mamba create -y -p ./env --override-channels -c lab beta", {

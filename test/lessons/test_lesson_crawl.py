@@ -8,6 +8,47 @@ from harness.line import KIB, MIB
 from harness.teacher import TeacherTestCase
 
 
+class TwoLessonsOfOneSite(TeacherTestCase):
+    def test_a_script_gets_the_modules_of_the_lesson_that_it_came_from(self):
+        pages = {}
+        for week in "one", "two":
+            pages[week] = self.page("<script type=module src=/main.js></script>", f"/{week}/")
+            script = publish(self.web, "/main.js", "import './part.js'")
+            part = publish(self.web, "/part.js", f"week = '{week}'", etag=f'"{week}"')
+            self.pin(path=f"/{week}/")
+        for week, page in pages.items():
+            visit(self.ann, page.url)
+            visit(self.ann, script.url, {"Referer": self.local(page.url)})
+            self.assertIn(week, visit(self.ann, part.url, {"Referer": self.local(script.url)}).text)
+
+
+class Refusals(TeacherTestCase):
+    def test_a_refresh_that_meets_a_notice_or_a_file_that_has_shrunk(self):
+        self.page("<title>Sums</title><img src=a.png>")
+        picture = publish(self.web, "/a.png", size=20 * KIB)
+        self.pin()
+        self.page("<title>Just a moment...</title><img src=a.png>", etag='"2"')
+        self.assertFails(self.ann, "pins", "--refresh", self.url, saying="looks like a notice")
+
+        self.page("<title>More sums</title><img src=a.png>", etag='"3"')
+        publish(self.web, "/a.png", b"", etag='"3"')
+        self.assertFails(self.ann, "pins", "--refresh", self.url, saying="has shrunk")
+        self.assertHeld(self.ann, [picture])
+
+    def test_a_first_load_that_is_sent_to_a_login(self):
+        self.web.add("/", "", status=302, headers={"Location": "/login"})
+        self.page("<input type=password>", "/login", headers={"Content-Type": "text/html"})
+        self.assertRegex(self.pin(check=False), "(?s)asks for a password.*Nothing is pinned")
+
+    def test_another_title_that_starts_with_the_same_address(self):
+        first, second, third = (publish(self.web, f"/{name}.pdf") for name in "abc")
+        self.addCleanup(self.ann.cli, "pins", "--remove", first.url)
+        self.ann.cli("fetch", "--title", "Monday", first.url, second.url)
+        self.assertFails(self.ann, "fetch", "--title", "Tuesday", first.url, third.url,
+                         saying=f"would lose {second.url}")
+        self.assertHeld(self.ann, [first, second])
+
+
 class Queries(TeacherTestCase):
     def test_the_exact_address_wins_over_the_bare_one(self):
         self.page('<a href=list.html></a><a href="list.html?page=2"></a><img src="a.png?v=1">')

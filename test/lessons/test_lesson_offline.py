@@ -162,7 +162,7 @@ class Kinds:
         port = self.cdn.port
         self.page(f"""<IMG SRC = a.png><img/src='b.png'/><img alt="a > b"src="  c.png\n">
             <img src=d.png src=other.png><img src="e&#46;png?a=1&amp;b=2&copy=3">
-            <img src="&eacute;t&#xE9;.png"><img src="my picture.png"><image src=f.png>
+            <img src="&eacute;t&#xE9;.png"><img src="my picture.png"><image src=SCHEME:f.png>
             <!--><img src=g.png><!-- a --!><img src=h.png><textarea><!--</textarea><img src=i.png>
             <script>'<!--'</script><img src="x/%2e%2E/j.png#part"><img src="k.png?q='a b'">
             <img src="SCHEME&#58;&#x2F;&sol;CDN/l.png"><img src="\\\\CDN\\m.png">
@@ -262,11 +262,13 @@ class Kinds:
             const never = ['missing.png', 'text/html', 'a.b'], nested = `${`'`}`; show("g h.png")
             document.write('<img src="i.png"><img src=\'SCHEME://CDN/j.png\'>')
             document.body.style.background = "url(k.png)"
+            document.write(`<img src=n.png>`); fetch('api/list').then(r => r.text()).then(show)
             fetch("data/list.json").then(answer => answer.json()).then(list => list.forEach(show))
             """)
+        self.file("/api/list", "/a.png", {"Content-Type": "text/plain"})
         self.file("/data/list.json", json.dumps(["l.png", "SCHEME://CDN/m.png"]))
         self.pictures("/a.png /b.png /one.jpg /pictures/two.jpg /three.jpg /d.png /f.png "
-                      "/g%20h.png /i.png /k.png /l.png")
+                      "/g%20h.png /i.png /k.png /l.png /n.png")
         self.pictures("/c.png /e.png /j.png /m.png", self.cdn)
         self.check()
 

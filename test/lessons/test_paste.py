@@ -151,3 +151,16 @@ class Paste(LessonTestCase):
         answer = self.download(self.ann, file.url)
         self.assertEqual((answer.status, file.requests), (502, []))
         self.assertIn("certificate", answer.text)
+
+
+class OnTheShelf(LessonTestCase):
+    def test_its_link_needs_no_line(self):
+        web, _ = self.tls_origins()
+        file = web.add("/get/editor.exe", size=70_000)
+        node = self.node(CAFile=authority().file)
+        node.cli("fetch", "--pin", file.url)
+        web.outage = 503
+        answer = paste(node, file.url)
+        self.assertEqual(answer.status, 303)
+        self.assertRegex(answer.headers["Location"], r"\.localhost:\d+/get/editor\.exe$")
+        self.assertServed(visit(node, file.url), file)

@@ -271,6 +271,20 @@ class Again(Sharing):
         bob.cli("share", other, "--replace")
         wait_for_pin(ann, "week1", objects=1)
 
+    def test_so_does_another_folder_of_the_same_name(self):
+        node = self.node()
+        self.share(node, {"maths.txt": b"sums"})
+        other = write_files(self.folder() / "week1", {"art.txt": b"paint"})
+        self.assertFails(node, "share", other, saying="none of its files is in this one")
+        self.assertGives(node, "week1", {"maths.txt": b"sums"})
+
+    def test_a_name_in_other_capitals_leads_to_the_file(self):
+        node = self.node()
+        self.share(node, {"img/Map.PNG": b"map"})
+        root = shelved(node, "week1")
+        self.assertEqual(browse(node, root + "img/map.png").headers["Location"],
+                         root + "img/Map.PNG")
+
     def test_refresh_says_to_share_it_again_and_remove_frees_the_space(self):
         room = self.room(2)
         self.share(room[0], WEEK)

@@ -47,7 +47,7 @@ static size_t below(size_t limit)
 
 static void note(struct markup *markup, struct reference reference)
 {
-    text_format(((struct scan *)markup)->found, "%c:%.*s ", "lpbfmsg"[reference.kind],
+    text_format(((struct scan *)markup)->found, "%c:%.*s ", "lpbfmrsg"[reference.kind],
                 SPAN(markup_address(markup, reference)));
 }
 
