@@ -12730,7 +12730,9 @@ static bool file_adopt(struct object *twin, const u8 digest[SHA256_SIZE], i64 le
 #define MANIFEST_START "p2pcache manifest 1\n"
 #define MANIFEST_ORIGINS "origins:" /* the URL of the ROW_NOTE that lists a site's origins */
 
-enum { ROW_MAX = 8192, ROW_KEY_DIGITS = 16, MANIFEST_FILES = 30000 };
+/* A crawl of a site of 30,000 files also tries some addresses that turn out to be none. */
+enum { MANIFEST_FILES = 32000 };
+enum { ROW_MAX = 8192, ROW_KEY_DIGITS = 16 };
 
 enum row_kind {
     ROW_FILE = 'f',
@@ -25730,7 +25732,7 @@ static bool fetch_publish(struct fetch *fetch, struct span lines, bool replace, 
     fetch_check_title(build, lines);
     if (fetch->limited)
         build_add(build, &(struct row){ROW_LACKING, ROLE_PAGE, span_of("further addresses"),
-                                       .text = span_of("a set may have 30,000")});
+                                       .text = span_of("a set may have 32,000")});
 
     struct text *all = text_of("%.*sKind: site\nStart: %.*s\nDepth: %d\n", SPAN(lines), SPAN(start),
                                fetch->wants.depth);
