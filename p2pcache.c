@@ -10907,9 +10907,10 @@ static struct {
     u32 news;               /* the room's count when that thread was last told */
     bool is_away;           /* see consistency_is_away */
     bool disk_is_full;
-    bool cannot_save;  /* the last save of the counters has failed */
-    bool cannot_store; /* the last write to the store has failed */
-    i64 crowded_ms;    /* when a client last found every slot taken */
+    bool cannot_save;    /* the last save of the counters has failed */
+    bool cannot_store;   /* the last write to the store has failed */
+    i64 faulty_until_ms; /* a failed write is shown for a while, though others succeed */
+    i64 crowded_ms;      /* when a client last found every slot taken */
     bool told_strangers;
 } node;
 
@@ -11104,7 +11105,7 @@ static void node_refresh_card_locked(void)
     card->capacity_kb = node.cannot_store ? 0 : node.catalog.capacity;
     card->troubles = (node.disk_is_full ? TROUBLE_FULL_DISK : 0) |
                      (setting(SETTING_OFFLINE) ? TROUBLE_OFFLINE : 0) |
-                     (node.cannot_store || node.cannot_save ||
+                     (node.cannot_store || node.cannot_save || clock_ms() < node.faulty_until_ms ||
                               (!node.catalog.capacity && setting(SETTING_CACHE_SIZE))
                           ? TROUBLE_UNWRITABLE
                           : 0);
@@ -11563,6 +11564,7 @@ static void store_fault(const char *what)
     node_lock();
     bool told = store.told_fault;
     store.told_fault = node.cannot_store = true;
+    node.faulty_until_ms = clock_ms() + 10 * SECOND;
     node_unlock();
     if (!told)
         log_problem("cannot %s in %s: %s. Requests still work, but may not be cached.", what,
@@ -20015,6 +20017,7 @@ struct search {
     u32 variant;            /* that the request is known to select */
     struct object *of_set;  /* a head without a body, if `object` is that of a set's file */
     u8 file[SHA256_SIZE];   /* which has that body */
+    i64 awaited_ms;         /* when it asked for a set's manifest */
 
     /* How the origin is to be asked next. */
     enum { ASK_FREELY, ASK_WITH_GET, ASK_UNCONDITIONALLY } asking;
@@ -20042,6 +20045,7 @@ static struct {
     } detours[SEARCH_RECENT]; /* see search_turn_back; a newer one overwrites */
     struct id turned_back;
     i64 turned_ms;
+    i64 impatient_until_ms; /* see search_await_set */
     struct streak {
         struct address holder;
         i64 count, at_ms;
@@ -20125,9 +20129,37 @@ static void search_pass(struct search *search, i64 ms)
 /* ---- Sets. A file of a set serves a plain request as a stored copy would, and when the origin is
  * out of reach. Whatever the origin says is done to a head that nobody else sees. ---- */
 
+/* Has the room searched for a version's manifest, and the job come back in a moment. */
+static void search_await_manifest(struct span version, i64 *asked_ms, struct wait *wait)
+{
+    enum { RETRY_MS = 20 };
+    struct request manifest = {0};
+    if (clock_ms() - *asked_ms > SECOND &&
+        rules_own_request(&manifest, text_span(text_of(SEAL_FILES "%.*s", SPAN(version))), "")) {
+        search_start(&manifest, NULL, false);
+        *asked_ms = clock_ms();
+    }
+    rules_free_request(&manifest);
+    wait_until(wait, clock_ms() + RETRY_MS);
+}
+
+/* A set's notice comes before its manifest, so a request that may be for one of its files waits for
+ * that. If a second is not enough, no request waits for the next minute. */
+static void search_await_set(struct search *search, struct span version, struct wait *wait)
+{
+    i64 now = clock_ms();
+    node_lock();
+    if (search->awaited_ms && now - search->awaited_ms >= SECOND)
+        searches.impatient_until_ms = now + 60 * SECOND;
+    bool worth_it = now >= searches.impatient_until_ms && set_holders_locked(version, NULL);
+    node_unlock();
+    if (worth_it)
+        search_await_manifest(version, &search->awaited_ms, wait);
+}
+
 /* Makes a set's file for the URL the search's object, if there is one. Unless the origin is `out`,
- * that must be one that a cache could have stored. */
-static bool search_take_from_set(struct search *search, bool out)
+ * that must be one that a cache could have stored. It may set a `wait`, if it is given one. */
+static bool search_take_from_set(struct search *search, bool out, struct wait *wait)
 {
     const struct request *request = &search->source->request;
     struct text *url = text_new();
@@ -20135,9 +20167,13 @@ static bool search_take_from_set(struct search *search, bool out)
     if (!search->client || request->url.secure || id_is_of_file(&request->id) ||
         request->asks.any_copy || request->asks.pass || rules_is_own_business(request))
         return false;
+
     http_add_url(url, &request->url);
-    if (!set_search(text_span(url), span_of(""), &find, NULL) ||
-        !span_starts(find.row.url, "http:"))
+    struct span missing = span_of("");
+    bool found = set_search(text_span(url), span_of(""), &find, &missing);
+    if (!found && missing.n && wait)
+        search_await_set(search, missing, wait);
+    if (!found || !span_starts(find.row.url, "http:"))
         return false;
 
     struct head head = manifest_head(&find.row);
@@ -20607,7 +20643,7 @@ static enum search_state search_lose_origin(struct search *search)
     }
 
     search_pass(search, search->source->request.asks.only_if_cached ? 0 : SEARCH_ERROR_PASS_MS);
-    if (may_stand_in || search_take_from_set(search, true))
+    if (may_stand_in || search_take_from_set(search, true, NULL))
         return search_stand_in(search, true);
     return search_turn_back(search) ? SEARCH_DONE : search_fail(search);
 }
@@ -20642,7 +20678,7 @@ static enum search_state search_ask_origin(struct search *search, struct wait *w
     bool for_tool = rules_is_for_tool(&search->source->request);
 
     if (is_fault && (search_may_stand_in(search, parent_is_cut_off || for_tool) ||
-                     (parent_is_cut_off && search_take_from_set(search, true)))) {
+                     (parent_is_cut_off && search_take_from_set(search, true, NULL)))) {
         search_pass(search, SEARCH_ERROR_PASS_MS);
         return search_stand_in(search, parent_is_cut_off);
     }
@@ -20663,7 +20699,9 @@ static enum search_state search_look_up(struct search *search, struct wait *wait
     if (variant)
         search->variant = variant;
     if (!search->object && line->place >= PLACE_DECIDING)
-        search_take_from_set(search, false);
+        search_take_from_set(search, false, wait);
+    if (wait_is_set(wait))
+        return SEARCH_LOOKING_UP;
     if (search_is_usable(search))
         return SEARCH_FINDING_BODY;
     if (line->place == PLACE_WAITING && search_is_newest(search)) {
@@ -26760,7 +26798,7 @@ static bool folder_answer(struct client *client, struct span url)
  * ============================================================================================= */
 
 enum { WALK_MS = 30 * MINUTE };
-enum { LESSON_PATIENCE_MS = 3000, LESSON_RETRY_MS = 20 }; /* for a manifest that is not here yet */
+enum { LESSON_PATIENCE_MS = 3000 }; /* for a manifest that is not here yet */
 
 static struct {
     struct os_lock lock; /* held while a file is fetched; taken before any other */
@@ -27004,19 +27042,6 @@ static bool lesson_find(const struct head *request, struct span url, struct span
              http_has(request, "Sec-Fetch-Mode"));
 }
 
-/* Has the room searched for a version's manifest, and a visit come back in a moment. */
-static void lesson_await_manifest(struct visit *visit, struct span version, struct wait *wait)
-{
-    struct request manifest = {0};
-    if (clock_ms() - visit->asked_ms > SECOND &&
-        rules_own_request(&manifest, text_span(text_of(SEAL_FILES "%.*s", SPAN(version))), "")) {
-        search_start(&manifest, NULL, false);
-        visit->asked_ms = clock_ms();
-    }
-    rules_free_request(&manifest);
-    wait_until(wait, clock_ms() + LESSON_RETRY_MS);
-}
-
 static bool lesson_run(struct job *job, struct wait *wait)
 {
     struct visit *visit = (struct visit *)job;
@@ -27046,7 +27071,7 @@ static bool lesson_run(struct job *job, struct wait *wait)
         else
             reply_fail_exchange(client, NULL, false);
     } else if (missing.n && clock_ms() - client->request_ms < LESSON_PATIENCE_MS) {
-        lesson_await_manifest(visit, missing, wait);
+        search_await_manifest(missing, &visit->asked_ms, wait);
         return true;
     } else if (missing.n) {
         reply_fail(client, 504,
@@ -27168,7 +27193,7 @@ static bool course_find(struct visit *visit, struct row *row, struct wait *wait)
     node_unlock();
     struct object *manifest = held ? set_open(version) : NULL;
     if (held && !manifest && clock_ms() - visit->client->request_ms < LESSON_PATIENCE_MS) {
-        lesson_await_manifest(visit, version, wait);
+        search_await_manifest(version, &visit->asked_ms, wait);
         return false;
     }
 
