@@ -63,6 +63,7 @@ WINDOWS  = -static -Wl,--dynamicbase,--nxcompat,--no-insert-timestamp
 DLLS     = -lws2_32 -ladvapi32 -lshell32 -lwininet -luser32
 
 # arm is ARMv5 without floating point, so it runs on every Raspberry Pi, the first and the Zero too.
+# On aarch64, relro would pad the file by up to 64 KB.
 cc.native   = $(CC) $(CPPFLAGS) $(CFLAGS) -O1 -g -pthread $(ASSERTS)
 cc.asan     = clang $(SANITIZE) -fsanitize=address,undefined -fno-sanitize-recover=all
 cc.tsan     = clang $(SANITIZE) -fsanitize=thread
@@ -70,7 +71,7 @@ cc.fuzz     = $(cc.asan) -fsanitize=fuzzer
 cc.coverage = gcc -O0 -g -pthread --coverage -fprofile-update=atomic -fprofile-abs-path $(ASSERTS)
 cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) $(ALONE)
 cc.i686     = i386-linux-musl-gcc $(SMALL) -Os $(NO_SSE) $(ALONE)
-cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -Os $(ALONE)
+cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -Os $(ALONE) -Wl,-z,norelro
 cc.arm      = arm-linux-musleabi-gcc $(SMALL) -Os $(ALONE)
 cc.deb      = $(CC) $(CPPFLAGS) $(CFLAGS) $(HARDENED) -s -pthread
 cc.win32    = i686-w64-mingw32-gcc $(SMALL) -fno-data-sections $(WINDOWS) $(NO_SSE) $(XP)
