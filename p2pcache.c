@@ -31258,8 +31258,10 @@ static void env_point_pip(void)
 /* Only `uv pip install` and `sync`: every other command may write the index's address to a file. */
 static void env_point_uv(void)
 {
-    text_add(&env.notes, "Of uv, only `uv pip install` and `uv pip sync` are shared: uv.lock would "
-                         "get the node's address.\n");
+    if (!env.words)
+        text_add(&env.notes,
+                 "Of uv, only `uv pip install` and `uv pip sync` are shared: uv.lock would "
+                 "get the node's address.\n");
     if (!env.words || strcmp(env.words[1], "pip") != 0 || !env.words[2] ||
         !span_among(span_of(env.words[2]), "install sync") ||
         env_is_typed(span_starts,
@@ -31567,9 +31569,10 @@ static void env_point_conda(void)
         env_point_indexes(true);
     }
 
-    text_format(&env.notes,
-                "If your shell sets up %s later than `p2pcache env`, evaluate that again.\n",
-                env.name);
+    if (!env.words)
+        text_format(&env.notes,
+                    "If your shell sets up %s later than `p2pcache env`, evaluate that again.\n",
+                    env.name);
 }
 
 /* Puts the real addresses back into a new record in conda-meta, and into the one in the package
@@ -31943,6 +31946,23 @@ static int env_execute(char **words, int count, bool instead)
     return status;
 }
 
+/* Points one call at the node. A recording must be told if that cannot be done for all of it. */
+static void env_point_call(const struct env_tool *tool)
+{
+    char scratch[OS_PATH];
+    size_t before = env.variables.n;
+    text_clear(&env.notes);
+    tool->point();
+
+    bool pointed = env.variables.n > before || env.first_words[0] ||
+                   env_is_typed(span_contains, label_address(settings_proxy_address()).s);
+    if ((env.notes.n || !pointed) && os_environment(ENV_SCRATCH, scratch)) {
+        env_print_notes();
+        log_problem("what this call of %s fetches direct will not be in the course.", env.name);
+        text_clear(&env.notes);
+    }
+}
+
 /* Runs a command line, and sends it through the node if it is a tool's and that is safe. With
  * `instead`, it may take this process's place.
  *
@@ -31964,7 +31984,7 @@ static int env_run(char **words, int count, const char *title, bool instead)
     if (!tool || !running || (!env.course[0] && os_remove(warning)) || !env_heed_proxy())
         return env_execute(words, count, instead);
 
-    tool->point();
+    env_point_call(tool);
     int status = env_execute(words, count, instead && !tool->checks_alone);
     if (tool->tidy)
         tool->tidy();

@@ -30,7 +30,7 @@ class ByStick:
         teacher = self.TOOL(self.folder(), home, mirror)
         teacher.install("alpha", direct=True)
         teacher.uninstall()
-        teacher.record(TITLE, "alpha")
+        self.assertNotIn("will not be in the course", teacher.record(TITLE, "alpha").stderr)
         self.assertHas(teacher, "alpha")
         self.assertNotIn("127.0.0.1", teacher.lock() or "")
         home.cli("export", stick)

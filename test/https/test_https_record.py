@@ -169,6 +169,11 @@ class Contents(Recording):
         self.assertTrue(self.mirror.files["alpha"].body in carried)
         self.assertFalse(secret.body in carried or b"hidden-1.0" in carried)
 
+    def test_it_warns_of_a_call_that_goes_direct(self):
+        command, login = self.teacher.command, self.mirror.url.replace("//", "//ann:secret@")
+        done = self.record(f"{command(['alpha'])}\nUV_DEFAULT_INDEX={login} {command(['beta'])}")
+        self.assertEqual(done.stderr.count("will not be in the course"), 1)
+
     def test_a_class_keeps_the_recorded_build_and_others_get_the_new_one(self):
         self.teacher.record("Web", "alpha")
         self.mirror.replace("alpha", payload("newer", SIZE))

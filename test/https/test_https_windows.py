@@ -11,7 +11,7 @@ BUILDS = ("win64",)
 NPM = """@echo off
 if "%1" == "config" (type "%~dp0settings" & exit /b)
 echo registry %npm_config_registry%, words %*
-if not "%2" == "beta" exit /b 0
+if not "%~2" == "beta" exit /b 0
 echo %npm_config_registry%beta >"%~dp0wanted"
 :wait
 if exist "%~dp0wanted" goto wait
@@ -57,9 +57,11 @@ class StandIns(harness.TestCase):
 
     def test_record_makes_a_course(self):
         index, wanted = self.web.add("/beta", "{}"), self.tools / "wanted"
-        recording = harness.background(lambda: self.machine.cli(
-            "record", "--title", "Web", "--", "npm", "install", "beta", env=self.env))
+        recording = harness.background(lambda: self.machine.program.run(
+            "record", "-c", self.machine.config, "--title", "Web", "--", "npm", "install", "beta",
+            home=self.machine.home, env=self.env))
         harness.wait_until(lambda: wanted.exists() and wanted.read_text().endswith("\n"), "npm")
-        self.assertServed(self.machine.get(wanted.read_text().strip()), index)
+        path = wanted.read_text().strip().removeprefix(self.machine.url())
+        self.assertServed(self.machine.get(path), index)
         wanted.unlink()
         self.assertIn("The course Web has 1 file", recording.result(harness.PATIENCE_S).stderr)
