@@ -31954,7 +31954,9 @@ static void env_point_call(const struct env_tool *tool)
     text_clear(&env.notes);
     tool->point();
 
-    bool pointed = env.variables.n > before || env.first_words[0] ||
+    /* pip's variables are set for the whole of a recording. */
+    bool pointed = env.variables.n > (tool->point == env_point_pip ? 0 : before) ||
+                   env.first_words[0] ||
                    env_is_typed(span_contains, label_address(settings_proxy_address()).s);
     if ((env.notes.n || !pointed) && os_environment(ENV_SCRATCH, scratch)) {
         env_print_notes();
