@@ -12732,7 +12732,8 @@ static bool file_adopt(struct object *twin, const u8 digest[SHA256_SIZE], i64 le
 #define MANIFEST_START "p2pcache manifest 1\n"
 #define MANIFEST_ORIGINS "origins:" /* the URL of the ROW_NOTE that lists a site's origins */
 
-/* A crawl of a site of 30,000 files also tries some addresses that turn out to be none. */
+/* Enough for a site of 30,000 files. The rest is for addresses that a crawl tries in vain, such as
+ * favicon.ico, since those count too. */
 enum { MANIFEST_FILES = 32000 };
 enum { ROW_MAX = 8192, ROW_KEY_DIGITS = 16 };
 
@@ -12968,9 +12969,8 @@ static struct {
     } misses[SET_MISSES]; /* what lessons have asked for here and not had; overwritten in turn */
     u32 miss_count;
     struct served {
-        u64 file, set; /* the keys of their URLs */
-    } served
-        [SET_SERVED]; /* pages, styles and scripts that were served lately; a newer one overwrites */
+        u64 file, set;      /* the keys of their URLs */
+    } served[SET_SERVED];   /* the latest pages, styles and scripts: see set_has_served */
     struct text walked;     /* the URL of the set that is being walked through */
     struct text walk_added; /* a line for each addition */
     i64 walk_until_ms;
@@ -31535,8 +31535,8 @@ static void env_point_conda(void)
     size_t notes = env.notes.n;
     env_add_conda_settings(file, shown, channels[is_conda], true);
 
-    /* mamba's own list of channels gives way to a project's, and a list in a file does not. So the
-     * list is taken only from the settings that somebody has made. */
+    /* mamba drops its built-in channel if a project names others, but keeps the channels of a file
+     * of settings. So ours must list only those that the user has set, and not the built-in one. */
     if (!is_conda) {
         struct span made = env_ask("config list");
         env_add_conda_settings(file, made, "channels", true);
@@ -31551,8 +31551,8 @@ static void env_point_conda(void)
         text_format(file, "migrated_channel_aliases:\n  - %.*s\nmigrated_custom_channels:%.*s\n",
                     SPAN(env_address(env_after(shown, "channel_alias:"))), SPAN(custom));
 
-        /* That does not reach the channel "defaults". Its list can be replaced only if no file has
-         * one. */
+        /* conda does not move the channel "defaults" with the others. Our list takes the place of
+         * its built-in one, but would only be added to a list that the user has made. */
         if (span_contains(defaults, "//repo.anaconda.com/pkgs/main"))
             env_add_conda_settings(file, shown, "default_channels", true);
         else
@@ -31982,7 +31982,10 @@ static int env_run(char **words, int count, const char *title, bool instead)
     if (title && !running)
         return EXIT_FAILED;
     path_join(warning, env.folder, label_format("%s.failed", env.name).s);
-    running |= tool && env_cargo_is_offline(); /* which needs only the node's address */
+
+    /* cargo finds its cached crates by the address that they came from, so an offline call is given
+     * the node's address even if the node has stopped. */
+    running |= tool && env_cargo_is_offline();
     if (!tool || !running || (!env.course[0] && os_remove(warning)) || !env_heed_proxy())
         return env_execute(words, count, instead);
 
