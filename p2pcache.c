@@ -19409,8 +19409,12 @@ static void transfer_offer_locked(struct session *session, struct object *object
     for (const struct download *download = downloads; download; download = download->next)
         only_part &= download->object != object || download->range.to < object->meta.length;
     struct wire wire = transfer_describe_locked(session, object, pass_ms);
-    store_release_locked(object);
+    struct range all = {0, object->meta.length};
     node_unlock();
+
+    /* A kill can come between a copy's last block and the record that calls it whole. */
+    only_part = only_part && store_first_gap(object, all) < all.to;
+    store_release(object);
 
     /* Bytes are promised only if the first of them is here or on its way. */
     if (bytes && download_read_raw(&session->reader, transfer.buffer, BLOCK, &data) >= READ_GAP) {

@@ -3,7 +3,7 @@
 import random
 
 import harness
-from harness import only_on, together
+from harness import faults, only_on, together, wait_until
 from harness.line import MIB, home_of
 
 
@@ -125,3 +125,29 @@ class Restart(harness.TestCase):
     @only_on(*harness.LINUX)  # Wine may keep the ports of a killed program
     def test_a_killed_node_serves_what_it_had_to_clients_and_peers(self):
         self.check_survives(lambda node: node.kill())
+
+    def test_a_copy_with_every_block_is_whole_even_if_its_record_never_said_so(self):
+        origin, room = self.origin(), self.room(2)
+        ann, bob = room
+        file, client = origin.add("/file", size=10 * faults.BLOCK), ann.client()
+        gate = file.hold(at=5 * faults.BLOCK)
+        client.ask(file.url)
+        wait_until(lambda: faults.stored_bytes(ann) > 2 * faults.BLOCK, "Ann to store some")
+        [segment] = faults.segments(ann)
+        early = segment.read_bytes()
+        gate.open()
+        self.assertServed(client.response(), file)
+        faults.settle(ann)
+        ann.stop()
+
+        # As if she had been killed after the last block. The record follows 64 checksums.
+        record = slice(512, int.from_bytes(early[524:528], "big"))
+        late = bytearray(segment.read_bytes())
+        self.assertNotEqual(late[record], early[record])
+        late[record] = early[record]
+        segment.write_bytes(late)
+
+        ann.start()
+        room.wait_until_met()
+        self.assertServed(bob.get(file.url), file, "peer")
+        self.assertEqual(len(file.requests), 1)
