@@ -346,6 +346,7 @@ static struct {
     SERVICE_STATUS_HANDLE service;
     HCRYPTPROV random;
     int calls[OS_CALLS]; /* sockets that are still connecting, under the clock's lock */
+    volatile sig_atomic_t interrupted; /* during os_execute */
 } os;
 
 static wchar_t *os_widen(const char *text, wchar_t out[OS_PATH])
@@ -1642,6 +1643,12 @@ static char *os_add_word(char *end, const char *word)
     return end;
 }
 
+static void os_note_interrupt(int number)
+{
+    signal(number, os_note_interrupt);
+    os.interrupted = true;
+}
+
 /* Runs the program at a path as the user's shell would, and returns its exit status. With
  * `instead`, it may take this process's place. What is no .exe, such as npm.cmd, is left to the
  * shell. */
@@ -1661,7 +1668,7 @@ static int os_execute(const char *path, char *const *argv, bool instead)
     if (!MultiByteToWideChar(CP_UTF8, 0, line, -1, wide, OS_LINE))
         return 126;
 
-    signal(SIGINT, SIG_IGN); /* an interrupt is for the program alone */
+    signal(SIGINT, os_note_interrupt); /* an interrupt is for the program alone */
     return by_shell ? _wsystem(wide) : (int)_wspawnl(_P_WAIT, os_widen(path, program), wide, NULL);
 }
 
@@ -1726,6 +1733,7 @@ static struct {
     const char *program;
     struct rlimit given_files;
     mode_t given_mask;
+    volatile sig_atomic_t interrupted; /* during os_execute */
 } os;
 
 static void os_init(int *argc, char ***argv)
@@ -2305,6 +2313,7 @@ static volatile pid_t os_executed;
 static void os_pass_signal_on(int number, siginfo_t *info, void *unused)
 {
     (void)unused;
+    os.interrupted = true;
     if (info->si_code <= 0 && os_executed > 0)
         kill(os_executed, number);
 }
@@ -6004,6 +6013,7 @@ struct gateway {
     bool rewrites;
     bool has_digest;   /* the body must have `digest` */
     bool by_integrity; /* or instead the SHA-512 that npm gives in RULES_INTEGRITY */
+    bool tool_checks;  /* see GATEWAY_CHECKS */
     bool in_lanes;     /* see GATEWAY_LANE */
     bool from_set;     /* the body is the file with `digest`, whatever the URL */
     u8 digest[SHA256_SIZE];
@@ -16045,6 +16055,16 @@ static bool line_defer_last(struct line *line)
     return true;
 }
 
+/* A set's file has no origin to fall back on, and a search by datagrams can miss it. So in the end
+ * each machine whose card says that it has to do with a set is asked, over TCP. */
+static void line_add_keepers_locked(struct line *line)
+{
+    ASSERT_LOCKED();
+    for (const struct peer *peer = NULL; (peer = peers_next(&node.room, peer));)
+        if (peer->card.marks.count)
+            line_add_holder(line, peer->address);
+}
+
 /* Finds the next holder worth asking, going through the stages of the search if one is planned.
  * Returns 1, IO_AGAIN, or IO_END if there is none. */
 static int line_next_holder_locked(struct line *line, struct address *holder, struct wait *wait)
@@ -16067,8 +16087,13 @@ static int line_next_holder_locked(struct line *line, struct address *holder, st
             if (peers_is_usable(&node.room, *holder = line->holders[line->tried++]))
                 return 1;
 
-        if (!line->querying || !query_advance(&node.room, query))
-            return IO_END;
+        if (!line->querying || !query_advance(&node.room, query)) {
+            if (id_is_of_file(&line->id))
+                line_add_keepers_locked(line);
+            if (line->tried == line->count)
+                return IO_END;
+            continue;
+        }
         line->querying = QUERY_IN_STAGE;
         line->joined |= query->stage == STAGE_HOME && query->mode == QUERY_JOIN;
     }
@@ -17673,23 +17698,38 @@ static bool download_host_locked(struct room *room, struct hosting_task *task)
  * What decides whether a peer's bytes may be used is who checks them: see enum trust.
  * ============================================================================================= */
 
-/* Each ecosystem: the endings of its files, and the clients that check those against a hash which
- * the node never sees. Anything else in a repository is an index. Where the node can know a file's
- * hash, it checks for itself, and no client's name counts. */
+/* Each ecosystem: the endings of its files, and the clients that GATEWAY_CHECKS can be meant for.
+ * Anything else in a repository is an index. */
 static const struct gate_row {
     const char *name, *endings, *agents;
     const char *link; /* the field of its JSON that has a file's address */
+    int depth;        /* of the braces round the objects that have one such field each */
 } gate_rows[] = {
-    [GATE_HTTPS] = {"https", "", "", NULL},
-    [GATE_PYPI] = {"pypi", ".whl .tar.gz .zip .tar.bz2 .egg", "", "\"url\""},
-    [GATE_NPM] = {"npm", ".tgz", "pnpm/", "\"tarball\""},
-    [GATE_CONDA] = {"conda", ".conda .tar.bz2", "conda/ mamba/ libmamba/ micromamba/", NULL},
-    [GATE_CARGO] = {"cargo", "/download .crate", "", "\"dl\""},
-    [GATE_GO] = {"go", ".zip .mod", "Go-http-client/", NULL},
-    [GATE_APT] = {"apt", ".deb .udeb .ddeb", "Debian Ubuntu", NULL},
+    [GATE_HTTPS] = {"https", "", "", NULL, 0},
+    [GATE_PYPI] = {"pypi", ".whl .tar.gz .zip .tar.bz2 .egg", "", "\"url\"", 1},
+    [GATE_NPM] = {"npm", ".tgz", "pnpm/", "\"tarball\"", 2},
+    [GATE_CONDA] = {"conda", ".conda .tar.bz2", "conda/ mamba/ libmamba/ micromamba/", NULL, 0},
+    [GATE_CARGO] = {"cargo", "/download .crate", "", "\"dl\"", 0},
+    [GATE_GO] = {"go", ".zip .mod", "Go-http-client/", NULL, 0},
+    [GATE_APT] = {"apt", ".deb .udeb .ddeb", "Debian Ubuntu", NULL, 0},
 };
 
 #define GATEWAY_DIGEST "sha256-"
+
+/* Some tools check their packages against hashes that the node never sees, but not in every call.
+ * So a client's name proves nothing. `p2pcache with` looks at the call, and puts this into the
+ * address if the tool will check. The name only keeps out other programs that inherit that address.
+ * apt always checks, and needs no such mark. */
+#define GATEWAY_CHECKS "checks"
+
+/* If such a tool fails, it may have refused a peer's bytes. `with` then tells the node, and for a
+ * while a package that is asked for a second time is taken to be the one that was refused. */
+enum { GATEWAY_REFUSAL_MS = 10 * MINUTE };
+
+static struct {
+    i64 count;            /* of packages from peers that the node has left to a tool to check */
+    i64 refused_until_ms; /* both are under the node lock */
+} unchecked;
 
 /* cargo opens only two connections to a host that does not speak HTTP/2. So under /lanes/ it is
  * sent on to one of several names for the node, which curl resolves by itself. */
@@ -17776,7 +17816,9 @@ static void gateway_classify(struct gateway *gateway, const struct head *request
             span_contains(http_value(request, RULES_INTEGRITY), "sha512-");
 
     gateway->has_digest &= !http_has(request, "Range");
-    if (gateway->has_digest || (gateway->is_file && span_any(agent, span_starts, row->agents)))
+    bool left_to_tool = gateway->is_file && (gateway->tool_checks || gateway->gate == GATE_APT) &&
+                        span_any(agent, span_starts, row->agents);
+    if (gateway->has_digest || left_to_tool)
         gateway->trust = TRUST_CHECKED;
     gateway->rewrites =
         !gateway->is_file && ((gateway->gate == GATE_PYPI && !span_ends(path, ".metadata")) ||
@@ -17907,6 +17949,22 @@ static struct span gateway_npm_place(struct span place)
     return text_span(text_of("%.*s/%.*s", SPAN(registry), SPAN(path)));
 }
 
+static bool gateway_leaves_check_to_tool(const struct gateway *gateway)
+{
+    return gateway->tool_checks && gateway->trust == TRUST_CHECKED && !gateway->has_digest;
+}
+
+/* Drops a peer's package from the room, if a tool has refused it: see GATEWAY_REFUSAL_MS. */
+static void gateway_drop_refused(const struct request *request)
+{
+    node_lock();
+    const struct entry *entry = catalog_find(&node.catalog, &request->id, NULL);
+    if (entry && entry->partner && clock_ms() < unchecked.refused_until_ms &&
+        !setting(SETTING_OFFLINE))
+        node_start_purge_locked(&request->id);
+    node_unlock();
+}
+
 /* Maps a request to its https:// URL if it is for one of the gates. Returns 0, or the status of a
  * refusal with its cause, or that of a redirect with its address. */
 static int gateway_enter(struct request *request, const char **cause)
@@ -17930,6 +17988,8 @@ static int gateway_enter(struct request *request, const char **cause)
 
         struct span name = span_cut(&place, '/');
         if ((gateway.in_lanes = span_is(name, "lanes")))
+            name = span_cut(&place, '/');
+        if ((gateway.tool_checks = span_is(name, GATEWAY_CHECKS)))
             name = span_cut(&place, '/');
         if (span_among(name, "course record")) {
             struct span which = span_cut(&place, '/');
@@ -17964,7 +18024,18 @@ static int gateway_enter(struct request *request, const char **cause)
 
     *cause =
         gateway_map(request, gateway, gateway.gate == GATE_NPM ? gateway_npm_place(place) : place);
+    if (!*cause && gateway_leaves_check_to_tool(&request->gateway))
+        gateway_drop_refused(request);
     return *cause ? 400 : 0;
+}
+
+/* What stands for "https://" in an address that leads through a gate. */
+static const char *gateway_address(const struct gateway *gateway)
+{
+    return text_string(text_of("http://%s/%s%s%s%s/", label_address(settings_proxy_address()).s,
+                               gateway->in_lanes ? "lanes/" : "",
+                               gateway->tool_checks ? GATEWAY_CHECKS "/" : "", gateway->course.s,
+                               gate_rows[gateway->gate].name));
 }
 
 /* Writes where a reference in the answer to a request leads through the same gate, with a file's
@@ -17979,9 +18050,8 @@ static void gateway_add_link(struct text *out, const struct request *request, st
         http_parse_url(text_span(resolved), &url) && url.secure) {
         struct span path = {url.path.p, span_find(url.path, "?")};
         path.n -= span_after_last(path, '/').n;
-        text_format(out, "http://%s/%s%s%s/%.*s%.*s", label_address(settings_proxy_address()).s,
-                    request->gateway.in_lanes ? "lanes/" : "", request->gateway.course.s,
-                    gate_rows[request->gateway.gate].name, SPAN(url.authority), SPAN(path));
+        text_format(out, "%s%.*s%.*s", gateway_address(&request->gateway), SPAN(url.authority),
+                    SPAN(path));
         if (digest.n)
             text_format(out, GATEWAY_DIGEST "%.*s/", SPAN(digest));
         text_add_span(out, span_from(url.path, path.n));
@@ -18175,6 +18245,8 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
         json ? rewrite_value(span_before(span_from(text, span_find(text, "\"hashes\"")), '}'),
                              "\"sha256\"")
              : span_of("");
+    bool has_hash = request->gateway.gate == GATE_NPM &&
+                    (rewrite_value(text, "\"integrity\"").n || rewrite_value(text, "\"shasum\"").n);
     struct text *plain = text_new();
     u8 unused[SHA256_SIZE];
 
@@ -18197,12 +18269,13 @@ static void rewrite_links(const struct rewrite *rewrite, const struct request *r
         }
 
         /* pnpm writes a tarball's address into its lock file, unless that is the registry's usual
-         * place. */
-        bool usual =
+         * place. And without a hash, it would take a peer's bytes unchecked. */
+        bool may_lead =
             request->gateway.gate != GATE_NPM ||
-            span_starts(text_decoded(text_span(plain)),
-                        text_string(text_of("%.*s/-/", SPAN(text_decoded(request->head.target)))));
-        if (usual && link.n && span_find(link, "&#") == link.n)
+            (has_hash && span_starts(text_decoded(text_span(plain)),
+                                     text_string(text_of(
+                                         "%.*s/-/", SPAN(text_decoded(request->head.target))))));
+        if (may_lead && link.n && span_find(link, "&#") == link.n)
             gateway_add_link(out, request, text_span(plain), digest);
         else
             text_add_span(out, link);
@@ -18220,7 +18293,7 @@ static void rewrite_feed_plain(struct rewrite *rewrite, const struct request *re
         return;
     }
 
-    bool json = rewrite->kind == REWRITE_PYPI_JSON;
+    int depth = gate_rows[request->gateway.gate].depth;
     size_t done = 0, whole = 0, at = pending->n;
 
     text_add_span(pending, data);
@@ -18229,11 +18302,11 @@ static void rewrite_feed_plain(struct rewrite *rewrite, const struct request *re
         rewrite->in_string ^= c == '"' && !rewrite->escaped;
         rewrite->escaped = c == '\\' && !rewrite->escaped;
         rewrite->depth += rewrite->in_string ? 0 : (c == '{') - (c == '}');
-        if (json ? c != '}' || rewrite->in_string || rewrite->depth != 1
-                 : c != '<' && c != '\n' && c != '}')
+        bool ends_a_file = rewrite->kind == REWRITE_PYPI_HTML
+                               ? c == '<' || c == '\n'
+                               : c == '}' && !rewrite->in_string && rewrite->depth <= depth;
+        if (!ends_a_file)
             continue;
-        if (request->gateway.gate == GATE_CARGO)
-            continue; /* its one link may have braces */
 
         whole = at + 1;
         rewrite_links(rewrite, request, (struct span){pending->p + done, whole - done}, out);
@@ -21850,6 +21923,11 @@ static void consistency_note(const struct client *client)
 {
     const struct object *object = client->reply.reader.object;
     bool sent = client->reply.state == REPLY_LAST || client->reply.body_bytes;
+    if (object && gateway_leaves_check_to_tool(&client->request.gateway)) {
+        node_lock();
+        unchecked.count += object->entry->partner != 0;
+        node_unlock();
+    }
     if (!object || !sent || client->request.gateway.gate > GATE_HTTPS ||
         id_is_of_file(&client->request.id))
         return;
@@ -26802,7 +26880,10 @@ static bool folder_answer(struct client *client, struct span url)
  * ============================================================================================= */
 
 enum { WALK_MS = 30 * MINUTE };
-enum { LESSON_PATIENCE_MS = 3000 }; /* for a manifest that is not here yet */
+
+/* How long a request waits for a manifest that is not here yet, and how long if a machine that is
+ * on has it. The second outlasts a wait in the line. */
+enum { LESSON_PATIENCE_MS = 3000, LESSON_HELD_PATIENCE_MS = LINE_DECISION_MS + 5000 };
 
 static struct {
     struct os_lock lock; /* held while a file is fetched; taken before any other */
@@ -26976,6 +27057,19 @@ static bool lesson_open(struct client *client, const struct find *find, struct g
            search_start(request, client, false);
 }
 
+/* Has a version's manifest searched for, and the visit come back. False if it has waited enough. */
+static bool lesson_await_manifest(struct visit *visit, struct span version, struct wait *wait)
+{
+    node_lock();
+    i64 patience_ms =
+        set_holders_locked(version, NULL) ? LESSON_HELD_PATIENCE_MS : LESSON_PATIENCE_MS;
+    node_unlock();
+    if (clock_ms() - visit->client->request_ms >= patience_ms)
+        return false;
+    search_await_manifest(version, &visit->asked_ms, wait);
+    return true;
+}
+
 /* The page for an address that no lesson has. */
 static void lesson_refuse(struct client *client, struct span url, struct span page)
 {
@@ -27074,8 +27168,7 @@ static bool lesson_run(struct job *job, struct wait *wait)
             client = NULL;
         else
             reply_fail_exchange(client, NULL, false);
-    } else if (missing.n && clock_ms() - client->request_ms < LESSON_PATIENCE_MS) {
-        search_await_manifest(missing, &visit->asked_ms, wait);
+    } else if (missing.n && lesson_await_manifest(visit, missing, wait)) {
         return true;
     } else if (missing.n) {
         reply_fail(client, 504,
@@ -27196,10 +27289,8 @@ static bool course_find(struct visit *visit, struct row *row, struct wait *wait)
     bool held = set_stands(&set) && set_holders_locked(version, NULL);
     node_unlock();
     struct object *manifest = held ? set_open(version) : NULL;
-    if (held && !manifest && clock_ms() - visit->client->request_ms < LESSON_PATIENCE_MS) {
-        search_await_manifest(version, &visit->asked_ms, wait);
+    if (held && !manifest && lesson_await_manifest(visit, version, wait))
         return false;
-    }
 
     if (!manifest_find(manifest, text_span(url), row))
         row->kind = ROW_VOID;
@@ -27218,7 +27309,7 @@ static bool course_run(struct job *job, struct wait *wait)
     free(visit);
 
     struct gateway gateway = {asked->gate, TRUST_ROOM, .rewrites = asked->rewrites,
-                              .course = asked->course};
+                              .tool_checks = asked->tool_checks, .course = asked->course};
     if (find.row.kind == ROW_LEFT_OUT)
         reply_fail(client, 404, "The server did not have this when the course was recorded");
     else if (find.row.kind == ROW_FILE ? lesson_open(client, &find, gateway)
@@ -27231,14 +27322,14 @@ static bool course_run(struct job *job, struct wait *wait)
     return false;
 }
 
-/* What `env` must know of the node: a line with whether it has a parent and the bytes that it has
- * had from peers, and a line "NAME TITLE" for each course. */
+/* What `env` must know of the node: a line with whether it has a parent and unchecked.count, and a line "NAME TITLE" for each course. */
 static void course_list(struct text *out)
 {
-    i64 values[COUNTERS];
-    counter_read_all(values);
+    node_lock();
+    i64 count = unchecked.count;
+    node_unlock();
     text_format(out, "%s=%lld\n", setting_text(SETTING_PARENT_PROXY)[0] ? "parent" : "direct",
-                values[COUNTER_PEER_BYTES]);
+                count);
     for (struct set set = {0}; set_next(&set);)
         if (set_is(&set, "course"))
             text_format(out, "%.*s %.*s\n", SPAN(span_after_last(set.url, '/')),
@@ -28739,6 +28830,16 @@ static void control_paste(struct order *order)
               span_of(""));
 }
 
+/* Any user's tool may have refused a package: see GATEWAY_REFUSAL_MS. */
+static void control_note_refusal(struct order *order)
+{
+    control_read_form(order, false);
+    node_lock();
+    unchecked.refused_until_ms = clock_ms() + GATEWAY_REFUSAL_MS;
+    node_unlock();
+    control_reply(order->client, 200, "text/plain", &order->answer);
+}
+
 static void control_post(struct order *order, const struct order_row *row)
 {
     struct client *client = order->client;
@@ -28889,6 +28990,8 @@ static bool control_run(struct job *job, struct wait *wait)
         control_post(order, row);
     } else if (span_is(path, "/paste") && !reading) {
         control_paste(order);
+    } else if (span_is(path, "/refused") && !reading) {
+        control_note_refusal(order);
     } else if (reading && (row == order_rows + COUNT(order_rows) ||
                            (span_is(path, "/set") && order_field(order, "url").n))) {
         control_get(order, path);
@@ -31056,6 +31159,7 @@ static struct {
     const char *command;        /* the first of those that is no option */
     const char *first_words[4]; /* to go before its own */
     bool in_lanes;              /* see GATEWAY_LANE */
+    bool checks;                /* see GATEWAY_CHECKS */
     i64 began_s;                /* when it was started */
     struct span caches;         /* mamba's list of its package caches */
 } env;
@@ -31111,11 +31215,11 @@ static bool env_leave_out(const char *why)
     return false;
 }
 
-/* What stands for "https://" in an address that is reached through the node. */
 static const char *env_gate_address(enum gate gate)
 {
-    return text_string(text_of("http://%s/%s%s%s/", label_address(settings_proxy_address()).s,
-                               env.in_lanes ? "lanes/" : "", env.course, gate_rows[gate].name));
+    return gateway_address(&(struct gateway){gate, .tool_checks = env.checks,
+                                             .in_lanes = env.in_lanes,
+                                             .course = label_format("%s", env.course)});
 }
 
 /* Adds an address as it is reached through the node, if it can be. One with a login is never
@@ -31383,14 +31487,59 @@ static void env_point_npm_tarballs(struct span registry, struct span scopes, str
         env_set("npm_config_replace_registry_host", text_escaped(set_host(registry), FORMAT_TEXT));
 }
 
+/* pnpm reads the first of these variables up to version 10, and the second from 11 on. */
+static void env_set_for_pnpm(const char *name, const char *value)
+{
+    env_set(label_format("npm_config_%s", name).s, value);
+    env_set(label_format("pnpm_config_%s", name).s, value);
+}
+
+/* Whether the project's pnpm-workspace.yaml may name a registry. Some versions of pnpm list that one
+ * among their settings, and then do not use it. */
+static bool env_workspace_names_registry(void)
+{
+    struct text *file = text_new(), *up = text_new();
+    while (up->n < 60 &&
+           !text_load(file, text_string(text_of("%spnpm-workspace.yaml", text_string(up)))))
+        text_add(up, "../");
+    return span_contains(text_span(file), "registr");
+}
+
+static void env_point_pnpm(struct span settings_, struct span registry)
+{
+    char scratch[OS_PATH];
+    bool is_recording = os_environment(ENV_SCRATCH, scratch);
+    struct text *wrapped = text_new();
+    if (span_any(settings_, span_contains, "tarball-url TarballUrl")) {
+        env_leave_out("its lock file would get the node's address");
+        return;
+    }
+    if (env.words && env_workspace_names_registry())
+        return;
+
+    struct span scopes = env_wrap_npm_scopes(settings_);
+    if (env_wrap(wrapped, registry, GATE_NPM))
+        env_set_for_pnpm("registry", wrapped->p);
+    if (is_recording)
+        env_set_for_pnpm("store_dir", text_string(text_of("%s/pnpm", scratch)));
+
+    /* pnpm files its copies of indexes under the registry's host, which is now the same for all
+     * registries and courses. It would take one's package for another's. So each choice of
+     * addresses gets a cache of its own. */
+    if (wrapped->n || scopes.n)
+        env_set_for_pnpm("cache_dir",
+                         text_string(text_of("%s/pnpm-%016llx", is_recording ? scratch : env.folder,
+                                             wire_checksum(env.variables.p, env.variables.n, 0))));
+}
+
 /* With a URL on its command line, npm would keep no more than the host of the registry's
  * address. */
 static void env_point_npm(void)
 {
-    char scratch[OS_PATH];
     struct text *lock = text_new();
     bool is_pnpm = !strcmp(env.name, "pnpm");
-    if (env_is_typed(span_contains, ":// registry proxy config --prefix --dir _auth --offline") ||
+    if (env_is_typed(span_contains,
+                     ":// registry proxy config --prefix --dir _auth --offline tarball-url") ||
         env_is_typed(span_is, "-C") || (env.words && !env.course[0] && env_project_nests()))
         return;
 
@@ -31408,18 +31557,11 @@ static void env_point_npm(void)
                !env_is_ours(env_address(env_after(settings_, "proxy")))) {
         env_leave_out("its own settings name a proxy");
     } else if (is_pnpm) {
-        env_wrap_npm_scopes(settings_);
-        env_set_wrapped("npm_config_registry", url, "", GATE_NPM);
-        env_set_wrapped("pnpm_config_registry", url, "", GATE_NPM);
+        env_point_pnpm(settings_, url);
     } else if (span_contains(settings_, "replace-registry-host")) {
         env_leave_out("its own settings say which host to replace");
     } else if (url.n) {
         env_point_npm_tarballs(url, env_wrap_npm_scopes(settings_), text_span(lock), is_ambiguous);
-    }
-
-    if (is_pnpm && os_environment(ENV_SCRATCH, scratch)) {
-        env_set("npm_config_store_dir", text_string(text_of("%s/pnpm", scratch)));
-        env_set("pnpm_config_store_dir", text_string(text_of("%s/pnpm", scratch)));
     }
 }
 
@@ -31628,8 +31770,8 @@ static void env_point_go(void)
     struct span list = span_trim(span_cut(&answer, '\n'));
     struct text *value = text_new();
 
-    if (!env.course[0] &&
-        (span_is(span_trim(span_cut(&answer, '\n')), "off") || span_trim(answer).n))
+    env.checks = !span_is(span_trim(span_cut(&answer, '\n')), "off") && !span_trim(answer).n;
+    if (!env.checks && !env.course[0])
         env_leave_out("with GOSUMDB off or GONOSUMDB set, it may not check what a peer sends");
     else if (span_has(list, '@'))
         env_leave_out(ENV_LOGIN);
@@ -31680,12 +31822,19 @@ static void env_point_cargo(void)
         !env_wrap(index, env_address(url), GATE_CARGO))
         return;
 
-    /* cargo keeps a cache for each source. Offline, it needs the one that has the project's
-     * crates. */
+    /* cargo keeps a cache for each source. If that of its own source has all of the project's
+     * crates, the node could only fetch them again. */
     bool offline = env_cargo_is_offline() || span_contains(settings_, "net.offline = true");
-    if (offline && span_contains(env_ask(OS_WINDOWS ? "fetch --offline 2>NUL && echo whole"
-                                                    : "fetch --offline 2>/dev/null && echo whole"),
-                                 "whole"))
+    bool keeps_its_crates =
+        !env.course[0] &&
+        !span_among(span_of(env.command), "add remove update generate-lockfile") &&
+        !env_is_typed(span_starts, "--manifest-path --target");
+    struct span host = span_trim(span_before(env_after(version, "\nhost:"), '\n'));
+    struct text *question = text_of("fetch %s", offline ? "--offline" : "--frozen");
+    if (http_is_token(host) && strcmp(env.command, "fetch") != 0)
+        text_format(question, " --target %.*s", SPAN(host));
+    text_add(question, OS_WINDOWS ? " 2>NUL && echo whole" : " 2>/dev/null && echo whole");
+    if ((offline || keeps_its_crates) && span_contains(env_ask(text_string(question)), "whole"))
         return;
 
     text_add(index, "\"");
@@ -31863,6 +32012,7 @@ static struct span env_gather(void)
                 env_leave_out("on Windows it is shared only with `p2pcache with --` before it");
             else if (tool->commands)
                 text_format(found, " %s", env.name);
+            env.checks = tool->checks_alone;
             if (env_heed_proxy())
                 tool->point();
             if (tool->point != env_point_pip || !env.course[0])
@@ -31944,7 +32094,6 @@ static int env_execute(char **words, int count, bool instead)
     }
 
     env_apply();
-    env.began_s = os_wall_ms() / SECOND - 2; /* file systems round their times */
     int status = os_execute(env.path, all ? all : words, instead);
     free(all);
     return status;
@@ -31956,6 +32105,7 @@ static void env_point_call(const struct env_tool *tool)
     char scratch[OS_PATH];
     size_t before = env.variables.n;
     text_clear(&env.notes);
+    env.checks = tool->checks_alone;
     tool->point();
 
     /* pip's variables are set for the whole of a recording. */
@@ -31969,15 +32119,31 @@ static void env_point_call(const struct env_tool *tool)
     }
 }
 
+/* A tool that alone knows its hashes has failed. If it has had packages from peers, it may have
+ * refused one, and the node is told so. Returns whether to run it again, which is never done to a
+ * command that runs the user's own program. */
+static bool env_report_refusal(void)
+{
+    struct text *later = text_new();
+    if (os.interrupted || call_ask("/courses", NULL, later) != 200 ||
+        span_equal(span_before(text_span(later), '\n'),
+                   span_before(text_span(&env.courses), '\n')) ||
+        call_ask("/refused", text_new(), later) != 200)
+        return false;
+
+    bool repeats = !span_among(span_of(env.command), "run test generate");
+    log_problem(repeats
+                    ? "%s is run once more, in case another machine's copy of a package was wrong."
+                    : "if %s has refused a package for its checksum, run it again. That package "
+                      "will then come from its server.",
+                env.name);
+    return repeats;
+}
+
 /* Runs a command line, and sends it through the node if it is a tool's and that is safe. With
- * `instead`, it may take this process's place.
- *
- * If a tool that alone knows its hashes fails, it may have refused a peer's bytes. A file then says
- * so to its next call, which goes direct. */
+ * `instead`, it may take this process's place. */
 static int env_run(char **words, int count, const char *title, bool instead)
 {
-    char warning[OS_PATH];
-    struct text *later = text_new();
     const struct env_tool *tool = env_take_call(words, count);
     if (!env_find_program(env.path, words[0]))
         return 127;
@@ -31985,27 +32151,20 @@ static int env_run(char **words, int count, const char *title, bool instead)
     bool running = (tool || title) && env_choose_course(title);
     if (title && !running)
         return EXIT_FAILED;
-    path_join(warning, env.folder, label_format("%s.failed", env.name).s);
 
     /* cargo finds its cached crates by the address that they came from, so an offline call is given
      * the node's address even if the node has stopped. */
     running |= tool && env_cargo_is_offline();
-    if (!tool || !running || (!env.course[0] && os_remove(warning)) || !env_heed_proxy())
+    if (!tool || !running || !env_heed_proxy())
         return env_execute(words, count, instead);
 
     env_point_call(tool);
+    env.began_s = os_wall_ms() / SECOND - 2; /* file systems round their times */
     int status = env_execute(words, count, instead && !tool->checks_alone);
+    if (status && env.checks && env_report_refusal())
+        status = env_execute(words, count, false);
     if (tool->tidy)
         tool->tidy();
-
-    bool had_from_peers = status && tool->checks_alone && !env.course[0] &&
-                          call_ask("/courses", NULL, later) == 200 &&
-                          !span_equal(span_before(text_span(later), '\n'),
-                                      span_before(text_span(&env.courses), '\n'));
-    if (had_from_peers && os_save(warning, "", 0, OS_PRIVATE))
-        log_problem(
-            "if %s has refused a package for its checksum, run it again: it will then go direct.",
-            env.name);
     return status;
 }
 

@@ -196,6 +196,8 @@ class PyPI(Repository):
 
 
 class Npm(Repository):
+    """Its package "hashless" is announced with no hash."""
+
     def path(self, name):
         return f"/{name}/-/{name.rpartition('/')[2]}-1.0.0.tgz"
 
@@ -208,8 +210,9 @@ class Npm(Repository):
                      "package/payload.bin": content}, "gz")
 
     def announce(self, name, body):
-        dist = {"tarball": self.files[name].url, "shasum": hashlib.sha1(body).hexdigest(),
-                "integrity": integrity(body)}
+        dist = {"tarball": self.files[name].url, "signatures": [{"sig": "}"}]}
+        if name != "hashless":
+            dist.update(shasum=hashlib.sha1(body).hexdigest(), integrity=integrity(body))
         older = {version: {**self.manifest(name), "version": version, "dist": {
             "tarball": dist["tarball"].replace("-1.0.0.", f"-{version}."),
             "integrity": integrity(digest.encode())}} for version, digest in self.older(name)}

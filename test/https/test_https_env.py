@@ -30,7 +30,7 @@ class Env(harness.TestCase):
         return "".join(line for line in shown.splitlines() if line.startswith("GOPROXY="))
 
     def test_a_tool_with_no_settings_has_its_own_default_wrapped(self):
-        self.assertRegex(self.go_proxy(self.user(tools.Go)), rf"^GOPROXY={NODE}/go/\w+\.\w+")
+        self.assertRegex(self.go_proxy(self.user(tools.Go)), rf"^GOPROXY={NODE}/checks/go/\w+\.")
 
     def test_a_second_run_leaves_the_path_as_it_is_and_the_tool_working(self):
         user = self.user(tools.Uv, "https://mirror.test/simple")

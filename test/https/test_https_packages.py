@@ -68,20 +68,39 @@ class CheckedByTheTool(TlsTestCase):
             with self.subTest(route):
                 file = kind(self.unlisted, f"/{route}").publish("alpha")
                 for node, source in (self.ann, "origin"), (self.bob, "peer"):
-                    response = node.get(mapped(file.url, route), {"User-Agent": agent})
+                    response = node.get(mapped(file.url, f"checks/{route}"), {"User-Agent": agent})
                     self.assertServed(response, file, source)
+
+    def test_a_clients_name_alone_gets_it_nothing_from_a_peer(self):
+        for route, kind, agent in KINDS[:-1]:
+            with self.subTest(route):
+                file = kind(self.unlisted, f"/{route}").publish("alpha")
+                for node, gate in (self.ann, f"checks/{route}"), (self.bob, route):
+                    response = node.get(mapped(file.url, gate), {"User-Agent": agent})
+                    self.assertServed(response, file, "origin")
+
+    def test_after_a_refusal_only_what_is_asked_for_again_is_dropped(self):
+        files = [repositories.Npm(self.unlisted).publish(name) for name in ("alpha", "beta")]
+        refused, other = (mapped(file.url, "checks/npm") for file in files)
+        for node, path in (self.ann, refused), (self.ann, other), (self.bob, refused):
+            node.get(path, PNPM)
+        self.assertServed(self.bob.get(refused, PNPM), files[0], "local")
+        self.assertEqual(self.bob.request("POST", "/refused").status, 200)
+        self.assertServed(self.bob.get(other, PNPM), files[1], "peer")
+        for source in "origin", "local":
+            self.assertServed(self.bob.get(refused, PNPM), files[0], source)
 
     def test_a_client_that_checks_nothing_gets_no_peers_bytes(self):
         file = repositories.Npm(self.unlisted).publish("alpha")
         file.etag, file.modified = '"the same"', None
         for node, source in (self.ann, "origin"), (self.bob, "peer"):
-            self.assertServed(node.get(mapped(file.url, "npm"), PNPM), file, source)
+            self.assertServed(node.get(mapped(file.url, "checks/npm"), PNPM), file, source)
         file.change()  # so what Ann gave to Bob was a lie
         for route, agent in [("npm", "got (https://github.com/sindresorhus/got)"),
                              ("npm", "curl/7.88.1"), ("npm", NPM["User-Agent"]),
                              ("https", PNPM["User-Agent"])]:
             with self.subTest(route=route, agent=agent):
-                response = self.bob.get(mapped(file.url, route), {"User-Agent": agent})
+                response = self.bob.get(mapped(file.url, f"checks/{route}"), {"User-Agent": agent})
                 self.assertServed(response, file)
 
 

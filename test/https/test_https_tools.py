@@ -63,16 +63,13 @@ class Shared:
         self.ann.install("alpha")
         self.mirror.replace("alpha", payload("alpha", SIZE))
 
+        self.bob.env["npm_config_fetch_retries"] = 0  # or pnpm waits for a minute
         done = self.bob.install("alpha", check=False)
         wait_until(lambda: faults.counters(self.nodes[0])["served_bytes"], "Ann to tell her lie")
-        if type(self.bob) in (tools.Pip, tools.Uv, tools.Npm, tools.Cargo):  # the node mends it
-            self.assertTrue(self.bob.payloads() == {payload("alpha", SIZE)}, done.stderr)
-            return
         self.assertFalse(payload("forged", SIZE) in self.bob.payloads())
         if self.TOOL is not tools.Apt:
-            self.assertIn("run it again", done.stderr)
-            self.bob.uninstall()
-            self.assertInstalls(self.bob, "alpha")
+            self.assertEqual(done.returncode, 0, done.stderr)
+            self.assertTrue(self.bob.payloads() == {payload("alpha", SIZE)}, done.stderr)
 
 
 class Direct:
@@ -115,6 +112,13 @@ class NpmUnderAPath(Shared, School):
 class Pnpm(Shared, School):
     TOOL = tools.Pnpm
 
+    def test_a_package_without_a_hash_is_not_taken_from_a_peer(self):
+        self.mirror.publish("hashless", content=payload("forged", SIZE))
+        self.ann.install("hashless")
+        self.mirror.replace("hashless", payload("hashless", SIZE))
+        self.assertInstalls(self.bob, "hashless")
+        self.assertNotIn("127.0.0.1", self.bob.lock())
+
 
 class Yarn1(Direct, School):
     TOOL = tools.Yarn1
@@ -156,6 +160,17 @@ class Cargo(Shared, School):
 
 class Go(Shared, School):
     TOOL = tools.Go
+
+    def test_a_program_that_fails_is_not_run_twice(self):
+        self.assertInstalls(self.ann, "alpha")
+        self.bob.command(["alpha"])
+        for name in "go.mod", "go.sum":
+            self.bob.write(f"project/{name}", (self.ann.project / name).read_text())
+        self.bob.write("project/a.go", 'package a\nimport _ "lab.test/alpha"\n'
+                                       '//go:generate sh -c "echo ran; exit 1"\n')
+        done = self.bob.shell(f"{self.bob.prepare()}; go generate", check=False)
+        self.assertEqual((done.returncode, done.stdout), (1, "ran\n"))
+        self.assertIn("run it again", done.stderr)
 
     def test_it_goes_direct_when_the_node_has_stopped_since(self):
         variables = self.ann.shell("p2pcache env").stdout

@@ -307,9 +307,16 @@ class Npm(Twins):
 
 class Pnpm(Twins):
     TOOL, NAMES = tools.Pnpm, Npm.NAMES
-    ALWAYS = {"a plain install", "a registry in the projects settings", "a registry for a scope"}
+    ALWAYS = {"a plain install", "a registry in the projects settings", "a registry for a scope",
+              "two registries with one name and version", "a lock file with addresses",
+              "a registry in the workspaces settings"}
     ROWS = {
         **rows_of("pnpm add"),
+        "two registries with one name and version": Row(
+            "pnpm add beta@1.0.0; cd ~/project/web; pnpm add beta@1.0.0",
+            {"project/web/package.json": "{}", "project/web/.npmrc": "registry=$OTHER/\n"}),
+        "a lock file with addresses": Row("pnpm add beta", shared=False, files={
+            "project/pnpm-workspace.yaml": "lockfileIncludeTarballUrl: true\n"}),
         "a registry for a scope": Row("pnpm add @lab/gamma beta",
                                       {"project/.npmrc": "@lab:registry=$OTHER/\n"}),
         "tarballs on another host": Row(
@@ -326,6 +333,8 @@ class Cargo(Twins):
         "a fetch and then work offline": Row("cargo fetch; cargo tree --offline >tree"),
         "work offline after a direct fetch": Row("cargo tree --offline >tree", shared=False,
                                                  before="cargo fetch"),
+        "more work after a direct fetch": Row("cargo fetch; cargo tree >tree", shared=False,
+                                              before="cargo fetch"),
         "vendored sources": Row("cargo vendor --respect-source-config >settings", shared=False),
         "a mirror in the projects settings": Row("cargo fetch", shared=False, files={
             "project/.cargo/config.toml": '[source.crates-io]\nreplace-with = "own"\n'

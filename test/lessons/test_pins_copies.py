@@ -5,7 +5,7 @@ import shutil
 import harness
 from harness import faults, wait_until
 from harness.lessons import (Course, LessonTestCase, Textbook, holders, keeps_files, markers, pins,
-                             press, wait_for_pin, wait_for_pins, write_files)
+                             press, visit, wait_for_pin, wait_for_pins, write_files)
 from harness.line import KIB, report, sent
 
 
@@ -64,6 +64,25 @@ class Copies(LessonTestCase):
         self.ann.cli("pins", "--remove", "Maps")
         self.ann.cli("import", stick, "--copies", "all")
         self.wait_for_copies(4, copies=None)
+
+
+class LostDatagrams(harness.TestCase):
+    def test_a_complete_set_opens_although_no_search_finds_its_holder(self):
+        lan = self.lan()
+        course = Course(self.origin(lan.host()))
+        ann, bob = self.room([lan.host(), lan.host()])
+
+        # Byte 4 of a datagram is its type, and byte 48 of a search is its mode.
+        announcement, poll = "@th,96,8 13", "@th,96,8 2 @th,448,8 2"
+        lan.switch.filter(f"""table bridge lossy {{ chain forward {{
+            type filter hook forward priority 0;
+            ip protocol udp {announcement} drop
+            ip protocol udp {poll} drop
+        }}; }}""")
+        course.pin(ann, "Maps", "--copies", 1)
+        wait_for_pin(bob, "Maps", complete=True, machines=1)
+        for file in course.files:
+            self.assertEqual(visit(bob, file.url).status, 200, file.url)
 
 
 class Spread(LessonTestCase):

@@ -485,9 +485,13 @@ def main():
     parser.add_argument("--requests", type=int, default=200_000)
     options = parser.parse_args()
     started = told = time.monotonic()
+    shown = 0
 
     def progress():
-        nonlocal told
+        nonlocal told, shown
+        for wrong in chaos.wrongs[shown:]:
+            print(wrong, flush=True)
+            shown += 1
         if time.monotonic() - told > 30:
             told = time.monotonic()
             print(f"{told - started:4.0f} s: {chaos.faults.total():,} faults, "
