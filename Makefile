@@ -71,10 +71,11 @@ cc.fuzz     = $(cc.asan) -fsanitize=fuzzer
 cc.coverage = gcc -O0 -g -pthread --coverage -fprofile-update=atomic -fprofile-abs-path $(ASSERTS)
 cc.x86_64   = x86_64-linux-musl-gcc $(SMALL) $(ALONE)
 cc.i686     = i386-linux-musl-gcc $(SMALL) -Os $(NO_SSE) $(ALONE)
-cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -Os $(ALONE) -Wl,-z,norelro
+cc.aarch64  = aarch64-linux-musl-gcc $(SMALL) -Os -fomit-frame-pointer $(ALONE) -Wl,-z,norelro
 cc.arm      = arm-linux-musleabi-gcc $(SMALL) -Os $(ALONE)
 cc.deb      = $(CC) $(CPPFLAGS) $(CFLAGS) $(HARDENED) -s -pthread
-cc.win32    = i686-w64-mingw32-gcc $(SMALL) -fno-data-sections $(WINDOWS) $(NO_SSE) $(XP)
+cc.win32    = i686-w64-mingw32-gcc $(SMALL) -fno-data-sections -fno-tree-ch -fno-thread-jumps \
+              -falign-loops=1 $(WINDOWS) $(NO_SSE) $(XP)
 cc.win64    = x86_64-w64-mingw32-gcc -O2 -Wall -Wextra $(WINDOWS) -s
 
 musl_for          = musl-dev:$1 (after dpkg --add-architecture $1 and apt update)
