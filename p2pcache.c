@@ -11101,6 +11101,17 @@ static void node_explain_stranger(struct text *out, const struct stranger *stran
                     address.s);
 }
 
+/* What this node's card says is wrong with it. */
+static int node_troubles_locked(void)
+{
+    ASSERT_LOCKED();
+    bool has_no_store = !node.catalog.capacity && setting(SETTING_CACHE_SIZE);
+    bool unwritable =
+        has_no_store || node.cannot_store || node.cannot_save || clock_ms() < node.faulty_until_ms;
+    return (node.disk_is_full ? TROUBLE_FULL_DISK : 0) |
+           (setting(SETTING_OFFLINE) ? TROUBLE_OFFLINE : 0) | (unwritable ? TROUBLE_UNWRITABLE : 0);
+}
+
 /* Brings our card up to date. */
 static void node_refresh_card_locked(void)
 {
@@ -11113,12 +11124,7 @@ static void node_refresh_card_locked(void)
     card->objects = node.catalog.count;
     card->used_kb = node.catalog.size;
     card->capacity_kb = node.cannot_store ? 0 : node.catalog.capacity;
-    card->troubles = (node.disk_is_full ? TROUBLE_FULL_DISK : 0) |
-                     (setting(SETTING_OFFLINE) ? TROUBLE_OFFLINE : 0) |
-                     (node.cannot_store || node.cannot_save || clock_ms() < node.faulty_until_ms ||
-                              (!node.catalog.capacity && setting(SETTING_CACHE_SIZE))
-                          ? TROUBLE_UNWRITABLE
-                          : 0);
+    card->troubles = node_troubles_locked();
     card->release = RELEASE;
     card->sharing = 0;
 
@@ -21286,7 +21292,7 @@ static void desk_update_locked(void)
         desk->trouble_ms = !troubled ? 0 : desk->trouble_ms ? desk->trouble_ms : clock_ms();
     }
 
-    bool troubled = node.disk_is_full || node.cannot_store || node.cannot_save;
+    bool troubled = node_troubles_locked() & (TROUBLE_FULL_DISK | TROUBLE_UNWRITABLE);
     desks.trouble_ms = !troubled ? 0 : desks.trouble_ms ? desks.trouble_ms : clock_ms();
 }
 
@@ -25852,7 +25858,8 @@ static bool fetch_publish(struct fetch *fetch, struct span lines, bool replace, 
     fetch_check_title(build, lines);
     if (fetch->limited)
         build_add(build, &(struct row){ROW_LACKING, ROLE_PAGE, span_of("further addresses"),
-                                       .text = span_of("a set may have 32,000")});
+                                       .text = text_span(
+                                           text_of("a set may have %d files", MANIFEST_FILES))});
 
     struct text *all = text_of("%.*sKind: site\nStart: %.*s\nDepth: %d\n", SPAN(lines), SPAN(start),
                                fetch->wants.depth);
