@@ -346,7 +346,6 @@ static struct {
     SERVICE_STATUS_HANDLE service;
     HCRYPTPROV random;
     int calls[OS_CALLS]; /* sockets that are still connecting, under the clock's lock */
-    volatile sig_atomic_t interrupted; /* during os_execute */
 } os;
 
 static wchar_t *os_widen(const char *text, wchar_t out[OS_PATH])
@@ -1643,12 +1642,6 @@ static char *os_add_word(char *end, const char *word)
     return end;
 }
 
-static void os_note_interrupt(int number)
-{
-    signal(number, os_note_interrupt);
-    os.interrupted = true;
-}
-
 /* Runs the program at a path as the user's shell would, and returns its exit status. With
  * `instead`, it may take this process's place. What is no .exe, such as npm.cmd, is left to the
  * shell. */
@@ -1668,8 +1661,13 @@ static int os_execute(const char *path, char *const *argv, bool instead)
     if (!MultiByteToWideChar(CP_UTF8, 0, line, -1, wide, OS_LINE))
         return 126;
 
-    signal(SIGINT, os_note_interrupt); /* an interrupt is for the program alone */
+    signal(SIGINT, SIG_IGN); /* an interrupt is for the program alone */
     return by_shell ? _wsystem(wide) : (int)_wspawnl(_P_WAIT, os_widen(path, program), wide, NULL);
+}
+
+/* Here an exit status tells all. */
+static void os_end_as_executed(void)
+{
 }
 
 /* What a child that has hung up said of the cause. */
@@ -1733,7 +1731,7 @@ static struct {
     const char *program;
     struct rlimit given_files;
     mode_t given_mask;
-    volatile sig_atomic_t interrupted; /* during os_execute */
+    int ended_by; /* the signal that has ended the program of os_execute, or 0 */
 } os;
 
 static void os_init(int *argc, char ***argv)
@@ -2313,7 +2311,6 @@ static volatile pid_t os_executed;
 static void os_pass_signal_on(int number, siginfo_t *info, void *unused)
 {
     (void)unused;
-    os.interrupted = true;
     if (info->si_code <= 0 && os_executed > 0)
         kill(os_executed, number);
 }
@@ -2346,7 +2343,18 @@ static int os_execute(const char *path, char *const *argv, bool instead)
     bool ended = child > 0 && waitpid(child, &status, 0) == child;
     for (int i = 0; i < COUNT(signals); i++)
         sigaction(signals[i], &before[i], NULL);
-    return !ended ? 126 : WIFSIGNALED(status) ? 128 + WTERMSIG(status) : WEXITSTATUS(status);
+    os.ended_by = ended && WIFSIGNALED(status) ? WTERMSIG(status) : 0;
+    return !ended ? 126 : os.ended_by ? 128 + os.ended_by : WEXITSTATUS(status);
+}
+
+/* If the program was interrupted, this process dies in the same way. Only then does a shell give up
+ * the script that it is running. */
+static void os_end_as_executed(void)
+{
+    if (os.ended_by == SIGINT || os.ended_by == SIGTERM || os.ended_by == SIGHUP) {
+        signal(os.ended_by, SIG_DFL);
+        raise(os.ended_by);
+    }
 }
 
 /* Its last words may come a moment after it has closed its output. */
@@ -6006,6 +6014,16 @@ enum trust {
 
 static const char *const trust_suffixes[] = {"#own", "#checked", "#pasted", ""};
 
+/* Some tools check their packages against hashes that the node never sees, but not in every call.
+ * So a client's name proves nothing. `p2pcache with` looks at the call, and says in the address
+ * whether the tool will check. The name only keeps out other programs that inherit that address.
+ * apt always checks, and needs no such word. */
+enum checks {
+    CHECKS_NOTHING,
+    CHECKS_PACKAGES,
+    CHECKS_AGAIN /* its last call has failed after it had packages from peers */
+};
+
 struct gateway {
     enum gate gate;
     enum trust trust;
@@ -6013,9 +6031,9 @@ struct gateway {
     bool rewrites;
     bool has_digest;   /* the body must have `digest` */
     bool by_integrity; /* or instead the SHA-512 that npm gives in RULES_INTEGRITY */
-    bool tool_checks;  /* see GATEWAY_CHECKS */
-    bool in_lanes;     /* see GATEWAY_LANE */
-    bool from_set;     /* the body is the file with `digest`, whatever the URL */
+    enum checks checks;
+    bool in_lanes; /* see GATEWAY_LANE */
+    bool from_set; /* the body is the file with `digest`, whatever the URL */
     u8 digest[SHA256_SIZE];
     /* "course/NAME/" or "record/TICKET/", if that came before the gate's name. */
     struct label course;
@@ -17704,7 +17722,7 @@ static bool download_host_locked(struct room *room, struct hosting_task *task)
  * What decides whether a peer's bytes may be used is who checks them: see enum trust.
  * ============================================================================================= */
 
-/* Each ecosystem: the endings of its files, and the clients that GATEWAY_CHECKS can be meant for.
+/* Each ecosystem: the endings of its files, and the clients that enum checks can be meant for.
  * Anything else in a repository is an index. */
 static const struct gate_row {
     const char *name, *endings, *agents;
@@ -17722,20 +17740,11 @@ static const struct gate_row {
 
 #define GATEWAY_DIGEST "sha256-"
 
-/* Some tools check their packages against hashes that the node never sees, but not in every call.
- * So a client's name proves nothing. `p2pcache with` looks at the call, and puts this into the
- * address if the tool will check. The name only keeps out other programs that inherit that address.
- * apt always checks, and needs no such mark. */
-#define GATEWAY_CHECKS "checks"
+/* The marks of enum checks in an address, where they come before the gate's name. */
+static const char *const gateway_checks_marks[] = {"", "checks/", "rechecks/"};
 
-/* If such a tool fails, it may have refused a peer's bytes. `with` then tells the node, and for a
- * while a package that is asked for a second time is taken to be the one that was refused. */
-enum { GATEWAY_REFUSAL_MS = 10 * MINUTE };
-
-static struct {
-    i64 count;            /* of packages from peers that the node has left to a tool to check */
-    i64 refused_until_ms; /* both are under the node lock */
-} unchecked;
+/* How many packages from peers the node has left to a tool to check. It is under the node lock. */
+static i64 gateway_unchecked;
 
 /* cargo opens only two connections to a host that does not speak HTTP/2. So under /lanes/ it is
  * sent on to one of several names for the node, which curl resolves by itself. */
@@ -17822,7 +17831,7 @@ static void gateway_classify(struct gateway *gateway, const struct head *request
             span_contains(http_value(request, RULES_INTEGRITY), "sha512-");
 
     gateway->has_digest &= !http_has(request, "Range");
-    bool left_to_tool = gateway->is_file && (gateway->tool_checks || gateway->gate == GATE_APT) &&
+    bool left_to_tool = gateway->is_file && (gateway->checks || gateway->gate == GATE_APT) &&
                         span_any(agent, span_starts, row->agents);
     if (gateway->has_digest || left_to_tool)
         gateway->trust = TRUST_CHECKED;
@@ -17957,18 +17966,24 @@ static struct span gateway_npm_place(struct span place)
 
 static bool gateway_leaves_check_to_tool(const struct gateway *gateway)
 {
-    return gateway->tool_checks && gateway->trust == TRUST_CHECKED && !gateway->has_digest;
+    return gateway->checks && gateway->trust == TRUST_CHECKED && !gateway->has_digest;
 }
 
-/* Drops a peer's package from the room, if a tool has refused it: see GATEWAY_REFUSAL_MS. */
-static void gateway_drop_refused(const struct request *request)
+/* A tool that has failed asks for a package. If it has had a peer's copy already, it has refused
+ * that, so the copy goes from the room. If not, it takes no peer's this time. Returns NULL, or what
+ * is wrong. */
+static const char *gateway_distrust_peers(struct request *request)
 {
     node_lock();
     const struct entry *entry = catalog_find(&node.catalog, &request->id, NULL);
-    if (entry && entry->partner && clock_ms() < unchecked.refused_until_ms &&
-        !setting(SETTING_OFFLINE))
+    bool refused = entry && entry->partner;
+    if (refused)
         node_start_purge_locked(&request->id);
     node_unlock();
+
+    struct gateway gateway = request->gateway;
+    gateway.trust = TRUST_OWN;
+    return refused ? NULL : rules_parse_request_through(request, gateway);
 }
 
 /* Maps a request to its https:// URL if it is for one of the gates. Returns 0, or the status of a
@@ -17995,8 +18010,10 @@ static int gateway_enter(struct request *request, const char **cause)
         struct span name = span_cut(&place, '/');
         if ((gateway.in_lanes = span_is(name, "lanes")))
             name = span_cut(&place, '/');
-        if ((gateway.tool_checks = span_is(name, GATEWAY_CHECKS)))
+        if (span_among(name, "checks rechecks")) {
+            gateway.checks = span_is(name, "checks") ? CHECKS_PACKAGES : CHECKS_AGAIN;
             name = span_cut(&place, '/');
+        }
         if (span_among(name, "course record")) {
             struct span which = span_cut(&place, '/');
             gateway.course = label_format("%.*s/%.*s/", SPAN(name), (int)MIN(which.n, 50), which.p);
@@ -18030,8 +18047,9 @@ static int gateway_enter(struct request *request, const char **cause)
 
     *cause =
         gateway_map(request, gateway, gateway.gate == GATE_NPM ? gateway_npm_place(place) : place);
-    if (!*cause && gateway_leaves_check_to_tool(&request->gateway))
-        gateway_drop_refused(request);
+    if (!*cause && gateway.checks == CHECKS_AGAIN &&
+        gateway_leaves_check_to_tool(&request->gateway) && !setting(SETTING_OFFLINE))
+        *cause = gateway_distrust_peers(request);
     return *cause ? 400 : 0;
 }
 
@@ -18040,7 +18058,7 @@ static const char *gateway_address(const struct gateway *gateway)
 {
     return text_string(text_of("http://%s/%s%s%s%s/", label_address(settings_proxy_address()).s,
                                gateway->in_lanes ? "lanes/" : "",
-                               gateway->tool_checks ? GATEWAY_CHECKS "/" : "", gateway->course.s,
+                               gateway_checks_marks[gateway->checks], gateway->course.s,
                                gate_rows[gateway->gate].name));
 }
 
@@ -21931,7 +21949,7 @@ static void consistency_note(const struct client *client)
     bool sent = client->reply.state == REPLY_LAST || client->reply.body_bytes;
     if (object && gateway_leaves_check_to_tool(&client->request.gateway)) {
         node_lock();
-        unchecked.count += object->entry->partner != 0;
+        gateway_unchecked += object->entry->partner != 0;
         node_unlock();
     }
     if (!object || !sent || client->request.gateway.gate > GATE_HTTPS ||
@@ -27316,7 +27334,7 @@ static bool course_run(struct job *job, struct wait *wait)
     free(visit);
 
     struct gateway gateway = {asked->gate, TRUST_ROOM, .rewrites = asked->rewrites,
-                              .tool_checks = asked->tool_checks, .course = asked->course};
+                              .checks = asked->checks, .course = asked->course};
     if (find.row.kind == ROW_LEFT_OUT)
         reply_fail(client, 404, "The server did not have this when the course was recorded");
     else if (find.row.kind == ROW_FILE ? lesson_open(client, &find, gateway)
@@ -27329,16 +27347,26 @@ static bool course_run(struct job *job, struct wait *wait)
     return false;
 }
 
-/* What `env` must know of the node: a line with whether it has a parent and unchecked.count, and a line "NAME TITLE" for each course. */
+/* A course's name goes into lines for a shell, and a peer or a stick may have made it up. */
+static bool course_has_plain_name(const struct set *set)
+{
+    struct span name = span_after_last(set->url, '/');
+    for (size_t i = 0; i < name.n; i++)
+        if (!span_is_letter(name.p[i]) && !span_is_digit(name.p[i]) && name.p[i] != '-')
+            return false;
+    return true;
+}
+
+/* What `env` must know of the node: a line with whether it has a parent and gateway_unchecked, and a line "NAME TITLE" for each course. */
 static void course_list(struct text *out)
 {
     node_lock();
-    i64 count = unchecked.count;
+    i64 count = gateway_unchecked;
     node_unlock();
     text_format(out, "%s=%lld\n", setting_text(SETTING_PARENT_PROXY)[0] ? "parent" : "direct",
                 count);
     for (struct set set = {0}; set_next(&set);)
-        if (set_is(&set, "course"))
+        if (set_is(&set, "course") && course_has_plain_name(&set))
             text_format(out, "%.*s %.*s\n", SPAN(span_after_last(set.url, '/')),
                         SPAN(set_field(&set, "Title")));
 }
@@ -28837,16 +28865,6 @@ static void control_paste(struct order *order)
               span_of(""));
 }
 
-/* Any user's tool may have refused a package: see GATEWAY_REFUSAL_MS. */
-static void control_note_refusal(struct order *order)
-{
-    control_read_form(order, false);
-    node_lock();
-    unchecked.refused_until_ms = clock_ms() + GATEWAY_REFUSAL_MS;
-    node_unlock();
-    control_reply(order->client, 200, "text/plain", &order->answer);
-}
-
 static void control_post(struct order *order, const struct order_row *row)
 {
     struct client *client = order->client;
@@ -28997,8 +29015,6 @@ static bool control_run(struct job *job, struct wait *wait)
         control_post(order, row);
     } else if (span_is(path, "/paste") && !reading) {
         control_paste(order);
-    } else if (span_is(path, "/refused") && !reading) {
-        control_note_refusal(order);
     } else if (reading && (row == order_rows + COUNT(order_rows) ||
                            (span_is(path, "/set") && order_field(order, "url").n))) {
         control_get(order, path);
@@ -31166,9 +31182,10 @@ static struct {
     const char *command;        /* the first of those that is no option */
     const char *first_words[4]; /* to go before its own */
     bool in_lanes;              /* see GATEWAY_LANE */
-    bool checks;                /* see GATEWAY_CHECKS */
-    i64 began_s;                /* when it was started */
-    struct span caches;         /* mamba's list of its package caches */
+    enum checks checks;
+    i64 began_s;           /* when it was started */
+    const char *stores[2]; /* pnpm's own, and that of a recording */
+    struct span caches;    /* mamba's list of its package caches */
 } env;
 
 /* What the tool prints if it is asked something. */
@@ -31224,8 +31241,7 @@ static bool env_leave_out(const char *why)
 
 static const char *env_gate_address(enum gate gate)
 {
-    return gateway_address(&(struct gateway){gate, .tool_checks = env.checks,
-                                             .in_lanes = env.in_lanes,
+    return gateway_address(&(struct gateway){gate, .checks = env.checks, .in_lanes = env.in_lanes,
                                              .course = label_format("%s", env.course)});
 }
 
@@ -31320,6 +31336,39 @@ static void env_wrap_typed(const char *options, enum gate gate)
         if (span_among(option, options) && env_wrap(wrapped, url, gate))
             *word = wrapped->p;
     }
+}
+
+/* Replaces one text with another, wherever it stands in a file. */
+static void env_replace_in_file(const char *path, const char *old, const char *new)
+{
+    enum { PIECE = 64 * 1024 };
+    const char *draft = text_string(text_of("%s.new", path));
+    struct text *piece = text_new(), *replaced = text_new();
+    os_file in = os_open(path, OS_READ), out = in < 0 ? -1 : os_open(draft, OS_PUBLIC);
+    bool sound = out >= 0, changed = false;
+
+    for (i64 read = 0, written = 0; sound && read < os_size(in); written += (i64)replaced->n) {
+        struct span rest = {text_reserve(piece, PIECE), 0};
+        rest.n = rest.p ? os_read(in, piece->p, PIECE, read) : 0;
+        if (rest.n == PIECE && span_has(rest, '\n'))
+            rest.n -= span_after_last(rest, '\n').n;
+        read += (i64)rest.n;
+        sound = rest.n;
+
+        for (text_clear(replaced); span_contains(rest, old); changed = true) {
+            text_add_span(replaced, span_cut_at(&rest, old));
+            text_add(replaced, new);
+        }
+        text_add_span(replaced, rest);
+        sound = sound && !replaced->failed && os_write(out, replaced->p, replaced->n, written);
+    }
+
+    if (in >= 0)
+        os_close(in);
+    if (out >= 0)
+        os_close(out);
+    if (!(sound && changed && os_rename(draft, path)))
+        os_remove(draft);
 }
 
 /* ---- The tools. Each function looks at one, and sets what sends it through the node. ---- */
@@ -31501,42 +31550,70 @@ static void env_set_for_pnpm(const char *name, const char *value)
     env_set(label_format("pnpm_config_%s", name).s, value);
 }
 
-/* Whether the project's pnpm-workspace.yaml may name a registry. Some versions of pnpm list that one
- * among their settings, and then do not use it. */
-static bool env_workspace_names_registry(void)
+/* The path of a file in the project's folder or the nearest one above that has it, or "". */
+static const char *env_find_above(const char *name)
 {
-    struct text *file = text_new(), *up = text_new();
-    while (up->n < 60 &&
-           !text_load(file, text_string(text_of("%spnpm-workspace.yaml", text_string(up)))))
-        text_add(up, "../");
-    return span_contains(text_span(file), "registr");
+    for (struct text *up = text_new(); up->n < 60; text_add(up, "../")) {
+        const char *path = text_string(text_of("%s%s", text_string(up), name));
+        if (os_exists(path))
+            return path;
+    }
+    return "";
+}
+
+/* pnpm notes which store a project's modules came from, and refuses to go on with another. So the
+ * note names a recording's empty store only for the time of the call. */
+static void env_change_pnpm_store(const char *old, const char *new)
+{
+    const char *note = env_find_above("node_modules/.modules.yaml");
+    if (old && note[0])
+        env_replace_in_file(note, old, new);
+}
+
+static void env_tidy_after_pnpm(void)
+{
+    env_change_pnpm_store(env.stores[1], env.stores[0]);
 }
 
 static void env_point_pnpm(struct span settings_, struct span registry)
 {
     char scratch[OS_PATH];
     bool is_recording = os_environment(ENV_SCRATCH, scratch);
-    struct text *wrapped = text_new();
+    struct text *wrapped = text_new(), *workspace_file = text_new();
     if (span_any(settings_, span_contains, "tarball-url TarballUrl")) {
         env_leave_out("its lock file would get the node's address");
         return;
     }
-    if (env.words && env_workspace_names_registry())
+
+    /* Some versions list a workspace's registry among their settings, and then do not use it. */
+    if (env.words && text_load(workspace_file, env_find_above("pnpm-workspace.yaml")) &&
+        span_contains(text_span(workspace_file), "registr"))
         return;
 
+    size_t before = env.variables.n;
     struct span scopes = env_wrap_npm_scopes(settings_);
     if (env_wrap(wrapped, registry, GATE_NPM))
         env_set_for_pnpm("registry", wrapped->p);
-    if (is_recording)
-        env_set_for_pnpm("store_dir", text_string(text_of("%s/pnpm", scratch)));
+    if (!wrapped->n && !scopes.n)
+        return;
 
     /* pnpm files its copies of indexes under the registry's host, which is now the same for all
      * registries and courses. It would take one's package for another's. So each choice of
-     * addresses gets a cache of its own. */
-    if (wrapped->n || scopes.n)
-        env_set_for_pnpm("cache_dir",
-                         text_string(text_of("%s/pnpm-%016llx", is_recording ? scratch : env.folder,
-                                             wire_checksum(env.variables.p, env.variables.n, 0))));
+     * addresses gets a cache of its own. Offline, that is of use only if it has been filled. */
+    const char *cache = text_string(text_of("%s/pnpm-%016llx", is_recording ? scratch : env.folder,
+                                            wire_checksum(env.variables.p, env.variables.n, 0)));
+    env_set_for_pnpm("cache_dir", cache);
+    if (env_is_typed(span_is, "--offline") && !os_exists(cache)) {
+        text_truncate(&env.variables, before);
+    } else if (is_recording && env.words) {
+        const char *store = text_string(text_of("%s/pnpm", scratch));
+        env_set_for_pnpm("store_dir", store);
+        struct span own = span_trim(env_ask("store path"));
+        struct span version = span_after_last(span_after_last(own, '/'), '\\');
+        env.stores[0] = own.n ? text_escaped(own, FORMAT_TEXT) : NULL;
+        env.stores[1] = own.n ? text_string(text_of("%s/%.*s", store, SPAN(version))) : NULL;
+        env_change_pnpm_store(env.stores[0], env.stores[1]);
+    }
 }
 
 /* With a URL on its command line, npm would keep no more than the host of the registry's
@@ -31545,9 +31622,9 @@ static void env_point_npm(void)
 {
     struct text *lock = text_new();
     bool is_pnpm = !strcmp(env.name, "pnpm");
-    if (env_is_typed(span_contains,
-                     ":// registry proxy config --prefix --dir _auth --offline tarball-url") ||
-        env_is_typed(span_is, "-C") || (env.words && !env.course[0] && env_project_nests()))
+    if (env_is_typed(span_contains, ":// registry proxy config --prefix --dir _auth tarball-url") ||
+        (!is_pnpm && env_is_typed(span_contains, "--offline")) || env_is_typed(span_is, "-C") ||
+        (env.words && !env.course[0] && env_project_nests()))
         return;
 
     struct span settings_ = env_ask("config list"),
@@ -31590,39 +31667,6 @@ static void env_add_conda_settings(struct text *out, struct span yaml, const cha
         else
             text_format(out, "%.*s\n", SPAN(line));
     }
-}
-
-/* Replaces one text with another, wherever it stands in a file. */
-static void env_replace_in_file(const char *path, const char *old, const char *new)
-{
-    enum { PIECE = 64 * 1024 };
-    const char *draft = text_string(text_of("%s.new", path));
-    struct text *piece = text_new(), *replaced = text_new();
-    os_file in = os_open(path, OS_READ), out = in < 0 ? -1 : os_open(draft, OS_PUBLIC);
-    bool sound = out >= 0, changed = false;
-
-    for (i64 read = 0, written = 0; sound && read < os_size(in); written += (i64)replaced->n) {
-        struct span rest = {text_reserve(piece, PIECE), 0};
-        rest.n = rest.p ? os_read(in, piece->p, PIECE, read) : 0;
-        if (rest.n == PIECE && span_has(rest, '\n'))
-            rest.n -= span_after_last(rest, '\n').n;
-        read += (i64)rest.n;
-        sound = rest.n;
-
-        for (text_clear(replaced); span_contains(rest, old); changed = true) {
-            text_add_span(replaced, span_cut_at(&rest, old));
-            text_add(replaced, new);
-        }
-        text_add_span(replaced, rest);
-        sound = sound && !replaced->failed && os_write(out, replaced->p, replaced->n, written);
-    }
-
-    if (in >= 0)
-        os_close(in);
-    if (out >= 0)
-        os_close(out);
-    if (!(sound && changed && os_rename(draft, path)))
-        os_remove(draft);
 }
 
 struct env_indexes {
@@ -31777,7 +31821,8 @@ static void env_point_go(void)
     struct span list = span_trim(span_cut(&answer, '\n'));
     struct text *value = text_new();
 
-    env.checks = !span_is(span_trim(span_cut(&answer, '\n')), "off") && !span_trim(answer).n;
+    if (span_is(span_trim(span_cut(&answer, '\n')), "off") || span_trim(answer).n)
+        env.checks = CHECKS_NOTHING;
     if (!env.checks && !env.course[0])
         env_leave_out("with GOSUMDB off or GONOSUMDB set, it may not check what a peer sends");
     else if (span_has(list, '@'))
@@ -31806,18 +31851,63 @@ static bool env_cargo_takes_lanes(struct span version)
            (!os_environment("http_proxy", proxy) || env_is_ours(span_of(proxy)));
 }
 
+#define ENV_CARGO_REPLACE "source.crates-io.replace-with='p2pcache'"
+
+/* The setting that leads cargo to an index through the node, or NULL if there is none. */
+static const char *env_cargo_source(struct span index, struct span version)
+{
+    struct text *source = text_of("source.p2pcache.registry='sparse+");
+    env.in_lanes = env_cargo_takes_lanes(version);
+    return env_wrap(source, index, GATE_CARGO) ? text_string(text_of("%s'", source->p)) : NULL;
+}
+
+/* Whether cargo's cache of a source, or with NULL of its own, has all that the project needs. */
+static bool env_cargo_has_all(const char *source, struct span version, bool offline)
+{
+    struct span host = span_trim(span_before(env_after(version, "\nhost:"), '\n'));
+    struct text *question = text_of("fetch %s", offline ? "--offline" : "--frozen");
+    if (source)
+        text_format(question, " --config \"" ENV_CARGO_REPLACE "\" --config \"%s\"", source);
+    if (http_is_token(host) && strcmp(env.command, "fetch") != 0)
+        text_format(question, " --target %.*s", SPAN(host));
+    text_add(question, OS_WINDOWS ? " 2>NUL && echo whole" : " 2>/dev/null && echo whole");
+    return span_contains(env_ask(text_string(question)), "whole");
+}
+
+/* cargo keeps a cache for each source: its own, the node, and each course. If one has all of the
+ * project's crates, another could only fetch them again. Returns the one to use, or NULL for its
+ * own. */
+static const char *env_choose_cargo_source(struct span index, struct span version, bool offline)
+{
+    const char *usual = env_cargo_source(index, version);
+    bool may_need_more = span_among(span_of(env.command), "add remove update generate-lockfile") ||
+                         env_is_typed(span_starts, "--manifest-path --target");
+    if (!usual || (!offline && (may_need_more || env.course[0])) ||
+        (offline && env_cargo_has_all(usual, version, true)))
+        return usual;
+    if (env_cargo_has_all(NULL, version, offline))
+        return NULL;
+
+    struct span courses = env_after(text_span(&env.courses), "\n");
+    while (courses.n) {
+        struct span name = span_before(span_cut(&courses, '\n'), ' ');
+        snprintf(env.course, sizeof env.course, "course/%.*s/", SPAN(name));
+        const char *source = env_cargo_source(index, version);
+        if (env_cargo_has_all(source, version, offline))
+            return source;
+    }
+    return usual;
+}
+
 /* No variable reaches cargo's source. It tells its default to nobody, and knows sparse indexes from
  * 1.68. */
 static void env_point_cargo(void)
 {
-    struct text *index = text_of("source.p2pcache.registry=\"sparse+");
     if (!env.words || env_is_typed(span_starts, "--config --registry"))
         return;
 
     struct span settings_ = env_ask("-Zunstable-options config get"), version = env_ask("-Vv");
     struct span minor = env_after(version, "cargo 1.");
-    env.in_lanes = env_cargo_takes_lanes(version);
-
     struct span source = rewrite_value(settings_, "source.crates-io.replace-with"),
                 url = span_of("sparse+https://index.crates.io/");
     if (source.n)
@@ -31825,29 +31915,14 @@ static void env_point_cargo(void)
     if (source.n && !url.n)
         url = rewrite_value(settings_, label_format(".%.*s.index", SPAN(source)).s);
     if (span_number(span_before(minor, '.')) < 68 || !span_starts(url, "sparse+") ||
-        span_any(settings_, span_contains, "http.proxy credential-provider .token") ||
-        !env_wrap(index, env_address(url), GATE_CARGO))
+        span_any(settings_, span_contains, "http.proxy credential-provider .token"))
         return;
 
-    /* cargo keeps a cache for each source. If that of its own source has all of the project's
-     * crates, the node could only fetch them again. */
     bool offline = env_cargo_is_offline() || span_contains(settings_, "net.offline = true");
-    bool keeps_its_crates =
-        !env.course[0] &&
-        !span_among(span_of(env.command), "add remove update generate-lockfile") &&
-        !env_is_typed(span_starts, "--manifest-path --target");
-    struct span host = span_trim(span_before(env_after(version, "\nhost:"), '\n'));
-    struct text *question = text_of("fetch %s", offline ? "--offline" : "--frozen");
-    if (http_is_token(host) && strcmp(env.command, "fetch") != 0)
-        text_format(question, " --target %.*s", SPAN(host));
-    text_add(question, OS_WINDOWS ? " 2>NUL && echo whole" : " 2>/dev/null && echo whole");
-    if ((offline || keeps_its_crates) && span_contains(env_ask(text_string(question)), "whole"))
-        return;
-
-    text_add(index, "\"");
-    const char *const words[] = {"--config", "source.crates-io.replace-with=\"p2pcache\"",
-                                 "--config", index->p};
-    memcpy(env.first_words, words, sizeof words);
+    const char *const words[] = {"--config", ENV_CARGO_REPLACE, "--config",
+                                 env_choose_cargo_source(env_address(url), version, offline)};
+    if (words[3])
+        memcpy(env.first_words, words, sizeof words);
 }
 
 static void env_point_yarn(void)
@@ -31866,7 +31941,8 @@ static const struct env_tool {
     {"pip3 pip", env_point_pip, "install download wheel", false, NULL},
     {"uv", env_point_uv, "pip", false, NULL},
     {"npm", env_point_npm, "install i add ci clean-install update up install-test it", false, NULL},
-    {"pnpm", env_point_npm, "install i add update up install-test it fetch", true, NULL},
+    {"pnpm", env_point_npm, "install i add update up install-test it fetch", true,
+     env_tidy_after_pnpm},
     {"cargo", env_point_cargo,
      "build b check c run r test t bench doc d fetch add remove update generate-lockfile tree",
      false, NULL},
@@ -32019,7 +32095,7 @@ static struct span env_gather(void)
                 env_leave_out("on Windows it is shared only with `p2pcache with --` before it");
             else if (tool->commands)
                 text_format(found, " %s", env.name);
-            env.checks = tool->checks_alone;
+            env.checks = tool->checks_alone ? CHECKS_PACKAGES : CHECKS_NOTHING;
             if (env_heed_proxy())
                 tool->point();
             if (tool->point != env_point_pip || !env.course[0])
@@ -32112,7 +32188,6 @@ static void env_point_call(const struct env_tool *tool)
     char scratch[OS_PATH];
     size_t before = env.variables.n;
     text_clear(&env.notes);
-    env.checks = tool->checks_alone;
     tool->point();
 
     /* pip's variables are set for the whole of a recording. */
@@ -32126,31 +32201,24 @@ static void env_point_call(const struct env_tool *tool)
     }
 }
 
-/* A tool that alone knows its hashes has failed. If it has had packages from peers, it may have
- * refused one, and the node is told so. Returns whether to run it again, which is never done to a
- * command that runs the user's own program. */
-static bool env_report_refusal(void)
+/* Whether the node has left a peer's package to a tool's own check since it was last asked. */
+static bool env_has_had_unchecked(void)
 {
     struct text *later = text_new();
-    if (os.interrupted || call_ask("/courses", NULL, later) != 200 ||
-        span_equal(span_before(text_span(later), '\n'),
-                   span_before(text_span(&env.courses), '\n')) ||
-        call_ask("/refused", text_new(), later) != 200)
-        return false;
-
-    bool repeats = !span_among(span_of(env.command), "run test generate");
-    log_problem(repeats
-                    ? "%s is run once more, in case another machine's copy of a package was wrong."
-                    : "if %s has refused a package for its checksum, run it again. That package "
-                      "will then come from its server.",
-                env.name);
-    return repeats;
+    return call_ask("/courses", NULL, later) == 200 &&
+           !span_equal(span_before(text_span(later), '\n'),
+                       span_before(text_span(&env.courses), '\n'));
 }
 
 /* Runs a command line, and sends it through the node if it is a tool's and that is safe. With
- * `instead`, it may take this process's place. */
+ * `instead`, it may take this process's place.
+ *
+ * If a tool that alone knows its hashes fails, it may have refused a peer's bytes. A file then says
+ * so to its next call. It is not run again from here: most failures have other causes, and a second
+ * run would repeat the project's scripts and the tool's output. */
 static int env_run(char **words, int count, const char *title, bool instead)
 {
+    char warning[OS_PATH];
     const struct env_tool *tool = env_take_call(words, count);
     if (!env_find_program(env.path, words[0]))
         return 127;
@@ -32165,13 +32233,21 @@ static int env_run(char **words, int count, const char *title, bool instead)
     if (!tool || !running || !env_heed_proxy())
         return env_execute(words, count, instead);
 
+    path_join(warning, env.folder, label_format("%s.failed", env.name).s);
+    env.checks = CHECKS_NOTHING;
+    if (tool->checks_alone)
+        env.checks = os_remove(warning) ? CHECKS_AGAIN : CHECKS_PACKAGES;
     env_point_call(tool);
+
     env.began_s = os_wall_ms() / SECOND - 2; /* file systems round their times */
     int status = env_execute(words, count, instead && !tool->checks_alone);
-    if (status && env.checks && env_report_refusal())
-        status = env_execute(words, count, false);
     if (tool->tidy)
         tool->tidy();
+
+    if (status && env.checks && env_has_had_unchecked() && os_save(warning, "", 0, OS_PRIVATE))
+        log_problem("if %s has refused a package for its checksum, run it again. Its packages will "
+                    "then come from their server.",
+                    env.name);
     return status;
 }
 
@@ -32184,7 +32260,10 @@ static int env_with(const struct invocation *invocation)
 
     env_begin();
     os_environment(ENV_COURSE, env.course);
-    return env_run(invocation->words, invocation->count, invocation->flags[FLAG_COURSE], true);
+    int status =
+        env_run(invocation->words, invocation->count, invocation->flags[FLAG_COURSE], true);
+    os_end_as_executed();
+    return status;
 }
 
 /* A virtual environment or ~/.local/bin may go before the stand-ins in PATH, but a function of the

@@ -17,6 +17,9 @@ class ByStick:
     def assertHas(self, user, *names):
         self.assertTrue(user.payloads() == {payload(name, SIZE) for name in names})
 
+    def go_on(self, pupil):
+        """What a pupil does at the next login, with no line and no course chosen."""
+
     def test_from_a_warm_cache_at_home_to_a_room_with_no_line(self):
         lan, stick = self.lan(), self.folder()
         web = self.own(TlsOrigin(lan.host()))
@@ -44,6 +47,8 @@ class ByStick:
         ann.install("alpha", course=TITLE)
         self.assertHas(ann, "alpha")
         self.assertEqual(ann.lock(), teacher.lock())
+
+        self.go_on(ann)
 
         with self.subTest("nobody else is given its indexes"):
             self.assertNotEqual(outsider.install("alpha", check=False).returncode, 0)
@@ -74,6 +79,19 @@ class Npm(ByStick, harness.TestCase):
 class Pnpm(ByStick, harness.TestCase):
     TOOL = tools.Pnpm
 
+    def test_a_project_is_in_use_before_and_after_its_recordings(self):
+        lan = self.lan()
+        mirror = self.TOOL.Repository(self.own(TlsOrigin(lan.host())))
+        names = "alpha", "beta", "gamma", "delta"
+        for name in names:
+            mirror.publish(name, SIZE)
+        teacher = self.TOOL(self.folder(), self.node(lan.host(), CAFile=authority().file), mirror)
+        teacher.install("alpha", direct=True)
+        teacher.record(TITLE, "beta")
+        teacher.record(TITLE, "gamma", flags="--add")
+        teacher.install("delta", direct=True)
+        self.assertHas(teacher, *names)
+
 
 class Conda(ByStick, harness.TestCase):
     TOOL = tools.Conda
@@ -85,6 +103,9 @@ class Mamba(ByStick, harness.TestCase):
 
 class Cargo(ByStick, harness.TestCase):
     TOOL = tools.Cargo
+
+    def go_on(self, pupil):
+        pupil.shell(f"{pupil.prepare()}; cargo tree; cargo tree --offline")
 
 
 class Go(ByStick, harness.TestCase):

@@ -79,16 +79,15 @@ class CheckedByTheTool(TlsTestCase):
                     response = node.get(mapped(file.url, gate), {"User-Agent": agent})
                     self.assertServed(response, file, "origin")
 
-    def test_after_a_refusal_only_what_is_asked_for_again_is_dropped(self):
-        files = [repositories.Npm(self.unlisted).publish(name) for name in ("alpha", "beta")]
-        refused, other = (mapped(file.url, "checks/npm") for file in files)
-        for node, path in (self.ann, refused), (self.ann, other), (self.bob, refused):
-            node.get(path, PNPM)
-        self.assertServed(self.bob.get(refused, PNPM), files[0], "local")
-        self.assertEqual(self.bob.request("POST", "/refused").status, 200)
-        self.assertServed(self.bob.get(other, PNPM), files[1], "peer")
-        for source in "origin", "local":
-            self.assertServed(self.bob.get(refused, PNPM), files[0], source)
+    def test_after_a_failure_nothing_comes_from_a_peer_and_what_was_refused_is_dropped(self):
+        refused, other = (repositories.Npm(self.unlisted).publish(name) for name in ("a", "b"))
+        for node, gate, file, source in [
+                (self.ann, "checks", refused, "origin"), (self.ann, "checks", other, "origin"),
+                (self.bob, "checks", refused, "peer"), (self.bob, "rechecks", refused, "origin"),
+                (self.bob, "rechecks", other, "origin"), (self.ann, "checks", other, "local"),
+                (self.ann, "checks", refused, "peer")]:
+            self.assertServed(node.get(mapped(file.url, f"{gate}/npm"), PNPM), file, source)
+            faults.settle(node)
 
     def test_a_client_that_checks_nothing_gets_no_peers_bytes(self):
         file = repositories.Npm(self.unlisted).publish("alpha")

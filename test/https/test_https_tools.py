@@ -1,6 +1,7 @@
 """Real package tools on two machines, through `eval "$(p2pcache env)"`."""
 
 import logging
+import signal
 
 import harness
 from harness import faults, tools, wait_until
@@ -68,7 +69,11 @@ class Shared:
         wait_until(lambda: faults.counters(self.nodes[0])["served_bytes"], "Ann to tell her lie")
         self.assertFalse(payload("forged", SIZE) in self.bob.payloads())
         if self.TOOL is not tools.Apt:
-            self.assertEqual(done.returncode, 0, done.stderr)
+            if done.returncode:  # the node could not know the hash
+                self.assertIn(self.TOOL, (tools.Pnpm, tools.Conda, tools.Mamba, tools.Go))
+                self.assertIn("run it again", done.stderr)
+                self.bob.uninstall()
+                self.bob.install("alpha")
             self.assertTrue(self.bob.payloads() == {payload("alpha", SIZE)}, done.stderr)
 
 
@@ -171,6 +176,13 @@ class Go(Shared, School):
         done = self.bob.shell(f"{self.bob.prepare()}; go generate", check=False)
         self.assertEqual((done.returncode, done.stdout), (1, "ran\n"))
         self.assertIn("run it again", done.stderr)
+
+    def test_an_interrupt_ends_the_script_that_runs_it(self):
+        self.ann.command([])
+        self.ann.write("project/a.go", 'package a\n//go:generate sh -c "kill -TERM $PPID"\n'
+                       .replace("$", "${DOLLAR}"))
+        done = self.ann.shell("exec p2pcache with -- go generate", check=False)
+        self.assertEqual(done.returncode, -signal.SIGTERM)
 
     def test_it_goes_direct_when_the_node_has_stopped_since(self):
         variables = self.ann.shell("p2pcache env").stdout

@@ -315,6 +315,8 @@ class Pnpm(Twins):
         "two registries with one name and version": Row(
             "pnpm add beta@1.0.0; cd ~/project/web; pnpm add beta@1.0.0",
             {"project/web/package.json": "{}", "project/web/.npmrc": "registry=$OTHER/\n"}),
+        "work offline in a second project": Row(
+            "pnpm add beta; cd web; pnpm add --offline beta", {"project/web/package.json": "{}"}),
         "a lock file with addresses": Row("pnpm add beta", shared=False, files={
             "project/pnpm-workspace.yaml": "lockfileIncludeTarballUrl: true\n"}),
         "a registry for a scope": Row("pnpm add @lab/gamma beta",
@@ -335,6 +337,8 @@ class Cargo(Twins):
                                                  before="cargo fetch"),
         "more work after a direct fetch": Row("cargo fetch; cargo tree >tree", shared=False,
                                               before="cargo fetch"),
+        "adding offline what was fetched before": Row(
+            "cargo fetch; cargo remove alpha; cargo add --offline alpha"),
         "vendored sources": Row("cargo vendor --respect-source-config >settings", shared=False),
         "a mirror in the projects settings": Row("cargo fetch", shared=False, files={
             "project/.cargo/config.toml": '[source.crates-io]\nreplace-with = "own"\n'
