@@ -31210,6 +31210,14 @@ static struct span env_ask(const char *question)
     return text_span(answer);
 }
 
+/* Whether the tool ends well if it is asked something. */
+static bool env_succeeds(const char *question)
+{
+    const char *quietly = OS_WINDOWS ? ">NUL 2>NUL <NUL" : ">/dev/null 2>&1 </dev/null";
+    return span_contains(env_ask(text_string(text_of("%s %s && echo yes", question, quietly))),
+                         "yes");
+}
+
 /* What follows a marker. */
 static struct span env_after(struct span text, const char *marker)
 {
@@ -31323,6 +31331,22 @@ static bool env_is_in_typed_file(const char *list)
     return false;
 }
 
+/* Whether the call has --offline, and can do with what the tool has cached from going direct. If
+ * not, it needs the addresses under which it has cached what came through the node. */
+static bool env_works_offline(const char *dry_run)
+{
+    struct text *question = text_new();
+    if (!env_is_typed(span_is, "--offline"))
+        return false;
+
+    for (char **word = env.words; *++word;) {
+        if (strpbrk(*word, "\"$`\\%!") || !strcmp(*word, "-") || !strcmp(*word, "--"))
+            return true; /* it cannot be tried out */
+        text_format(question, "\"%s\" ", *word);
+    }
+    return env_succeeds(text_string(text_of("%s%s", text_string(question), dry_run)));
+}
+
 /* Wraps the addresses that follow some options on the command line. */
 static void env_wrap_typed(const char *options, enum gate gate)
 {
@@ -31428,8 +31452,8 @@ static void env_point_uv(void)
                  "get the node's address.\n");
     if (!env.words || strcmp(env.words[1], "pip") != 0 || !env.words[2] ||
         !span_among(span_of(env.words[2]), "install sync") ||
-        env_is_typed(span_starts,
-                     "--config-file --no-config --directory --project --offline --no-index"))
+        env_is_typed(span_starts, "--config-file --no-config --directory --project --no-index") ||
+        env_works_offline("--dry-run"))
         return;
 
     bool typed = env_is_typed(span_starts, ENV_INDEX_OPTIONS);
@@ -31623,8 +31647,8 @@ static void env_point_npm(void)
     struct text *lock = text_new();
     bool is_pnpm = !strcmp(env.name, "pnpm");
     if (env_is_typed(span_contains, ":// registry proxy config --prefix --dir _auth tarball-url") ||
-        (!is_pnpm && env_is_typed(span_contains, "--offline")) || env_is_typed(span_is, "-C") ||
-        (env.words && !env.course[0] && env_project_nests()))
+        (!is_pnpm && env_works_offline("--dry-run --ignore-scripts")) ||
+        env_is_typed(span_is, "-C") || (env.words && !env.course[0] && env_project_nests()))
         return;
 
     struct span settings_ = env_ask("config list"),
@@ -31870,8 +31894,7 @@ static bool env_cargo_has_all(const char *source, struct span version, bool offl
         text_format(question, " --config \"" ENV_CARGO_REPLACE "\" --config \"%s\"", source);
     if (http_is_token(host) && strcmp(env.command, "fetch") != 0)
         text_format(question, " --target %.*s", SPAN(host));
-    text_add(question, OS_WINDOWS ? " 2>NUL && echo whole" : " 2>/dev/null && echo whole");
-    return span_contains(env_ask(text_string(question)), "whole");
+    return env_succeeds(text_string(question));
 }
 
 /* cargo keeps a cache for each source: its own, the node, and each course. If one has all of the
@@ -32190,15 +32213,28 @@ static void env_point_call(const struct env_tool *tool)
     text_clear(&env.notes);
     tool->point();
 
-    /* pip's variables are set for the whole of a recording. */
-    bool pointed = env.variables.n > (tool->point == env_point_pip ? 0 : before) ||
-                   env.first_words[0] ||
+    bool pointed = env.variables.n > before || env.first_words[0] ||
                    env_is_typed(span_contains, label_address(settings_proxy_address()).s);
     if ((env.notes.n || !pointed) && os_environment(ENV_SCRATCH, scratch)) {
         env_print_notes();
         log_problem("what this call of %s fetches direct will not be in the course.", env.name);
         text_clear(&env.notes);
     }
+}
+
+/* Whether a file says that the tool has lately failed. It names the command, and holds until that
+ * is typed again, since a script may run others first. */
+static bool env_heed_warning(const char *path)
+{
+    struct text *command = text_new();
+    struct os_status status;
+    if (!text_load(command, path) || !os_stat(path, &status))
+        return false;
+
+    bool is_old = os_wall_ms() - status.modified_ms > HOUR;
+    if (is_old || span_is(text_span(command), env.command))
+        os_remove(path);
+    return !is_old;
 }
 
 /* Whether the node has left a peer's package to a tool's own check since it was last asked. */
@@ -32236,7 +32272,7 @@ static int env_run(char **words, int count, const char *title, bool instead)
     path_join(warning, env.folder, label_format("%s.failed", env.name).s);
     env.checks = CHECKS_NOTHING;
     if (tool->checks_alone)
-        env.checks = os_remove(warning) ? CHECKS_AGAIN : CHECKS_PACKAGES;
+        env.checks = env_heed_warning(warning) ? CHECKS_AGAIN : CHECKS_PACKAGES;
     env_point_call(tool);
 
     env.began_s = os_wall_ms() / SECOND - 2; /* file systems round their times */
@@ -32244,7 +32280,8 @@ static int env_run(char **words, int count, const char *title, bool instead)
     if (tool->tidy)
         tool->tidy();
 
-    if (status && env.checks && env_has_had_unchecked() && os_save(warning, "", 0, OS_PRIVATE))
+    if (status && env.checks && env_has_had_unchecked() &&
+        os_save(warning, env.command, strlen(env.command), OS_PRIVATE))
         log_problem("if %s has refused a package for its checksum, run it again. Its packages will "
                     "then come from their server.",
                     env.name);
@@ -32369,7 +32406,7 @@ static void record_remove(void *folder, const char *name, i64 size, i64 modified
         os_remove_folder(path);
 }
 
-/* Gives the tools empty caches. They wait long, since the node sends nothing of a file until it has
+/* Gives the tools empty caches, which nothing may link to afterwards. They wait long, since the node sends nothing of a file until it has
  * all. */
 static void record_set_variables(const char *scratch)
 {
@@ -32380,7 +32417,7 @@ static void record_set_variables(const char *scratch)
     struct span waits = span_of(
         "PIP_TIMEOUT=86400 UV_HTTP_TIMEOUT=86400 npm_config_fetch_timeout=86400000 "
         "CARGO_HTTP_TIMEOUT=86400 CONDA_REMOTE_READ_TIMEOUT_SECS=86400 MAMBA_NO_LOW_SPEED_LIMIT=1 "
-        "npm_config_update_notifier=false PIP_DISABLE_PIP_VERSION_CHECK=1");
+        "npm_config_update_notifier=false PIP_DISABLE_PIP_VERSION_CHECK=1 UV_LINK_MODE=copy");
 
     os_set_environment(ENV_SCRATCH, scratch);
     while (span_next_word(&caches, &name))
@@ -32450,6 +32487,12 @@ static int record_command(const struct invocation *invocation)
     env_choose_course(NULL);
     span_copy(env_after(ticket, " "), env.course, sizeof env.course);
     record_set_variables(scratch);
+    text_clear(&env.variables);
+
+    /* pip's variables are for those that a script runs. One that is named here is asked itself. */
+    const struct env_tool *tool = env_take_call(invocation->words, invocation->count);
+    if (tool && tool->point == env_point_pip)
+        env_begin();
 
     int status = env_run(invocation->words, invocation->count, NULL, false);
     record_remove(temporary, name.s, OS_IS_FOLDER, 0);
@@ -32460,6 +32503,9 @@ static int record_command(const struct invocation *invocation)
     if (!done && !status)
         env_print_notes();
     log_problem("%.*s", SPAN(span_trim(text_span(said))));
+    if (done)
+        log_problem("The course has what was fetched, and not what was installed already. If the "
+                    "project was in use, record it from a fresh copy too, with --add.");
     return status ? status : done ? EXIT_OK : EXIT_FAILED;
 }
 

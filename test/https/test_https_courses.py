@@ -67,6 +67,18 @@ class ByStick:
 class Pip(ByStick, harness.TestCase):
     TOOL = tools.Pip
 
+    def test_a_virtual_environments_own_index_is_the_one_that_is_recorded(self):
+        lan = self.lan()
+        web = self.own(TlsOrigin(lan.host()))
+        usual, own = (self.TOOL.Repository(web, prefix) for prefix in ("/usual", "/own"))
+        usual.publish("alpha", content=payload("another", SIZE))
+        own.publish("alpha", SIZE)
+        teacher = self.TOOL(self.folder(), self.node(lan.host(), CAFile=authority().file), usual)
+        teacher.shell("python3 -m venv --without-pip --system-site-packages v")
+        teacher.write("project/v/pip.conf", f"[global]\nindex-url = {own.url}\n")
+        teacher.shell("p2pcache record --title Own -- v/bin/python -m pip install -t site alpha")
+        self.assertHas(teacher, "alpha")
+
 
 class Uv(ByStick, harness.TestCase):
     TOOL = tools.Uv

@@ -73,6 +73,8 @@ class Shared:
                 self.assertIn(self.TOOL, (tools.Pnpm, tools.Conda, tools.Mamba, tools.Go))
                 self.assertIn("run it again", done.stderr)
                 self.bob.uninstall()
+                if self.TOOL is tools.Go:  # a script may run another command first
+                    self.bob.shell(f"{self.bob.prepare()}; go list -m")
                 self.bob.install("alpha")
             self.assertTrue(self.bob.payloads() == {payload("alpha", SIZE)}, done.stderr)
 

@@ -240,6 +240,9 @@ class Uv(Twins):
         "a typed file of settings": Row(f"{UV} --config-file own.toml beta", shared=False, files={
             "project/own.toml": '[pip]\nindex-url = "$OTHER"\n'}),
         "a tool that the login script cannot see yet": late("uv", f"{UV} beta"),
+        "work offline after an install": Row(f"{UV} beta; {UV}2 --offline beta"),
+        "work offline after a direct install": Row(f"{UV}2 --offline beta", shared=False,
+                                                   before=f"{UV} beta"),
         "compiled requirements": Row(
             "uv pip compile --emit-index-url needs.in -o needs.txt\n"
             "uv pip compile needs.in -o pylock.toml", {"project/needs.in": "beta\n"}, shared=False),
@@ -288,6 +291,12 @@ class Npm(Twins):
         "a lock file with a scope and an address": Row(
             "npm ci", {"project/.npmrc": "@lab:registry=$OTHER/\n"}, shared=False,
             before="npm install --package-lock-only @lab/gamma $OTHER/beta/-/beta-1.0.0.tgz"),
+        "work offline in a second project": Row(
+            "npm install beta; cd web; npm install --offline beta",
+            {"project/web/package.json": "{}"}),
+        "work offline after a direct install": Row(
+            "cd web; npm install --offline beta", {"project/web/package.json": "{}"},
+            before="npm install beta", shared=False),
         "pack and view": Row("npm pack beta; npm view beta dist.tarball >seen", shared=False),
         "a lock file that names the public registry": Row("npm ci", NEEDS_BETA, before=(
             "npm install --package-lock-only\n"
