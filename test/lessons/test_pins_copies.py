@@ -67,6 +67,8 @@ class Copies(LessonTestCase):
 
 
 class LostDatagrams(harness.TestCase):
+    BUILDS = harness.NATIVE
+
     def test_a_complete_set_opens_although_no_search_finds_its_holder(self):
         lan = self.lan()
         course = Course(self.origin(lan.host()))

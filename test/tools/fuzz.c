@@ -552,7 +552,8 @@ static void fuzz_rewrite(struct span input)
     rewrite_in_pieces(kind, input, input.n, &at_once);
     rewrite_in_pieces(kind, input, piece, &in_pieces);
     MUST(span_equal(text_span(&at_once), text_span(&in_pieces)));
-    bool may_hide_link = span_has(input, '&') || span_has(input, '\\');
+    /* A scheme needs no slashes after it, as in https:a.js. */
+    bool may_hide_link = span_has(input, '&') || span_has(input, '\\') || span_has(input, ':');
     MUST(span_equal(text_span(&at_once), input) ||
          (kind % 5 == 4
               ? may_hide_link || span_any(input, span_contains, "// integrity Security-Policy")
