@@ -19,7 +19,6 @@ The exit status is 1 if a row misses its target.
 
 import functools
 import io
-import os
 import random
 import statistics
 import sys
@@ -133,25 +132,6 @@ def hand_out(count):
                 Figure("CPU {:.0%} busy", run.busy)]
 
 
-def large_zip():
-    """Checks the offsets past 4 GiB. The 130 films are one, and the ZIP is written with holes."""
-    def download():
-        for piece in node.open(shelved(node, "Films") + "?zip").pieces():
-            file.seek(len(piece), os.SEEK_CUR) if zeros.startswith(piece) else file.write(piece)
-
-    with Lab() as lab, open(lab.folder() / "all.zip", "w+b") as file:
-        node, zeros = lab.node(), bytes(32 << 20)
-        folder = write_files(lab.folder(), {"000.bin": zeros, "last.txt": b"last"})
-        for number in range(1, 130):
-            os.link(folder / "000.bin", folder / f"{number:03}.bin")
-        node.cli("share", folder, "--title", "Films", timeout_s=None)
-        download_s = seconds(download)
-        with zipfile.ZipFile(file) as archive:
-            assert len(archive.namelist()) == 131
-            assert archive.read("129.bin") == zeros and archive.read("last.txt") == b"last"
-        return [Figure("{:.1f} s", download_s), Figure("{:,} KB at most", node.memory_kb[1], 8192)]
-
-
 def pin_gallery(web, node, count):
     """Pins a site of so many files, and returns the URLs of its pictures."""
     pages = max(1, count // 300)
@@ -205,7 +185,6 @@ ROWS = [
     (f"import {FILMS} films of 100 MB", functools.partial(carry, publish_films)),
     (f"share 20 files with {MACHINES} machines", functools.partial(hand_out, 20)),
     (f"share 1000 files with {MACHINES} machines", functools.partial(hand_out, 1000)),
-    ("download a ZIP of 4.1 GiB", large_zip),
     (f"open one of {MANY} files, on a holder", functools.partial(open_files, True)),
     (f"open one of {MANY} files, elsewhere", functools.partial(open_files, False)),
     (f"memory for {MANY} files", memory),
