@@ -53,9 +53,10 @@ class Interrupted(Pinned):
         self.assertUnchanged()
         gate.open()
         wait_until_idle(self.nodes)
-        sent = self.book.bytes_sent
+        asked = len(self.web.requests)  # the film's first answer may still be being counted
         self.ann.cli("pins", "--refresh", "Maps")
-        self.assertLess(self.book.bytes_sent - sent, len(self.book.film.body) + 80 * KIB)
+        sent = sum(request.bytes_sent for request in self.web.requests[asked:])
+        self.assertLess(sent, len(self.book.film.body) + 80 * KIB)
         self.assertRevised()
 
     def end_command(self, number):
