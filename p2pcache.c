@@ -345,7 +345,8 @@ static struct {
     HANDLE stop;
     SERVICE_STATUS_HANDLE service;
     HCRYPTPROV random;
-    int calls[OS_CALLS]; /* sockets that are still connecting, under the clock's lock */
+    int calls[OS_CALLS];   /* sockets that are still connecting, under the clock's lock */
+    volatile LONG selects; /* how many threads are inside select */
 } os;
 
 static wchar_t *os_widen(const char *text, wchar_t out[OS_PATH])
@@ -913,7 +914,9 @@ static int os_select(struct pollfd *polls, int count, i64 ms)
     if (!reads.fd_count && !writes.fd_count)
         return os_sleep(ms), 0;
 
+    InterlockedIncrement(&os.selects);
     int ready = select(0, &reads, &writes, &errors, &timeout);
+    InterlockedDecrement(&os.selects);
     for (int i = 0; ready > 0 && i < count; i++)
         polls[i].revents = (short)((FD_ISSET((SOCKET)polls[i].fd, &reads) ? POLLIN : 0) |
                                    (FD_ISSET((SOCKET)polls[i].fd, &writes) ? POLLOUT : 0) |
@@ -1228,10 +1231,13 @@ static void os_detach(bool service)
         os_thread_start(&dispatcher);
 }
 
-/* The ports are given up first. Wine would keep for good one that a thread is still watching. */
+/* The ports are given up first, which ends every select. Wine would keep a port for good if the
+ * process ended before the thread that watched it had returned. */
 static void os_report_end(bool success)
 {
     WSACleanup();
+    for (i64 until = os_now_ms() + 100; os.selects && os_now_ms() < until;)
+        os_sleep(1);
     os_report_service(SERVICE_STOPPED, success ? NO_ERROR : ERROR_PROCESS_ABORTED);
 }
 
