@@ -1232,7 +1232,8 @@ static void os_detach(bool service)
 }
 
 /* The ports are given up first, which ends every select. Wine would keep a port for good if the
- * process ended before the thread that watched it had returned. */
+ * process ended before the thread that watched it had returned. The wait for those threads is
+ * short, because no other node can claim the cache folder until this process has ended. */
 static void os_report_end(bool success)
 {
     WSACleanup();

@@ -53,7 +53,8 @@ class Interrupted(Pinned):
         self.assertUnchanged()
         gate.open()
         wait_until_idle(self.nodes)
-        asked = len(self.web.requests)  # the film's first answer may still be being counted
+        # The origin may still be sending the film that was given up, so only new requests count.
+        asked = len(self.web.requests)
         self.ann.cli("pins", "--refresh", "Maps")
         sent = sum(request.bytes_sent for request in self.web.requests[asked:])
         self.assertLess(sent, len(self.book.film.body) + 80 * KIB)
