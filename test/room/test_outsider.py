@@ -7,9 +7,11 @@ import socket
 import harness
 from harness import peer, wait_until
 from harness.capture import Capture
-from harness.line import ONLY_IF_CACHED, online, report
+from harness.lessons import wait_for_pin
+from harness.line import ONLY_IF_CACHED, home_of, online, report
 from harness.node import KEY
 from harness.peer import Peer, peer_address
+from harness.policies import figure
 from harness.watching import token
 
 BUILDS = harness.LINUX
@@ -41,8 +43,14 @@ class WithoutTheKey(harness.TestCase):
             self.share(file, ann, bob, cat, headers=asked)
         pinned = self.web.add("/private-path-pinned", "private-content " * 100)
         ann.cli("fetch", "--pin", pinned.url)
-        wait_until(lambda: any(report(node, "stats")["machine"]["hosted"] for node in room),
-                   "a sealed copy to reach its host")
+        wait_for_pin(ann, pinned.url, complete=True, machines=2)
+
+        # Only a machine that is not a file's home hands over a copy, and any of them may be home.
+        given = self.web.add("/private-path-given", "private-content " * 100)
+        home = home_of(room, given.url)
+        hosted = figure(home, "hosted")
+        self.assertServed((bob if home is ann else ann).get(given.url), given, "origin")
+        wait_until(lambda: figure(home, "hosted") > hosted, "a sealed copy to reach its host")
         bob.cli("purge", files[0].url)
 
         with_origin, among_peers = b"", b""
